@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from coordinator.selection.survival import CurvePoint
 from fedknn.errors import InputError
+from fedknn.protocol.messages import PrivateUse
 from fedknn.schema.values import spell
 
 if TYPE_CHECKING:
@@ -57,6 +58,10 @@ class Result:
     intervals: dict[str, list[float]] | None = None
     interval: list[float] | None = None
     survival: list[CurvePoint] | None = None
+    may_have_retired: bool | None = None
+    """For private votes, whether earlier questions could have used up the votes of records near the point."""
+    outdated: list[str] | None = None
+    """For private votes, the members that are too old to tell that, if there are any."""
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""
@@ -165,3 +170,7 @@ class Status:
     access: str | None = None
     version: str | None = None
     certificate_expires: str | None = None
+    supports: tuple[str, ...] | None = None
+    """What its version can do."""
+    private: PrivateUse | None = None
+    """None if it serves no private votes, or is too old to say. A hub gives its own use of its most used site."""

@@ -1,5 +1,6 @@
 """`coordinator status` and `coordinator serve`."""
 
+import dataclasses
 import json
 import signal
 import time
@@ -38,7 +39,7 @@ def status(
             found = federation.status()
         warn(federation._credentials.warnings("Your"))
     if as_json:
-        print(json.dumps([vars(each) for each in found]))
+        print(json.dumps([dataclasses.asdict(each) for each in found]))
     else:
         rows = [
             [

@@ -21,7 +21,8 @@ from fedknn.errors import ProtocolError
 from fedknn.names import tls_name
 from fedknn.pki import certificates as certs
 from fedknn.pki.credentials import Credentials, Identity
-from fedknn.protocol import wire
+from fedknn.protocol import supports, wire
+from fedknn.protocol.messages import PrivateUse
 from fedknn.protocol.questions import DIFFERENT_SCHEMA
 from fedknn.rpc import HUB_SERVICE, SITE_SERVICE
 from fedknn.rpc.channel import call_once, dial, proxy_trouble
@@ -63,6 +64,8 @@ class Link:
         self._credentials = credentials
         self._connection: _Connection | None = None
         self._greeting: asyncio.Task[Fault | None] | None = None
+        self.supports = frozenset[str]()
+        """What the member's version can do, as of its last status. It is current within `channel`."""
 
     @property
     def ready(self) -> bool:
@@ -119,7 +122,10 @@ class Link:
         if self.kind == "hub" and status.troubled_sites:
             troubles = "; ".join(f"site {site}: {trouble}" for site, trouble in sorted(status.troubled_sites.items()))
             state, detail = "failing", printable(troubles[:1000])
-        return Status(self.name, self.address, state, detail, latency, access, version, expires.date().isoformat())
+        day, known = expires.date().isoformat(), tuple(name for name in supports.ALL if name in self.supports)
+        use = status.private_use
+        private = PrivateUse(use.questions, use.votes_per_record, use.share, use.left) if use.votes_per_record else None
+        return Status(self.name, self.address, state, detail, latency, access, version, day, known, private)
 
     async def close(self) -> None:
         if self._greeting is not None:
@@ -182,6 +188,7 @@ class Link:
             raise self.fault("misbehaving", "its status cannot be read") from None
         if status.schema != self._schema.fingerprint:
             raise self.fault("different schema", DIFFERENT_SCHEMA)
+        self.supports = supports.of(status.supports, status.version)
         return status, chain
 
     def _verify(

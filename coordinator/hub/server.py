@@ -143,9 +143,10 @@ class Hub:
             _track(asyncio.current_task(), self._calls)
             links = self.sites.links.values() if wire.parse(pb.StatusRequest, data, InputError).with_sites else ()
             found = await asyncio.gather(*(link.status(timeout=3) for link in links))
-            return self._runner.status(
-                self.sites.schema, "answers", {s.name: s.state for s in found if s.state != "ok"}
-            )
+            uses = [site.private for site in found if site.private]
+            worst = min(uses, key=lambda use: (use.left, use.share, -use.questions), default=None)
+            troubled = {site.name: site.state for site in found if site.state != "ok"}
+            return self._runner.status(self.sites.schema, "answers", worst, troubled)
 
     async def ask(self, data: bytes, context: Context) -> bytes:
         sites, grids = self.sites, self._grids

@@ -102,6 +102,19 @@ class Offer:
 
 
 @dataclass(frozen=True)
+class PrivateUse:
+    """How far a client has drawn on a site's private votes."""
+
+    questions: int
+    """The points that it has asked about, ever."""
+    votes_per_record: int
+    share: int
+    """How many of each record's votes it may take."""
+    left: int
+    """How many more questions it can ask before a record may have retired, given what all clients have asked."""
+
+
+@dataclass(frozen=True)
 class NoisyVotes:
     counts: Sequence[int]
 

@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
+from dataclasses import asdict
 from importlib import metadata
 from typing import Any, Generic, TypeVar
 
@@ -19,6 +20,8 @@ from fedknn.access.control import AccessControl, P, Peer
 from fedknn.access.policy import Refusal
 from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableError
 from fedknn.pki import certificates as certs
+from fedknn.protocol import supports
+from fedknn.protocol.messages import PrivateUse
 from fedknn.schema import Schema
 from fedknn.v1 import site_pb2 as pb
 
@@ -98,7 +101,9 @@ class CallRunner(Generic[P]):
         async with self._checking:  # one at a time, so that status calls cannot crowd out the log's entries
             await asyncio.to_thread(self.control.state.check_writable)
 
-    def status(self, schema: Schema, access: str, troubled_sites: dict[str, str] | None = None) -> bytes:
+    def status(
+        self, schema: Schema, access: str, use: PrivateUse | None, troubled_sites: dict[str, str] | None = None
+    ) -> bytes:
         chain = certs.to_pem(self.control.credentials.current()[0].chain)
         status = pb.StatusResponse(
             version=self._version,
@@ -106,6 +111,8 @@ class CallRunner(Generic[P]):
             access=access,
             certificates=chain,
             troubled_sites=troubled_sites,
+            supports=supports.ALL,
+            private_use=pb.PrivateUse(**asdict(use)) if use else None,
         )
         return status.SerializeToString()
 

@@ -136,12 +136,15 @@ class Verdict(_message.Message):
     CONCLUSIVE_FIELD_NUMBER: _builtins.int
     INTERVAL_FIELD_NUMBER: _builtins.int
     SURVIVAL_FIELD_NUMBER: _builtins.int
+    MAY_HAVE_RETIRED_FIELD_NUMBER: _builtins.int
     category: _builtins.str
     number: _builtins.float
     tie: _builtins.bool
     standard_error: _builtins.float
     """Set for private votes."""
     conclusive: _builtins.bool
+    may_have_retired: _builtins.bool
+    """For private votes, whether records near the point may have retired. Versions 0.1.0 and 0.2.0 leave it out."""
     @_builtins.property
     def votes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Vote]: ...
     @_builtins.property
@@ -166,19 +169,24 @@ class Verdict(_message.Message):
         conclusive: _builtins.bool | None = ...,
         interval: _abc.Iterable[_builtins.float] | None = ...,
         survival: _abc.Iterable[Global___CurvePoint] | None = ...,
+        may_have_retired: _builtins.bool | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "number", b"number", "prediction", b"prediction", "standard_error", b"standard_error"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "may_have_retired", b"may_have_retired", "number", b"number", "prediction", b"prediction", "standard_error", b"standard_error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "interval", b"interval", "number", b"number", "prediction", b"prediction", "standard_error", b"standard_error", "survival", b"survival", "tie", b"tie", "votes", b"votes", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "interval", b"interval", "may_have_retired", b"may_have_retired", "number", b"number", "prediction", b"prediction", "standard_error", b"standard_error", "survival", b"survival", "tie", b"tie", "votes", b"votes", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__conclusive: _TypeAlias = _typing.Literal["conclusive"]  # noqa: Y015
     _WhichOneofArgType__conclusive: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive"]  # noqa: Y015
+    _WhichOneofReturnType__may_have_retired: _TypeAlias = _typing.Literal["may_have_retired"]  # noqa: Y015
+    _WhichOneofArgType__may_have_retired: _TypeAlias = _typing.Literal["_may_have_retired", b"_may_have_retired"]  # noqa: Y015
     _WhichOneofReturnType__standard_error: _TypeAlias = _typing.Literal["standard_error"]  # noqa: Y015
     _WhichOneofArgType__standard_error: _TypeAlias = _typing.Literal["_standard_error", b"_standard_error"]  # noqa: Y015
     _WhichOneofReturnType_prediction: _TypeAlias = _typing.Literal["category", "number"]  # noqa: Y015
     _WhichOneofArgType_prediction: _TypeAlias = _typing.Literal["prediction", b"prediction"]  # noqa: Y015
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__conclusive) -> _WhichOneofReturnType__conclusive | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__may_have_retired) -> _WhichOneofReturnType__may_have_retired | None: ...
     @_typing.overload
     def WhichOneof(self, oneof_group: _WhichOneofArgType__standard_error) -> _WhichOneofReturnType__standard_error | None: ...
     @_typing.overload

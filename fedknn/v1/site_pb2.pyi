@@ -69,6 +69,8 @@ class StatusResponse(_message.Message):
     ACCESS_FIELD_NUMBER: _builtins.int
     CERTIFICATES_FIELD_NUMBER: _builtins.int
     TROUBLED_SITES_FIELD_NUMBER: _builtins.int
+    SUPPORTS_FIELD_NUMBER: _builtins.int
+    PRIVATE_USE_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     schema: _builtins.bytes
     """The schema's fingerprint."""
@@ -80,6 +82,14 @@ class StatusResponse(_message.Message):
     def troubled_sites(self) -> _containers.ScalarMap[_builtins.str, _builtins.str]:
         """From a hub that was asked `with_sites`: the state of each site that is not ok."""
 
+    @_builtins.property
+    def supports(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """What its version can do. fedknn/protocol/supports.py has the names."""
+
+    @_builtins.property
+    def private_use(self) -> Global___PrivateUse:
+        """From a site that serves private votes. A hub that was asked `with_sites` gives its site's with the least `left`."""
+
     def __init__(
         self,
         *,
@@ -88,14 +98,49 @@ class StatusResponse(_message.Message):
         access: _builtins.str = ...,
         certificates: _builtins.bytes = ...,
         troubled_sites: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
+        supports: _abc.Iterable[_builtins.str] | None = ...,
+        private_use: Global___PrivateUse | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["private_use", b"private_use"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "certificates", b"certificates", "schema", b"schema", "troubled_sites", b"troubled_sites", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "certificates", b"certificates", "private_use", b"private_use", "schema", b"schema", "supports", b"supports", "troubled_sites", b"troubled_sites", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___StatusResponse: _TypeAlias = StatusResponse  # noqa: Y015
+
+@_typing.final
+class PrivateUse(_message.Message):
+    """How far the caller has drawn on a site's private votes. It follows from past requests and the settings alone."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    QUESTIONS_FIELD_NUMBER: _builtins.int
+    VOTES_PER_RECORD_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
+    LEFT_FIELD_NUMBER: _builtins.int
+    questions: _builtins.int
+    """The points that the caller has asked about, ever."""
+    votes_per_record: _builtins.int
+    share: _builtins.int
+    """How many of those votes the caller may take."""
+    left: _builtins.int
+    """How many more questions it can ask before a record may have retired, given what all callers have asked."""
+    def __init__(
+        self,
+        *,
+        questions: _builtins.int = ...,
+        votes_per_record: _builtins.int = ...,
+        share: _builtins.int = ...,
+        left: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["left", b"left", "questions", b"questions", "share", b"share", "votes_per_record", b"votes_per_record"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___PrivateUse: _TypeAlias = PrivateUse  # noqa: Y015
 
 @_typing.final
 class Question(_message.Message):
@@ -693,6 +738,7 @@ class OpenPrivate(_message.Message):
     QUESTION_FIELD_NUMBER: _builtins.int
     RADII_FIELD_NUMBER: _builtins.int
     ROSTER_FIELD_NUMBER: _builtins.int
+    MEMBERS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def question(self) -> Global___Question: ...
     @_builtins.property
@@ -701,6 +747,10 @@ class OpenPrivate(_message.Message):
 
     @_builtins.property
     def roster(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """Version 0.2.0's invitation to share the noise, under masks that a member could cancel. It is declined."""
+
+    @_builtins.property
+    def members(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The names of all the sites that are asked, as an invitation to share the noise."""
 
     def __init__(
@@ -709,10 +759,11 @@ class OpenPrivate(_message.Message):
         question: Global___Question | None = ...,
         radii: _abc.Iterable[_builtins.float] | None = ...,
         roster: _abc.Iterable[_builtins.str] | None = ...,
+        members: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["question", b"question"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["question", b"question", "radii", b"radii", "roster", b"roster"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["members", b"members", "question", b"question", "radii", b"radii", "roster", b"roster"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -853,6 +904,11 @@ class NoisyVotes(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     COUNTS_FIELD_NUMBER: _builtins.int
+    FRESH_FIELD_NUMBER: _builtins.int
+    fresh: _builtins.int
+    """For this many of the shell's first points, no record can have retired. It follows from past requests alone.
+    Versions 0.1.0 and 0.2.0 cannot tell, and leave it out.
+    """
     @_builtins.property
     def counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Point by point, a count for each declared class in order of name."""
@@ -861,12 +917,15 @@ class NoisyVotes(_message.Message):
         self,
         *,
         counts: _abc.Iterable[_builtins.int] | None = ...,
+        fresh: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_fresh", b"_fresh", "fresh", b"fresh"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fresh", b"_fresh", "counts", b"counts", "fresh", b"fresh"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__fresh: _TypeAlias = _typing.Literal["fresh"]  # noqa: Y015
+    _WhichOneofArgType__fresh: _TypeAlias = _typing.Literal["_fresh", b"_fresh"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__fresh) -> _WhichOneofReturnType__fresh | None: ...
 
 Global___NoisyVotes: _TypeAlias = NoisyVotes  # noqa: Y015
 
@@ -875,6 +934,9 @@ class MaskedVotes(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     COUNTS_FIELD_NUMBER: _builtins.int
+    FRESH_FIELD_NUMBER: _builtins.int
+    fresh: _builtins.int
+    """As in NoisyVotes."""
     @_builtins.property
     def counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Ordered as in NoisyVotes. Their sums over the whole roster, modulo 2^64, are the noisy counts."""
@@ -883,11 +945,14 @@ class MaskedVotes(_message.Message):
         self,
         *,
         counts: _abc.Iterable[_builtins.int] | None = ...,
+        fresh: _builtins.int | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_fresh", b"_fresh", "fresh", b"fresh"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fresh", b"_fresh", "counts", b"counts", "fresh", b"fresh"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__fresh: _TypeAlias = _typing.Literal["fresh"]  # noqa: Y015
+    _WhichOneofArgType__fresh: _TypeAlias = _typing.Literal["_fresh", b"_fresh"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__fresh) -> _WhichOneofReturnType__fresh | None: ...
 
 Global___MaskedVotes: _TypeAlias = MaskedVotes  # noqa: Y015

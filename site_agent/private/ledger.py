@@ -3,7 +3,6 @@
 import logging
 import sqlite3
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -14,21 +13,15 @@ from fedknn.access.state import State, fact, set_fact
 from fedknn.errors import InputError
 from fedknn.schema.values import token
 from fedknn.text import fold
-from site_agent.private import restoring, seal
+from site_agent.private import demand, restoring, seal
 from site_agent.private.budget import Budget
+from site_agent.private.demand import Demand, Share
 
 log = logging.getLogger("fedknn")
 
 Counts = NDArray[np.int64]
 
 _ADD = "DO UPDATE SET spent = spent + excluded.spent"
-
-
-class Share(NamedTuple):
-    """Who asks, and how many of each record's votes it may take in all. None is as many as there are."""
-
-    client: str
-    votes: int | None = None
 
 
 def key(patient: object) -> str:
@@ -44,6 +37,8 @@ class Ledger:
     """
 
     _totals: seal.Totals
+    demand: Demand
+    """As of the last shell that this copy knows."""
 
     def __init__(self, state: State, column: str, patients: Sequence[str]) -> None:
         self._state, self._column = state, column
@@ -70,13 +65,13 @@ class Ledger:
             self._read()
         left = budget.total - self._spent
         if share.votes is not None:
-            cap = min(share.votes * budget.cost, budget.total)
-            left = np.minimum(left, cap - self._by_client.get(share.client, 0))
+            left = np.minimum(left, share.cap(budget) - self._by_client.get(share.client, 0))
         return np.maximum(left, 0) // budget.cost
 
-    def spend(self, votes: Counts, budget: Budget, client: str, honest: int = 0) -> bool:
+    def spend(self, votes: Counts, budget: Budget, client: str, questions: int, honest: int = 0) -> bool:
         """Take these votes, on disk when this returns. False, and nothing taken, if `votes_left` is out of date.
 
+        `questions` are those that no earlier shell has counted.
         Under shared noise, `honest` is how many sites are trusted with them.
         """
         units, paying = votes * budget.cost, np.flatnonzero(votes)
@@ -96,13 +91,14 @@ class Ledger:
                 set_fact(db, name, value)
             if honest > fact(db, "most trusted", 0):
                 set_fact(db, "most trusted", honest)
+            demand.write(db, asked := demand.read(db).plus(client, questions, questions * budget.cost))
             seal.write(self._state, db, totals)
             db.executemany(f"INSERT INTO ledger VALUES (?, ?) ON CONFLICT (patient) {_ADD}", payments)
             db.executemany(
                 f"INSERT INTO ledger_shares VALUES (?, ?, ?) ON CONFLICT (client, patient) {_ADD}",
                 ((client, *payment) for payment in payments),
             )
-        self._totals = totals
+        self._totals, self.demand = totals, asked
         self._spent += units
         self._by_client[client] = self._by_client.get(client, 0) + units
         return True
@@ -116,7 +112,7 @@ class Ledger:
                 client: self._by_row(db.execute("SELECT patient, spent FROM ledger_shares WHERE client = ?", [client]))
                 for (client,) in db.execute("SELECT DISTINCT client FROM ledger_shares").fetchall()
             }
-            self._totals = totals
+            self._totals, self.demand = totals, demand.read(db)
 
     def _by_row(self, entries: sqlite3.Cursor) -> Counts:
         patients, units = [pa.array([], pa.large_string())], [np.zeros(0, dtype=np.int64)]

@@ -17,9 +17,9 @@ from site_agent.config import ClientPolicy, Privacy
 from site_agent.data.dataset import Dataset
 from site_agent.exact.rows import NO_PRIVACY_ON_RAY, MemoryRows, ServedRows
 from site_agent.exact.session import check_points
-from site_agent.private import ledger, pacing, restoring
+from site_agent.private import demand, ledger, pacing, restoring
 from site_agent.private.budget import UNITS, Budget, epsilon_of
-from site_agent.private.ledger import Share
+from site_agent.private.demand import Share
 from site_agent.private.sharing import Agreement, Declined, Proposal
 
 
@@ -35,6 +35,15 @@ class PrivateVotes:
         self._budget = Budget.of(privacy)
         self.privacy = privacy
         self.state = state
+        with state.transaction() as db:
+            demand.begin(db, self._budget)
+
+    def use(self, share: Share) -> m.PrivateUse:
+        """For the client's status."""
+        with self.state.reader() as db:
+            asked, budget = demand.read(db), self._budget
+        questions, left = asked.questions.get(share.client, 0), max(asked.margin(budget, share), 0)
+        return m.PrivateUse(questions, self.privacy.votes_per_record, share.cap(budget) // budget.cost, left)
 
     @property
     def mark(self) -> dict[str, Any]:
@@ -48,11 +57,18 @@ class PrivateVotes:
         return usual * self.privacy.deadline_factor
 
     def count(
-        self, question: m.Question, inner: float, outer: float, share: Share, agreement: Agreement | None = None
+        self,
+        question: m.Question,
+        inner: float,
+        outer: float,
+        share: Share,
+        agreement: Agreement | None = None,
+        new: int = 0,
     ) -> list[int]:
         """Noisy counts, point by point. What they cost is on disk before they exist. For one thread at a time.
 
         A record votes for the first points that reach it, for as long as its own budget and the client's share last.
+        `new` is the number of questions that this shell begins.
         """
         outcome = self._table.dataset.outcome(question.outcome)
         by_name = sorted(range(len(outcome.classes)), key=outcome.classes.__getitem__)  # as the wire has them
@@ -65,7 +81,7 @@ class PrivateVotes:
                 left[voters] -= 1
                 tally = np.bincount(outcome.values[voters].astype(np.intp), minlength=len(by_name))
                 counts += tally[by_name].tolist()
-            if self._ledger.spend(before - left, self._budget, share.client, honest):
+            if self._ledger.spend(before - left, self._budget, share.client, new, honest):
                 return add_noise(counts)
 
 
@@ -116,7 +132,9 @@ class PrivateSession:
     def shell(self, request: m.Shell, share: Share) -> m.NoisyVotes | m.MaskedVotes:
         inner, self._proposal = self._radii.pop(0), None
         question = replace(self._question, points=self._question.points.take(request.points))
-        counts = self.votes.count(question, inner, self._radii[0], share, self.agreement)
+        # Shells do not overlap, so a question takes at most one vote from a record, however many it opens.
+        new = len(self._question.points) if inner == -math.inf else 0
+        counts = self.votes.count(question, inner, self._radii[0], share, self.agreement, new)
         if self.agreement is None:
             return m.NoisyVotes(counts)
         return m.MaskedVotes(self.agreement.masks.hide(counts, request.points))

@@ -14,6 +14,7 @@ from fedknn.errors import UnavailableError
 from fedknn.rpc.calls import CallRunner, Context
 from site_agent.config import ClientPolicy
 from site_agent.private.pacing import PrivateQueue
+from site_agent.private.votes import share_of
 from site_agent.server import describing
 from site_agent.server.conversation import Conversation
 from site_agent.server.memory import ClientMemory
@@ -34,10 +35,11 @@ class SiteService:
 
     async def _status(self, _: bytes, context: Context) -> bytes:
         async with self.runner.accept(context, "Status") as call:
-            policy = call.admit()
+            policy, served = call.admit(), self._served()
             await self.runner.check_log()
+            use = await asyncio.to_thread(served.votes.use, share_of(call.client, policy)) if served.votes else None
             await self._wait_in_line(call)  # a shell that began meanwhile may have held up the check
-            return self.runner.status(self._served().rows.schema, policy.access)
+            return self.runner.status(served.rows.schema, policy.access, use)
 
     async def _query(self, _: object, context: Context) -> None:
         async with self.runner.accept(context, "Query", streaming=True) as call:

@@ -17,7 +17,8 @@ from fedknn.tables.opening import from_memory
 from site_agent.config import Privacy, SharedNoise
 from site_agent.data import loading
 from site_agent.exact.rows import MemoryRows
-from site_agent.private.ledger import Share
+from site_agent.private import demand
+from site_agent.private.demand import Share
 from site_agent.private.votes import PrivateSession, PrivateVotes, guarantee
 
 ANYONE = Share("anyone")
@@ -40,6 +41,7 @@ def start_new_life(state: State) -> None:
         db.execute("DELETE FROM ledger")
         db.execute("DELETE FROM ledger_shares")
         db.execute("DELETE FROM facts WHERE name = 'ledger seal'")
+        demand.write(db, demand.Demand({}, {}))
         # So that copies in memory are read again.
         db.execute("UPDATE facts SET value = value + 1 WHERE name = 'shells'")
 

@@ -42,7 +42,7 @@ def _holes():
     from coordinator.client.retries import Retries
     from fedknn.access import allowances, calendar
     from fedknn.access.audited_call import AuditedCall
-    from site_agent.private.ledger import Share
+    from site_agent.private.demand import Share
     from site_agent.server.conversation import Conversation
 
     allowed, note, record, settle = (getattr(AuditedCall, n) for n in ("allowed", "note", "record", "_settle_receipt"))
