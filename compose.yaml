@@ -20,6 +20,7 @@ x-member: &member
 x-hospital: &hospital
   <<: *member
   command: site-agent serve --data patients.csv
+  stop_grace_period: 45s  # an agent gives open queries 30 seconds
   depends_on:
     setup:
       condition: service_completed_successfully

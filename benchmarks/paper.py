@@ -1,6 +1,7 @@
 """The experiment of Fathi, Molla and Pandurangan (SPAA 2020), in counts: `python -m benchmarks.paper`.
 
-Each machine holds uniform whole numbers in [0, 2^32). docs/performance.md explains what is counted.
+Each machine holds uniform whole numbers in [0, 2^32). As in the paper, a message is one value, a link carries
+one a round, and both counts end once the winners are known. Round trips and bytes include the labels.
 """
 
 import argparse

@@ -23,6 +23,7 @@ from benchmarks.timing import Comparison, comparison_table, markdown_table, side
 from site_agent.search import compiling
 from site_agent.search.distance import Floats, distances
 from site_agent.search.index import Index
+from site_agent.search.neighbors import Neighbors
 from tests.support import public
 
 K = 10
@@ -94,7 +95,7 @@ def peers_over(rows: Floats, queries: Floats, metric: str) -> dict[str, Search]:
 
 
 def check(sample: Sample, index: Index, peers: dict[str, Search]) -> None:
-    ours = np.array([np.sort(found)[:K] for _, found in index.nearest(sample.queries, K)])
+    ours = np.array([np.sort(found)[:K] for _, found in Neighbors.join(index.nearest(sample.queries, K)).each()])
     for query, found in zip(sample.queries[:2], ours, strict=False):
         np.testing.assert_array_equal(found, np.sort(distances(sample.space, sample.values, query[:, None]))[:K])
     # Imputing changes the distances, so the peers then answer another question.
@@ -125,7 +126,7 @@ def in_turn(search: Search, size: int) -> Callable[[], object]:
 
 
 def ours_of(sample: Sample, index: Index, part: slice) -> object:
-    return index.nearest_flat(sample.queries[part], K)
+    return Neighbors.join(index.nearest(sample.queries[part], K))
 
 
 def run(case: Case, rounds: int, builds: list[list[str]]) -> Iterator[Comparison]:

@@ -25,8 +25,8 @@ from numpy.typing import NDArray
 from benchmarks.support2 import BATCH, CLASSES, DELTA, EXACT_K, Deal, Patients, Setting, names, spread
 from benchmarks.timing import markdown_table, milliseconds, side_by_side
 from coordinator import Federation, Results
+from coordinator.client import shells
 from coordinator.options import Options
-from coordinator.selection import shells
 from coordinator.setup import trial
 from site_agent.config import Privacy
 from tests.support import inprocess

@@ -7,6 +7,7 @@ from random import Random
 import numpy as np
 from numpy.typing import NDArray
 
+from coordinator.outcomes import kind_of
 from coordinator.selection import batch
 from coordinator.selection.view import Ask
 from fedknn.protocol import messages as m
@@ -62,7 +63,7 @@ def simulate(lists: Sequence[m.Keys], point: float, k: int, strategy: str, rng: 
         size += len(wire.encode_request(request, SCHEMA)) + len(wire.encode_reply(reply))
         return reply
 
-    steps = batch.select(list(sessions), question, k, SCHEMA.outcome(), batch.STRATEGIES[strategy], rng)
+    steps = batch.select(list(sessions), question, k, kind_of(SCHEMA.outcome()).fits, batch.STRATEGIES[strategy], rng)
     try:
         requests = next(steps)
         while True:

@@ -7,7 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 from sklearn.linear_model import LogisticRegression
 
-from coordinator.selection import shells, voting
+from coordinator.client import shells
+from coordinator.outcomes import kind_of
+from coordinator.outcomes.category import from_noisy_votes
 from fedknn.protocol import messages as m
 from fedknn.schema import Schema
 from fedknn.schema.points import Points
@@ -85,7 +87,9 @@ class Patients:
         table = inprocess.table(self.schema, self.columns(deal.rows))
         found = table.shortlists(self.question(deal.queries), EXACT_K, np.inf, b"tie breaks")
         lists = (each.reshape(-1, EXACT_K).tolist() for each in (found.keys.distances, found.labels))
-        return self.accuracy(deal, [verdict.prediction for verdict in map(voting.vote, *lists)])
+        return self.accuracy(
+            deal, [each["prediction"] for each in map(kind_of(self.schema.outcome()).estimate, *lists)]
+        )
 
     def serve(self, sites: Mapping[str, inprocess.Site], rows: Positions, privacy: Privacy) -> None:
         for site, own in zip(sites.values(), np.array_split(rows, len(sites)), strict=True):
@@ -101,7 +105,7 @@ class Patients:
             question = self.question(deal.queries[start : start + batch], setting.power)
             rounds = shells.count(list(sites), question, setting.k, CLASSES, setting.radii)
             tallies += inprocess.run(rounds, inprocess.streams(sites))
-        return self.accuracy(deal, [voting.vote_noisy(t.votes, t.standard_error)[0].prediction for t in tallies])
+        return self.accuracy(deal, [from_noisy_votes(t.votes, t.standard_error)["prediction"] for t in tallies])
 
 
 def names(sites: int) -> list[str]:

@@ -1,3 +1,12 @@
-from coordinator.cli import main
+from fedknn import hangup
 
-main()
+
+def main() -> None:
+    hangup.hold()
+    from coordinator import cli
+
+    cli.main()
+
+
+if __name__ == "__main__":
+    main()

@@ -5,6 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta, field
 
+from coordinator.outcomes import kind_of
 from fedknn import config, limits
 from fedknn.access.policy import Count, Policy, Refusal
 from fedknn.addresses import Endpoint, check_proxy, split_address
@@ -13,18 +14,9 @@ from fedknn.errors import InputError
 from fedknn.names import check_names
 from fedknn.pki.credentials import TlsFiles
 from fedknn.protocol.messages import Question
-from fedknn.schema import Outcome, Schema
-from fedknn.text import fold
+from fedknn.schema import Schema
 
 Grid = Annotated[tuple[Annotated[float, Meta(gt=0, le=limits.MAX_MAGNITUDE)], ...], Meta(min_length=1, max_length=24)]
-
-# From a month to five years, by the start of an outcome's `unit`.
-_GRIDS: dict[str, Grid] = {
-    "day": (30, 90, 180, 365, 730, 1095, 1825),
-    "week": (4, 13, 26, 52, 104, 156, 260),
-    "month": (1, 3, 6, 12, 24, 36, 60),
-    "year": (0.25, 0.5, 1, 2, 3, 5),
-}
 
 
 class AnalystPolicy(Policy, frozen=True, kw_only=True):
@@ -43,7 +35,9 @@ class AnalystPolicy(Policy, frozen=True, kw_only=True):
 
     def check(self, question: Question, k: int | None, schema: Schema) -> None:
         if k is not None and k < self.min_k:
-            raise Refusal("min_k", f"k is {k}, below the minimum of {self.min_k}. Retry with a larger k")
+            raise Refusal(
+                "min_k", f"k is {k}, below the minimum of {self.min_k}. Retry with a larger k", minimum=self.min_k
+            )
         super().check(question, k, schema)
 
 
@@ -61,14 +55,10 @@ class HubSettings(Settings, frozen=True):
         split_address(self.listen)
 
     def grids_for(self, schema: Schema) -> dict[str, tuple[float, ...]]:
-        """For every survival outcome."""
-        chosen = {schema.outcome(name).name: grid for name, grid in self.grids.items()}
-        timed = [outcome for outcome in schema.outcomes if outcome.kind == "survival"]
-        return {each.name: tuple(sorted(map(float, set(chosen.get(each.name) or _usual_grid(each))))) for each in timed}
-
-
-def _usual_grid(outcome: Outcome) -> Grid:
-    return next((grid for unit, grid in _GRIDS.items() if fold(outcome.unit or "").startswith(unit)), _GRIDS["day"])
+        """By outcome. It is empty for one that has no times."""
+        chosen = {schema.outcome(name).name: tuple(sorted(map(float, set(grid)))) for name, grid in self.grids.items()}
+        usual = {each.name: kind_of(each).usual_times() for each in schema.outcomes}
+        return {name: grid and chosen.get(name, grid) for name, grid in usual.items()}
 
 
 class FederationConfig(Settings, frozen=True):

@@ -4,6 +4,7 @@ import asyncio
 import os
 import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
@@ -13,22 +14,22 @@ from coordinator.client import loop
 from coordinator.client.direct import SiteClient
 from coordinator.client.election import HubClient
 from coordinator.client.faults import Faults
-from coordinator.client.limiter import BatchLimiter
+from coordinator.client.limiter import BatchLimiter, batch_limit, is_large
 from coordinator.client.link import Link
+from coordinator.client.shells import default_radii
 from coordinator.client.tunnelled import status_through
 from coordinator.config import FederationConfig, HubSettings
-from coordinator.options import Keywords, Options
+from coordinator.options import Keywords, Options, documented
 from coordinator.results import Result, Results, Status
 from coordinator.statistics import asking, tuning
 from coordinator.statistics.description import Description, combine
 from fedknn.errors import InputError
 from fedknn.pki.certificates import expiry_warning
 from fedknn.pki.credentials import Credentials
-from fedknn.protocol.messages import Question
 from fedknn.schema import Schema, points
 from fedknn.schema.points import Points
 from fedknn.statistics import wire
-from fedknn.statistics.messages import Aggregates, Request
+from fedknn.statistics.messages import Aggregates, Wanted
 
 if TYPE_CHECKING:
     from coordinator.evaluation.findings import Evaluation
@@ -69,12 +70,14 @@ class Federation:
         """The agreed `features`, `label` and `outcomes`. docs/python.md lists what may be relied on."""
         return self._schema
 
+    @documented
     def query(self, point: object, k: int = 10, **options: Unpack[Keywords]) -> Result:
         """Ask about one point: a mapping by feature name, or a sequence in schema order."""
         checked = Options.of(self._schema, k, options)
         one = points.from_rows([point], self._schema, numbered=False, used=checked.used(self._schema))
         return next(self._batches(one, checked))[0]
 
+    @documented
     def query_many(self, rows: object, k: int = 10, **options: Unpack[Keywords]) -> Results:
         """Ask about many points: mappings, a 2-D array, an Arrow table, or a pandas or polars frame.
 
@@ -88,6 +91,7 @@ class Federation:
             results._asked = rows.index, list(results)
         return results
 
+    @documented
     def evaluate(
         self,
         rows: object,
@@ -103,7 +107,7 @@ class Federation:
 
     def describe(self, *, min_sites: int | None = None, timeout: float = Options.timeout) -> Description:
         """Counts, means and standard deviations, pooled and by site, with warnings about sites that stand apart."""
-        request = Request(tuple(outcome.name for outcome in self._schema.outcomes))
+        request = Wanted(tuple(outcome.name for outcome in self._schema.outcomes))
         return Description.of(*self._aggregates(request, min_sites, timeout), self._schema)
 
     def tune(
@@ -118,8 +122,8 @@ class Federation:
         schema = self._schema
         used = Options.of(schema, 1, {"outcome": outcome, "features": features}).used(schema)
         wire.check_width(schema)
-        crossed, _ = self._aggregates(Request((schema.outcome(outcome).name,), products=True), min_sites, timeout)
-        described, _ = self._aggregates(Request(()), min_sites, timeout)
+        crossed, _ = self._aggregates(Wanted((schema.outcome(outcome).name,), products=True), min_sites, timeout)
+        described, _ = self._aggregates(Wanted(()), min_sites, timeout)
         return tuning.tune(described, crossed, schema, schema.outcome(outcome), used)
 
     def status(self, timeout: float = _STATUS_SECONDS) -> list[Status]:
@@ -156,7 +160,7 @@ class Federation:
         return loop.run(every())
 
     def _aggregates(
-        self, request: Request, min_sites: int | None, timeout: float
+        self, request: Wanted, min_sites: int | None, timeout: float
     ) -> tuple[Aggregates, dict[str, Aggregates]]:
         """Pooled, and by site unless a hub gives them."""
         schema, peers = self._schema, self._peers
@@ -205,13 +209,13 @@ class Federation:
     ) -> Iterator[list[Result]]:
         """`site` is one to ask alone. With `grow`, batches that are far quicker than the timeout get larger."""
         peers = self._peers if site is None else SiteClient({site: self._peers.links[site]}, self._schema)
-        limit = options.batch_limit(self._schema)
+        limit = batch_limit(options, self._schema)
         size, done = min(_BATCH_POINTS, limit), 0
         while done < len(every):
             self._credentials.check_own()
-            question, started = options.question(every[done : done + size]), time.monotonic()
+            started = time.monotonic()
             try:
-                results = loop.run(self._ask(peers, question, options))
+                results = loop.run(self._ask(peers, every[done : done + size], options))
             except Faults as failure:
                 raise failure.error() from None
             if warning := expiry_warning("Your", self._credentials.current()[0].expires):
@@ -219,10 +223,19 @@ class Federation:
                     result.warnings.append(warning)
             done += size
             quick = time.monotonic() - started < min(options.timeout / 50, _QUICK_SECONDS)
-            if grow and quick and isinstance(peers, SiteClient) and not options.radii:
+            if grow and quick and isinstance(peers, SiteClient) and not options.private:
                 size = limit  # each batch costs the same round trips and commits, however few its points
             yield results
 
-    async def _ask(self, peers: SiteClient | HubClient, question: Question, options: Options) -> list[Result]:
-        async with self._limiter.take(options, options.is_large(self._schema, len(question.points))) as left:
-            return await peers.ask(question, left)
+    async def _ask(self, peers: SiteClient | HubClient, batch: Points, options: Options) -> list[Result]:
+        if options.private and not options.radii:  # a stream has one set of radii, so points that need others go apart
+            radii = [default_radii(self._schema, known) for known in batch.dimensions()]
+            found: dict[int, Result] = {}
+            for own in dict.fromkeys(radii):
+                places = [place for place, each in enumerate(radii) if each == own]
+                found.update(
+                    zip(places, await self._ask(peers, batch.take(places), replace(options, radii=own)), strict=True)
+                )
+            return [found[place] for place in range(len(batch))]
+        async with self._limiter.take(options, is_large(options, self._schema, len(batch))) as left:
+            return await peers.ask(options.question(batch), left)

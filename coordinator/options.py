@@ -1,96 +1,160 @@
-"""How to ask: the keyword arguments of `query`, checked."""
+"""The options of a query. Each is declared once, in `Keywords`, and has a field in `Options` for its checked value.
 
+The commands' flags, the HTTP API's keys, and the signatures and help of `Federation` are all made from `Keywords`.
+Every command imports this module, so it imports the slow ones only when it checks a query.
+"""
+
+import inspect
 import math
 import numbers
+import os
 import secrets
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
-from typing import TypedDict
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypedDict, TypeVar, get_args
 
-from coordinator import choices
-from coordinator.selection.batch import STRATEGIES
-from coordinator.selection.shells import default_radii
 from fedknn import limits
 from fedknn.errors import InputError
-from fedknn.protocol import questions
-from fedknn.protocol.messages import ID_BYTES, Question
-from fedknn.schema import Column, Outcome, Schema, scales
-from fedknn.schema.filters import Filter
-from fedknn.schema.points import Points
-from fedknn.schema.scales import Scales
 from fedknn.text import suggestion
+
+if TYPE_CHECKING:
+    from coordinator.outcomes import Kind
+    from fedknn.protocol.messages import Question
+    from fedknn.schema import Column, Schema
+    from fedknn.schema.filters import Filter
+    from fedknn.schema.points import Points
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 MAX_TIMEOUT = 86_400
 
 
-class Keywords(TypedDict, total=False):
-    """docs/reference.md explains each."""
+def _as_given(_: str, value: Any) -> Any:
+    return value
 
-    strategy: str
-    where: str | Sequence[str]
-    max_distance: float | None
-    weights: str
-    min_sites: int | None
-    timeout: float
-    private: bool
-    radii: Sequence[float] | None
-    explain: bool
-    outcome: str | None
-    features: str | Sequence[str] | None
-    scales: choices.Given | None
-    at: float | Sequence[float] | None
+
+def _whole(name: str, value: object) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise InputError(f"{name} must be a whole number, not {value!r:.60}.", option=name)
+    return int(value)
+
+
+def _number(name: str, value: object) -> float:
+    if not isinstance(value, numbers.Real):
+        raise InputError(f"{name} takes a number, not {value!r:.60}.", option=name)
+    return float(value)
+
+
+def _several(_: str, value: Any) -> tuple[Any, ...]:
+    """One value stands for a list of one."""
+    return tuple(value) if isinstance(value, Iterable) and not isinstance(value, str) else (value,)
+
+
+def _numbers(name: str, value: object) -> tuple[float, ...]:
+    return tuple(_number(name, each) for each in _several(name, value))
+
+
+class Option(NamedTuple):
+    help: str
+    flag: Any = str
+    """The type of the command's flag. `tuple` is for numbers with commas between them."""
+    metavar: str | None = None
+    read: Callable[[str, Any], Any] = _as_given
+    """Takes the option's name and value, and gives the value for `Options`."""
+    default: Any = None
+
+
+class Keywords(TypedDict, total=False):
+    outcome: Annotated[str | None, Option("One of the schema's outcomes. By default its label.", str, "NAME")]
+    at: Annotated[
+        float | Sequence[float] | None, Option("The times for a survival curve.", tuple, "T1,T2,...", _numbers)
+    ]
+    features: Annotated[str | Sequence[str] | None, Option("Use only these features.", str, "A,B,...")]
+    scales: Annotated[
+        Mapping[str, float] | str | os.PathLike[str] | None,
+        Option("Replace the schema's scales, such as by those in a TOML file.", str, "FILE"),
+    ]
+    strategy: Annotated[str, Option("How to select. All give one answer.", str, "ranks|paper|gather", default="ranks")]
+    where: Annotated[
+        str | Sequence[str],
+        Option("Only rows that meet it, such as 'age>=40'. Repeatable.", list[str], "CONDITION", _several),
+    ]
+    max_distance: Annotated[float | None, Option("Only rows within this distance.", float, read=_number)]
+    weights: Annotated[str, Option("Equal votes, or by 1 / distance.", str, "uniform|distance", default="uniform")]
+    timeout: Annotated[float, Option("How long to wait for each batch of points.", float, "SECONDS", _number, 30.0)]
+    min_sites: Annotated[int | None, Option("Accept an incomplete answer from at least N sites.", int, "N", _whole)]
+    private: Annotated[bool, Option("Ask for differentially private votes.", bool, default=False)]
+    radii: Annotated[Sequence[float] | None, Option("The shells for private votes.", tuple, "R1,R2,...", _numbers)]
+    explain: Annotated[bool, Option("Show what each round asked and disclosed.", bool, default=False)]
+
+
+TYPES: dict[str, Any] = {name: get_args(hint)[0] for name, hint in Keywords.__annotations__.items()}
+OPTIONS: dict[str, Option] = {name: get_args(hint)[1] for name, hint in Keywords.__annotations__.items()}
+
+
+def documented(method: F) -> F:
+    """Spell out a method's `**options` in its signature and its help, so that an editor can offer them."""
+    signature = inspect.signature(method)
+    own = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
+    added = [
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default, annotation=TYPES[name])
+        for name, option in OPTIONS.items()
+    ]
+    vars(method)["__signature__"] = signature.replace(parameters=own + added)
+    listed = "".join(f"\n    {name}: {option.help}" for name, option in OPTIONS.items())
+    method.__doc__ = f"{inspect.getdoc(method)}\n\nOptions:{listed}"
+    return method
 
 
 @dataclass(frozen=True)
 class Options:
+    """A query's options, checked against the schema."""
+
     k: int
-    strategy: str = "ranks"
-    filters: tuple[Filter, ...] = ()
+    strategy: str = OPTIONS["strategy"].default
+    filters: "tuple[Filter, ...]" = ()
+    """From `where`."""
     max_distance: float = math.inf
-    weights: str = "uniform"
+    weights: str = OPTIONS["weights"].default
     min_sites: int | None = None
-    timeout: float = 30.0
+    timeout: float = OPTIONS["timeout"].default
+    private: bool = False
     radii: tuple[float, ...] = ()
-    """Set exactly for private votes."""
+    """If they are not given, each point gets radii that suit how many of its values are known."""
     explain: bool = False
     outcome: str = ""
     """Empty for the label."""
     features: tuple[str, ...] = ()
     """Empty for all."""
-    scales: Scales = ()
+    scales: tuple[float, ...] = ()
     at: tuple[float, ...] = ()
 
     @staticmethod
-    def of(schema: Schema, k: int, given: Keywords) -> "Options":
-        for name in given.keys() - Keywords.__annotations__.keys():
-            raise TypeError(f"Unknown keyword {name!r}.{suggestion(name, Keywords.__annotations__)}")
-        where, radii, max_distance = given.get("where") or (), given.get("radii"), given.get("max_distance")
-        if radii is not None and not given.get("private"):
-            raise InputError("Radii apply to private votes only. Add --private.")
-        outcome = schema.outcome(str(given.get("outcome") or ""))
-        features, own_scales = choices.choose(schema, given.get("features"), given.get("scales"))
-        if given.get("private"):
-            narrowed = replace(schema, features=tuple(map(schema.feature, features))) if features else schema
-            radii = default_radii(narrowed) if radii is None else [_number("A radius", each) for each in radii]
-            questions.check_radii(radii)
-        min_sites = given.get("min_sites")
-        return Options(
-            _whole("k", k),
-            given.get("strategy", Options.strategy),
-            tuple(Filter.parse(each, schema) for each in ([where] if isinstance(where, str) else where)),
-            math.inf if max_distance is None else _number("The greatest distance", max_distance),
-            given.get("weights", Options.weights),
-            None if min_sites is None else _whole("The least number of sites", min_sites),
-            _number("The timeout", given.get("timeout", Options.timeout)),
-            tuple(radii or ()),
-            given.get("explain", False),
-            "" if outcome is schema.outcome() else outcome.name,
-            features,
-            own_scales,
-            _times(given.get("at")),
-        ).checked(schema)
+    def of(schema: "Schema", k: int, given: Mapping[str, Any]) -> "Options":
+        from fedknn.protocol.questions import check_radii
+        from fedknn.schema import choices
+        from fedknn.schema.filters import Filter
 
-    def checked(self, schema: Schema) -> "Options":
+        for name in given.keys() - OPTIONS.keys():
+            raise TypeError(f"Unknown keyword {name!r}.{suggestion(name, OPTIONS)}")
+        read = {name: OPTIONS[name].read(name, value) for name, value in given.items() if value is not None}
+        if "radii" in read and not read.get("private"):
+            raise InputError("Radii apply to private votes only. Add --private.", option="private")
+        if "radii" in read:
+            check_radii(read["radii"])
+        outcome = schema.outcome(str(read.get("outcome", "")))
+        read["outcome"] = "" if outcome is schema.outcome() else outcome.name
+        read["features"], read["scales"] = choices.choose(schema, read.get("features"), read.get("scales"))
+        read["filters"] = tuple(Filter.parse(each, schema) for each in read.pop("where", ()) if each != "")
+        read["at"] = tuple(sorted(set(read.get("at", ()))))
+        return Options(_whole("k", k), **read).checked(schema)
+
+    def checked(self, schema: "Schema") -> "Options":
+        """A hub calls this too, on options that came over the wire."""
+        from coordinator.selection.batch import STRATEGIES
+        from fedknn.protocol import questions
+        from fedknn.schema import scales
+
         questions.check_k(self.k)
         if self.strategy not in STRATEGIES:
             raise InputError(f"{self.strategy!r:.60} is not a strategy. Choose from {', '.join(STRATEGIES)}.")
@@ -105,59 +169,33 @@ class Options:
         if len(self.filters) > limits.MAX_FILTERS:
             raise InputError(f"A query may have at most {limits.MAX_FILTERS} conditions.")
         scales.check(self.scales, schema)
-        self._check_survival(outcome := schema.outcome(self.outcome))
+        self.kind(schema)
         if self.radii:
             questions.check_radii(self.radii)
-            if reason := outcome.why_not_private:
-                raise InputError(f"{reason}.")
+        if self.private:
+            if reason := schema.outcome(self.outcome).why_not_private:
+                raise InputError(f"{reason}.", option="private")
             self.forbid_distances("Private votes")
         return self
 
-    def used(self, schema: Schema) -> tuple[Column, ...]:
+    def kind(self, schema: "Schema") -> "Kind":
+        from coordinator.outcomes import kind_of
+
+        return kind_of(schema.outcome(self.outcome), self.weights, self.at)
+
+    def used(self, schema: "Schema") -> "tuple[Column, ...]":
         """The features that a point must hold."""
         return tuple(map(schema.feature, self.features)) or schema.features
 
-    def question(self, points: Points) -> Question:
-        return Question(points, self.filters, "", secrets.token_bytes(ID_BYTES), self.outcome, self.scales)
+    def question(self, points: "Points") -> "Question":
+        from fedknn.protocol.messages import ID_BYTES, TERMS, Question
+
+        return Question(
+            points, retry_token=secrets.token_bytes(ID_BYTES), **{name: getattr(self, name) for name in TERMS}
+        )
 
     def forbid_distances(self, mode: str) -> None:
         if self.weights != "uniform" or self.max_distance < math.inf or self.explain:
             raise InputError(
                 f"{mode} show no distances, so --weights distance, --max-distance and --explain do not apply."
             )
-
-    def batch_limit(self, schema: Schema) -> int:
-        return questions.batch_limit(schema, self._width(schema))
-
-    def is_large(self, schema: Schema, points: int) -> bool:
-        """Whether a site would run out of a client's memory for such batches before it runs out of streams."""
-        share = limits.MAX_HELD_PER_CLIENT // (2 * limits.MAX_STREAMS_PER_CLIENT)
-        return questions.batch_weight(schema, points, self._width(schema)) > share
-
-    def _check_survival(self, outcome: Outcome) -> None:
-        if self.at and outcome.kind != "survival":
-            raise InputError(f"--at gives times on a survival curve, and {outcome.name!r} is a {outcome.kind}.")
-        if len(self.at) > limits.MAX_TIMES or not all(0 <= time < math.inf for time in self.at):
-            raise InputError(f"--at takes up to {limits.MAX_TIMES} times of zero or more, such as 90,180,365.")
-        if outcome.kind == "survival" and self.weights != "uniform":
-            raise InputError("A survival curve counts every neighbour alike, so --weights distance does not apply.")
-
-    def _width(self, schema: Schema) -> int:
-        return questions.private_width(schema.outcome(self.outcome)) if self.radii else self.k
-
-
-def _times(at: object) -> tuple[float, ...]:
-    times = () if at is None else at if isinstance(at, Iterable) and not isinstance(at, str) else [at]
-    return tuple(sorted({_number("A time", each) for each in times}))
-
-
-def _whole(what: str, value: object) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise InputError(f"{what} must be a whole number, not {value!r}.")
-    return int(value)
-
-
-def _number(what: str, value: object) -> float:
-    if not isinstance(value, numbers.Real):
-        raise InputError(f"{what} must be a number, not {value!r}.")
-    return float(value)

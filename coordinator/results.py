@@ -1,11 +1,11 @@
 """What a query returns. Attributes are named as in the JSON."""
 
 import dataclasses
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from coordinator.selection.survival import CurvePoint
 from fedknn.errors import InputError
 from fedknn.protocol.messages import PrivateUse
 from fedknn.schema.values import spell
@@ -13,6 +13,10 @@ from fedknn.schema.values import spell
 if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
+
+
+# Results pickled by version 0.2.0 look for CurvePoint there.
+sys.modules.setdefault("coordinator.selection.survival", sys.modules[__name__])
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,17 @@ class Neighbor:
     """For survival, the time for which the patient was followed."""
     event: bool | None = None
     """For survival, whether that time ended in the event."""
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    time: float
+    probability: float
+    """That the event has not happened by `time`, inclusive."""
+    low: float
+    high: float
+    at_risk: int
+    """The neighbours who were followed to `time` at least."""
 
 
 @dataclass(frozen=True)
@@ -60,8 +75,6 @@ class Result:
     survival: list[CurvePoint] | None = None
     may_have_retired: bool | None = None
     """For private votes, whether earlier questions could have used up the votes of records near the point."""
-    outdated: list[str] | None = None
-    """For private votes, the members that are too old to tell that, if there are any."""
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""

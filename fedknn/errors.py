@@ -2,12 +2,22 @@
 
 import importlib
 from types import ModuleType
+from typing import Any
 
 
 class FedknnError(Exception):
-    """Any failure that fedknn can explain."""
+    """Any failure that fedknn can explain. To tell failures apart, read `code` and `facts`, and never the text."""
 
     exit_status = 1
+
+    def __init__(self, *message: object, code: str = "", **facts: Any) -> None:
+        """Among the facts, `option` names the option that would put it right."""
+        super().__init__(*message)
+        self.code, self.facts = code, facts
+
+    def followed_by(self, more: str) -> "FedknnError":
+        self.args = (f"{self} {more}",)
+        return self
 
 
 class InputError(FedknnError, ValueError):

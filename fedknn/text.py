@@ -4,7 +4,7 @@ import codecs
 import difflib
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from fedknn.errors import InputError
@@ -80,3 +80,20 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     by_fold = {fold(each): each for each in known}
     close = difflib.get_close_matches(fold(name), by_fold, n=1)
     return f" Did you mean {by_fold[close[0]]!r}?" if close else ""
+
+
+def columns(rows: Sequence[Sequence[object]]) -> str:
+    """Rows as aligned plain text. Nothing in a cell is read as markup or reaches the terminal as a control."""
+    cells = [[printable(str(cell)) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def some(texts: Iterable[str], most: int = 8) -> str:
+    """A list in words, cut short if it is long."""
+    every = list(texts)
+    return ", ".join(every[:most] or ["none"]) + (f" and {len(every) - most} more" if len(every) > most else "")
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

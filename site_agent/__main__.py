@@ -1,3 +1,12 @@
-from site_agent.cli import main
+from fedknn import hangup
 
-main()
+
+def main() -> None:
+    hangup.hold()
+    from site_agent import cli
+
+    cli.main()
+
+
+if __name__ == "__main__":
+    main()

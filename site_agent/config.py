@@ -17,6 +17,7 @@ from fedknn.errors import InputError
 from fedknn.names import Role, check_names, role_in, tls_name
 from fedknn.pki.certificates import plain_fingerprint
 from fedknn.pki.credentials import TlsFiles
+from fedknn.statistics.messages import MIN_CELL
 from fedknn.tables.options import ColumnMapping, TableOptions
 
 
@@ -26,7 +27,7 @@ class ClientPolicy(Policy, frozen=True, kw_only=True):
     labels_per_day: Count | None = None
     votes_per_record: Count | None = None
     """This client's share of each record's private votes."""
-    min_cell: Annotated[int, Meta(ge=1, le=2**31)] = 10
+    min_cell: Annotated[int, Meta(ge=1, le=2**31)] = MIN_CELL
     """The fewest rows that a figure from `describe` or `tune` may rest on."""
     role: Literal["client", "hub"] | None = None
     deny_analysts: tuple[str, ...] = ()

@@ -4,14 +4,14 @@ from coordinator.cli import (
     authority,
     demo,
     evaluate,
+    hub,
     inviting,
     joining,
-    keeping,
     predict,
     query,
-    running,
     setup,
     statistics,
+    status,
     web,
 )
 from coordinator.cli.flags import DEFAULT
@@ -26,13 +26,13 @@ app = cli.application(
     coordinator predict --points queries.csv --k 10 --out predictions.csv
     """,
 )
-for part in (query, predict, evaluate, statistics, web, demo, setup, joining, running, keeping):
+for part in (query, predict, evaluate, statistics, web, demo, setup, joining, status, hub):
     app.add_typer(part.app)
 authority.app.add_typer(inviting.app)
 app.add_typer(authority.app, name="ca")
 app.add_typer(cert.commands("coordinator", DEFAULT, joining.tls_files), name="cert")
 app.add_typer(
-    audit.commands("coordinator", DEFAULT, running.hub_state),
+    audit.commands("coordinator", DEFAULT, hub.hub_state),
     name="audit",
     help="Read and check a hub's audit log.",
 )

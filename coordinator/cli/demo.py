@@ -40,11 +40,12 @@ def demo(
 
 def _compare(federation: "Federation") -> None:
     from coordinator.cli import display
+    from coordinator.outcomes import kind_of
     from coordinator.setup import demo, synthetic
 
     note(f"Asking over mutual TLS for the 10 nearest to {json.dumps(synthetic.POINT)}")
     result = federation.query(synthetic.POINT, k=10)
-    print(f"\n{display.result(result, federation.schema.outcome())}\n")
+    print(f"\n{display.result(result, kind_of(federation.schema.outcome()))}\n")
     pooled, found = demo.pooled_search(synthetic.POINT, 10), result.neighbors or []
     if len(found) != len(pooled) or not all(
         math.isclose(each.distance, distance, rel_tol=1e-12) and each.label == label

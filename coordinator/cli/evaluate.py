@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -21,6 +21,8 @@ app = group("")
     coordinator evaluate --points labelled.csv --outcome death --at 180
     """)
 )
+@flags.asking(without=["explain"])
+@shared.reading
 def evaluate(
     points: Annotated[Path, typer.Option(metavar="FILE", help="Held-out points, with their true outcome too.")],
     k: Annotated[
@@ -31,35 +33,23 @@ def evaluate(
         bool, typer.Option("--each-site", help="Also ask each site alone, which doubles its queries.")
     ] = False,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML page with plots.")] = None,
-    outcome: flags.Outcome = None,
-    at: flags.At = None,
-    features: flags.Features = None,
-    scale: flags.Scale = None,
-    scales: flags.Scales = None,
-    where: flags.Where = None,
-    max_distance: flags.MaxDistance = None,
-    weights: flags.Weights = "uniform",
-    timeout: flags.Timeout = 30,
-    min_sites: flags.MinSites = None,
-    private: flags.Private = False,
-    radii: flags.Radii = None,
+    *,
+    options: dict[str, Any],
+    dry_run: flags.DryRun = False,
+    yes: flags.Yes = False,
     as_json: shared.Json = False,
     config: flags.Config = flags.DEFAULT,
-    header: shared.Header = None,
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    sheet: shared.Sheet = None,
-    row_names: shared.RowNames = None,
+    reading: dict[str, Any],
 ) -> None:
     """Score labelled points: which k, and is federating worth it?"""
-    from coordinator.cli.progress import progress
+    from coordinator.cli import spending
     from coordinator.evaluation import terminal
-    from coordinator.evaluation.html import check_path
     from coordinator.evaluation.report import page
     from coordinator.evaluation.study import Study
     from coordinator.federation import Federation
+    from coordinator.reports.html import check_path
     from fedknn import files
+    from fedknn.cli.progress import progress
     from fedknn.tables.opening import open_table
     from fedknn.tables.options import TableOptions
 
@@ -69,12 +59,18 @@ def evaluate(
         raise InputError(f"--k takes whole numbers such as 1,5,15,51, not {k!r:.60}.") from None
     if report is not None:
         check_path(report)
-    reading = TableOptions(**shared.table_flags(header, encoding, delimiter, decimal, sheet, row_names))
-    options = flags.keywords(locals())
     with Federation.open(config) as federation:
-        study = Study(federation._asker(), lambda wanted: open_table(points, reading, wanted), ks, options, each_site)
+        study = Study(
+            federation._asker(),
+            lambda wanted: open_table(points, TableOptions(**reading), wanted),
+            ks,
+            options,
+            each_site,
+        )
         for notice in study.notices:
             note(notice)
+        if not spending.agreed(federation, study.queries_at_a_site, study.largest, dry_run=dry_run, yes=yes):
+            return
         with progress(study.queries) as advance:
             found = study.run(advance)
     try:

@@ -7,8 +7,9 @@ from typing import Annotated
 import typer
 
 from coordinator.cli.authority import Folder
-from fedknn.cli import columns, example, flags, group, note
+from fedknn.cli import example, flags, group, note
 from fedknn.errors import InputError
+from fedknn.text import columns
 
 app = group("")
 

@@ -1,7 +1,7 @@
 """`coordinator predict`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -18,6 +18,8 @@ app = group("")
     coordinator predict --points queries.parquet --id-column case --json
     """)
 )
+@flags.asking(without=["explain"])
+@shared.reading
 def predict(
     points: Annotated[Path, typer.Option(metavar="FILE", help="A table with a column for each feature. - is stdin.")],
     k: flags.K = 10,
@@ -30,39 +32,27 @@ def predict(
         typer.Option(help="A column to copy to the results, never sent. By default the schema's id."),
     ] = None,
     from_row: Annotated[int, typer.Option(min=1, metavar="N", help="Start at this row of the table.")] = 1,
-    outcome: flags.Outcome = None,
-    at: flags.At = None,
-    features: flags.Features = None,
-    scale: flags.Scale = None,
-    scales: flags.Scales = None,
-    strategy: flags.Strategy = "ranks",
-    where: flags.Where = None,
-    max_distance: flags.MaxDistance = None,
-    weights: flags.Weights = "uniform",
-    timeout: flags.Timeout = 30,
-    min_sites: flags.MinSites = None,
-    private: flags.Private = False,
-    radii: flags.Radii = None,
+    *,
+    options: dict[str, Any],
+    dry_run: flags.DryRun = False,
+    yes: flags.Yes = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one result a line, in input order.")] = False,
     config: flags.Config = flags.DEFAULT,
-    header: shared.Header = None,
-    encoding: shared.Encoding = None,
-    delimiter: shared.Delimiter = None,
-    decimal: shared.Decimal = None,
-    sheet: shared.Sheet = None,
-    row_names: shared.RowNames = None,
+    reading: dict[str, Any],
 ) -> None:
     """Predict for every row of a table. Prints CSV unless --out or --json is given."""
-    from coordinator.cli.job import Job
+    from coordinator.cli import spending
     from coordinator.federation import Federation
+    from coordinator.predicting.output import Output
     from fedknn.tables.formats.streams import STDIN
     from fedknn.tables.options import TableOptions
 
-    reading = TableOptions(**shared.table_flags(header, encoding, delimiter, decimal, sheet, row_names))
-    options = flags.keywords(locals())
     with Federation.open(config) as federation:
-        job = Job(federation, STDIN if str(points) == "-" else points, reading, id_column, from_row, k, options)
+        table = STDIN if str(points) == "-" else points
+        output = Output(federation, table, TableOptions(**reading), id_column, from_row, k, options)
+        if not spending.agreed(federation, output.unanswered(out), output.options, dry_run=dry_run, yes=yes):
+            return
         if out is None:
-            job.to_stdout(as_json)
+            output.to_stdout(as_json)
         else:
-            job.to_file(out, as_json)
+            output.to_file(out, as_json)

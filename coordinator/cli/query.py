@@ -4,7 +4,7 @@ import json
 import os
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -25,37 +25,28 @@ app = group("")
     coordinator query --point q.json --k 300 --private
     """)
 )
+@flags.asking()
 def query(
     point: Annotated[
         str, typer.Option(metavar="FILE|JSON", help="JSON: an object by feature name, or an array. - is stdin.")
     ],
     k: flags.K = 10,
-    outcome: flags.Outcome = None,
-    at: flags.At = None,
-    features: flags.Features = None,
-    scale: flags.Scale = None,
-    scales: flags.Scales = None,
-    strategy: flags.Strategy = "ranks",
-    where: flags.Where = None,
-    max_distance: flags.MaxDistance = None,
-    weights: flags.Weights = "uniform",
-    timeout: flags.Timeout = 30,
-    min_sites: flags.MinSites = None,
-    private: flags.Private = False,
-    radii: flags.Radii = None,
-    explain: Annotated[bool, typer.Option("--explain", help="Show what each round asked and disclosed.")] = False,
+    *,
+    options: dict[str, Any],
     as_json: Json = False,
     config: flags.Config = flags.DEFAULT,
 ) -> None:
     """Predict for one point, and show its neighbours."""
     from coordinator.cli import display
     from coordinator.federation import Federation
+    from coordinator.outcomes import kind_of
 
-    options = flags.keywords(locals())
     with Federation.open(config) as federation:
         result = federation.query(_read_point(point), k, **options)
     print(
-        json.dumps(result.to_dict()) if as_json else display.result(result, federation.schema.outcome(outcome)),
+        json.dumps(result.to_dict())
+        if as_json
+        else display.result(result, kind_of(federation.schema.outcome(options["outcome"]))),
         flush=True,
     )
     for warning in result.warnings:

@@ -20,6 +20,7 @@ app = group("")
     coordinator init trial --schema schema.toml --site a=127.0.0.1:7001 --site b=127.0.0.1:7002 --private 1
     """)
 )
+@flags.reading
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write. Nothing is overwritten.")] = Path(),
     schema: Annotated[Path | None, typer.Option(help="The agreed schema.")] = None,
@@ -43,12 +44,8 @@ def init(
     shared_noise: Annotated[
         bool, typer.Option("--shared-noise", help="With --private: each site adds a share, and trusts all the others.")
     ] = False,
-    header: flags.Header = None,
-    encoding: flags.Encoding = None,
-    delimiter: flags.Delimiter = None,
-    decimal: flags.Decimal = None,
-    sheet: flags.Sheet = None,
-    row_names: flags.RowNames = None,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Set up a trial federation with a private CA. With --like and no site, only draft the schema."""
     from coordinator.setup import trial
@@ -66,7 +63,6 @@ def init(
         Schema.load(schema)
         content = text.read_bytes(schema, limits.MAX_CONFIG_BYTES)
     elif schema is None and like is not None and label is not None:
-        reading = flags.table_flags(header, encoding, delimiter, decimal, sheet, row_names)
         content = _draft(like, label, reading, features or [], exclude or [])
         if privacy:  # a draft only suggests its id, which private votes cannot do without
             content = re.sub(rb"(?m)^# (?=id = )", b"", content)

@@ -2,7 +2,7 @@
 
 import json
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -14,27 +14,26 @@ from fedknn.errors import InputError
 
 app = group("")
 
-Timeout = Annotated[float, typer.Option(metavar="SECONDS", envvar="FEDKNN_TIMEOUT", help="For each round.")]
-
 
 @app.command(epilog=example("coordinator describe --report data.html"))
+@flags.asking("min_sites", "timeout")
 def describe(
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML page with plots.")] = None,
-    min_sites: flags.MinSites = None,
-    timeout: Timeout = 30,
+    *,
+    options: dict[str, Any],
     as_json: shared.Json = False,
     config: flags.Config = flags.DEFAULT,
 ) -> None:
     """Show what the sites hold, and which of them stand apart."""
-    from coordinator.evaluation.html import check_path
     from coordinator.federation import Federation
+    from coordinator.reports.html import check_path
     from coordinator.statistics import terminal
     from coordinator.statistics.report import page
 
     if report is not None:
         check_path(report)
     with Federation.open(config) as federation:
-        found, label = federation.describe(min_sites=min_sites, timeout=timeout), federation.schema.label.name
+        found, label = federation.describe(**options), federation.schema.label.name
     if report is not None:
         files.replace(report, page(found, label))
     _show(json.dumps(found.to_dict()) if as_json else terminal.described(found, label), found.warnings, report)
@@ -46,12 +45,11 @@ def describe(
     coordinator evaluate --points held-out.csv --scales scales.toml
     """)
 )
+@flags.asking("outcome", "features", "min_sites", "timeout")
 def tune(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the scales here, for --scales.")] = None,
-    outcome: flags.Outcome = None,
-    features: flags.Features = None,
-    min_sites: flags.MinSites = None,
-    timeout: Timeout = 30,
+    *,
+    options: dict[str, Any],
     as_json: shared.Json = False,
     config: flags.Config = flags.DEFAULT,
 ) -> None:
@@ -62,15 +60,15 @@ def tune(
     if out is not None:
         _check_out(out)
     with Federation.open(config) as federation:
-        found = federation.tune(outcome=outcome, features=features, min_sites=min_sites, timeout=timeout)
+        found = federation.tune(**options)
     if out is not None:
         files.replace(out, found.to_toml())
     _show(json.dumps(found.to_dict()) if as_json else terminal.tuned(found), found.warnings, out)
 
 
 def _check_out(out: Path) -> None:
-    from coordinator.choices import read_scales
-    from coordinator.evaluation.html import check_writable
+    from coordinator.reports.html import check_writable
+    from fedknn.schema.choices import read_scales
 
     check_writable(out)
     try:

@@ -1,7 +1,7 @@
 """One attempt at a batch: a stream to each site, and rounds that go to all of them at once."""
 
 import asyncio
-from collections.abc import Awaitable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterator, Mapping
 from contextlib import AsyncExitStack
 from typing import Any, TypeVar
 
@@ -34,13 +34,22 @@ class Attempt:
         self.rounds = 0
         self.bytes = 0
 
-    async def run(self, rounds: Rounds[T]) -> T:
-        """Raises Faults if any site fails. Nothing learnt in a failed attempt is used."""
+    @property
+    def sites(self) -> list[str]:
+        return list(self._links)
+
+    async def each(self, call: Callable[[Link, float], Awaitable[T]]) -> dict[str, T]:
+        """One call to every site. It is given the link and the seconds that are left. Raises Faults if any fails."""
+        left = self._deadline - asyncio.get_running_loop().time()
+        return await self._together({site: call(link, left) for site, link in self._links.items()})
+
+    async def run(self, rounds: Rounds[T], needs: Collection[str]) -> T:
+        """Raises Faults if any site fails or lacks one of the `needs`. Nothing learnt in a failed attempt is used."""
         async with AsyncExitStack() as stack:
 
             async def connect(site: str) -> None:
                 link = self._links[site]
-                channel = await stack.enter_async_context(link.channel())
+                channel = await stack.enter_async_context(link.channel(needs))
                 remaining = self._deadline - asyncio.get_running_loop().time()
                 self._calls[site] = call = open_stream(channel, link.service, "Query", remaining + 1)
                 stack.callback(call.cancel)
@@ -72,7 +81,7 @@ class Attempt:
             await call.write(sent)
             received = await call.read()
         except (grpc.aio.AioRpcError, asyncio.InvalidStateError):
-            raise link.classify(await call.code(), await call.details()) from None
+            raise link.classify(await call.code(), await call.details(), await call.trailing_metadata()) from None
         if not isinstance(received, bytes):
             raise link.fault("misbehaving", "it ended the stream without replying")
         self.bytes += len(sent) + len(received)

@@ -22,13 +22,13 @@ class SiteClient:
     async def ask(self, question: m.Question, options: Options) -> list[Result]:
         """One batch. Raises Faults if too few sites answer."""
         retries = Retries(self.links, self.schema, options, self._for_analysts)
-        if options.radii:
-            results = await private.ask(question, self.schema, options, retries)
+        if options.private:
+            results = await private.ask(question, self.links, self.schema, options, retries)
         else:
             results = await self._exact(question, options, retries)
         dropped = retries.dropped
         states = {site: dropped[site].state if site in dropped else "ok" for site in self.links}
-        notes = [f"Incomplete answer. {fault}" for fault in dropped.values()]
+        notes = retries.warnings
         notes += [warning for link in self.links.values() if (warning := link.warning)]
         for each in results:  # nobody else holds them yet, and copying a batch's would take as long as making them
             vars(each).update(complete=not dropped, sites=dict(states), warnings=each.warnings + notes)
@@ -39,12 +39,11 @@ class SiteClient:
             await link.close()
 
     async def _exact(self, question: m.Question, options: Options, retries: Retries) -> list[Result]:
-        outcome, strategy, rng = (
-            self.schema.outcome(options.outcome),
-            batch.STRATEGIES[options.strategy],
-            random.Random(),
-        )
+        fits, strategy, rng = options.kind(self.schema).fits, batch.STRATEGIES[options.strategy], random.Random()
         selections, size = await retries.run(
-            lambda sites: batch.select(sites, question, options.k, outcome, strategy, rng, options.max_distance)
+            lambda attempt: attempt.run(
+                batch.select(attempt.sites, question, options.k, fits, strategy, rng, options.max_distance),
+                question.terms(),
+            )
         )
         return assembly.exact(selections, question.points, self.schema, options, size)

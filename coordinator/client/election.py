@@ -1,20 +1,17 @@
 """An analyst's side: the live hub with the lowest name leads. Hubs share no state, so they need not agree."""
 
 import asyncio
+import functools
 from collections.abc import Awaitable, Callable, Mapping
 from typing import TypeVar
 
-import grpc
-
-from coordinator.client import assembly, faults, hub_wire
+from coordinator.client import faults, hub_wire, private
 from coordinator.client.faults import RETRY_PAUSES, Fault, Faults
 from coordinator.client.link import Link
-from coordinator.client.versions import outdated
 from coordinator.options import Options
 from coordinator.results import Result
-from fedknn.errors import ProtocolError
+from fedknn.protocol import supports
 from fedknn.protocol.messages import Question
-from fedknn.rpc.channel import call_once
 from fedknn.schema import Schema
 
 T = TypeVar("T")
@@ -34,12 +31,9 @@ class HubClient:
     async def ask(self, question: Question, options: Options) -> list[Result]:
         """One batch, answered whole by one hub. Raises Faults if none can."""
         options.forbid_distances("Hubs")
-        try:
-            return await self.through_leader(
-                lambda link, seconds: self._ask_one(link, question, options, seconds), options.timeout
-            )
-        except Faults as failure:
-            raise Faults([outdated(each, self.links[each.name], options) for each in failure.faults]) from None
+        return await self.through_leader(
+            lambda link, left: self._ask_one(link, question, options, left), options.timeout
+        )
 
     async def through_leader(self, call: Callable[[Link, float], Awaitable[T]], timeout: float) -> T:
         """`call` takes a greeted hub and the seconds that are left, and raises Fault."""
@@ -81,15 +75,11 @@ class HubClient:
     async def _ask_one(self, link: Link, question: Question, options: Options, remaining: float) -> list[Result]:
         # The hub stops a little early, so that its word on which site is silent arrives in time.
         request = hub_wire.encode_ask(question, options, self._schema, remaining - min(0.5, remaining / 10))
-        try:
-            async with link.channel() as channel:
-                reply = await call_once(channel, link.service, "Ask", request, remaining)
-            results = hub_wire.decode_answer(reply, len(question.points), link.name)
-        except grpc.aio.AioRpcError as error:
-            raise link.classify(error.code(), error.details()) from None
-        except ProtocolError as error:
-            raise link.fault("misbehaving", str(error)) from None
-        if link.warning:
-            for result in results:
-                result.warnings.append(link.warning)
-        return [assembly.relayed(result, self._schema.outcome(options.outcome)) for result in results]
+        read = functools.partial(hub_wire.decode_answer, points=len(question.points), leader=link.name)
+        results = await link.call("Ask", request, read, remaining, question.terms())
+        notes = [link.warning] if link.warning else []
+        if options.private and supports.RETIREMENT not in link.supports:
+            notes.append(f"Hub {link.name} {private.CANNOT_TELL}")
+        for result in results:
+            result.warnings.extend(notes)
+        return list(map(options.kind(self._schema).from_hub, results))

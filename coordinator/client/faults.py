@@ -2,11 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import grpc
+import msgspec
 
 from fedknn.errors import FedknnError, InputError, ProtocolError, RefusedError, UnavailableError
-from fedknn.protocol.questions import DIFFERENT_SCHEMA
+from fedknn.protocol import older
+from fedknn.rpc import FAULT_KEY
 from fedknn.text import printable
 
 RETRY_PAUSES = (0.0, 0.25, 0.5, 1.0, 1.25)
@@ -26,20 +29,32 @@ _STATES: dict[str, tuple[str, type[FedknnError]]] = {
 }
 
 
+_ANSWERED = {
+    grpc.StatusCode.PERMISSION_DENIED: "refused",
+    grpc.StatusCode.INVALID_ARGUMENT: "invalid",
+    grpc.StatusCode.ABORTED: "failing",
+}
+_FACTS: dict[str, type] = {"minimum": int, "maximum": int, "left": int, "site_rule": str}
+
+
 class Fault(Exception):
-    def __init__(self, kind: str, name: str, state: str, detail: str, *, transient: bool = False) -> None:
-        self.kind = kind
-        self.name = name
-        self.state = state
+    """One member's failure. `state` is a key of the table above, and `code` the member's own word, such as a rule."""
+
+    def __init__(
+        self, kind: str, name: str, state: str, detail: str, *, transient: bool = False, code: str = "", **facts: Any
+    ) -> None:
+        self.kind, self.name, self.state, self.transient = kind, name, state, transient
+        self.code, self.facts = code, facts
         self.detail = printable(detail[:1000]).rstrip(".")
-        self.transient = transient
-        super().__init__(
-            f"{kind.capitalize()} {name} {_STATES[state][0]}: {self.detail}{'' if detail.endswith('?') else '.'}"
-        )
+
+    def __str__(self) -> str:
+        return _sentence([self])
 
     def again(self) -> "Fault":
         """A copy to raise, for a fault that several queries share."""
-        return Fault(self.kind, self.name, self.state, self.detail, transient=self.transient)
+        return Fault(
+            self.kind, self.name, self.state, self.detail, transient=self.transient, code=self.code, **self.facts
+        )
 
 
 class Faults(Exception):
@@ -48,24 +63,34 @@ class Faults(Exception):
 
     def error(self) -> FedknnError:
         """What to raise: first what the caller can put right, then refusals, then outages."""
-        kinds = [_STATES[fault.state][1] for fault in self.faults]
-        return min(kinds, key=lambda kind: kind.exit_status)(" ".join(str(fault) for fault in self.faults))
+        first = min(self.faults, key=lambda fault: _STATES[fault.state][1].exit_status)
+        alike: dict[tuple[str, str], list[Fault]] = {}
+        for fault in self.faults:
+            alike.setdefault((fault.state, fault.detail), []).append(fault)
+        message, members = " ".join(map(_sentence, alike.values())), [fault.name for fault in self.faults]
+        return _STATES[first.state][1](message, code=first.code or first.state, members=members, **first.facts)
 
 
-def classify(kind: str, name: str, address: str, code: grpc.StatusCode, details: str) -> Fault:
-    if code == grpc.StatusCode.PERMISSION_DENIED:
-        return Fault(kind, name, "refused", details)
-    if code == grpc.StatusCode.INVALID_ARGUMENT:
-        return Fault(kind, name, "different schema" if details == DIFFERENT_SCHEMA else "invalid", details)
-    if code == grpc.StatusCode.RESOURCE_EXHAUSTED:
+def _sentence(alike: Sequence[Fault]) -> str:
+    """Members that fail in the same way are named in one sentence."""
+    first, others = alike[0], [fault.name for fault in alike[1:]]
+    also = f" The same goes for {first.kind}{'s' * (len(others) > 1)} {', '.join(others)}." if others else ""
+    stop = "" if first.detail.endswith("?") else "."
+    return f"{first.kind.capitalize()} {first.name} {_STATES[first.state][0]}: {first.detail}{stop}{also}"
+
+
+def classify(kind: str, name: str, address: str, status: grpc.StatusCode, details: str, trailer: Any = None) -> Fault:
+    """gRPC's own failures come as English alone, so only those are told apart by their words."""
+    if state := _ANSWERED.get(status):
+        code, facts = _code_and_facts(details, trailer)
+        return Fault(kind, name, "different schema" if code == "schema" else state, details, code=code, **facts)
+    if status == grpc.StatusCode.RESOURCE_EXHAUSTED:
         if "larger than max" in details:
             return Fault(kind, name, "misbehaving", "a message is over the size limit")
         return Fault(kind, name, "busy", details, transient=True)
-    if code == grpc.StatusCode.ABORTED:
-        return Fault(kind, name, "failing", details)
-    if code == grpc.StatusCode.DEADLINE_EXCEEDED:
+    if status == grpc.StatusCode.DEADLINE_EXCEEDED:
         return silent(kind, name)
-    if code == grpc.StatusCode.UNIMPLEMENTED:
+    if status == grpc.StatusCode.UNIMPLEMENTED:
         return Fault(kind, name, "misbehaving", f"what listens at {address} is not a fedknn {kind}")
     if "certificate has expired" in details:
         return Fault(kind, name, "expired certificate", "its administrator must renew it")
@@ -77,7 +102,16 @@ def classify(kind: str, name: str, address: str, code: grpc.StatusCode, details:
 
 
 def silent(kind: str, name: str) -> Fault:
-    return Fault(kind, name, "down", "it did not answer in time. It is frozen, cut off, or needs a longer --timeout")
+    cause = "it did not answer in time. It is frozen, cut off, or needs a longer --timeout"
+    return Fault(kind, name, "down", cause, code="silent")
+
+
+def _code_and_facts(details: str, trailer: Any) -> tuple[str, dict[str, Any]]:
+    try:
+        code, facts = msgspec.json.decode(dict(tuple(trailer or ()))[FAULT_KEY], type=tuple[str, dict[str, Any]])
+    except (KeyError, msgspec.DecodeError):
+        return older.code_and_facts(details)
+    return code, {name: value for name, value in facts.items() if isinstance(value, _FACTS.get(name, ()))}
 
 
 def _outage(address: str, details: str) -> str:

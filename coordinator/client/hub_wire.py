@@ -6,8 +6,7 @@ from collections.abc import Sequence
 
 from coordinator.client.private import stated
 from coordinator.options import Options
-from coordinator.results import Result
-from coordinator.selection.survival import CurvePoint
+from coordinator.results import CurvePoint, Result
 from fedknn.errors import InputError, ProtocolError
 from fedknn.protocol import questions, wire
 from fedknn.protocol.messages import Question
@@ -35,14 +34,13 @@ def decode_ask(data: bytes, schema: Schema) -> tuple[Question, Options]:
     question = questions.decode_question(ask.question, schema, None if ask.radii else ask.k)
     options = Options(
         ask.k,
-        ask.strategy,
-        question.filters,
+        strategy=ask.strategy,
+        private=bool(ask.radii),
         min_sites=ask.min_sites or None,
         timeout=ask.timeout_seconds,
         radii=tuple(ask.radii),
-        outcome=question.outcome,
-        scales=question.scales,
         at=tuple(ask.at),
+        **question.terms(),
     )
     return dataclasses.replace(question, own_noise=not ask.knows_shared_noise), options.checked(schema)
 
@@ -59,6 +57,7 @@ def encode_answer(results: Sequence[Result]) -> bytes:
             warnings=result.warnings,
             standard_error=result.standard_error,
             conclusive=result.conclusive,
+            may_have_retired=result.may_have_retired,
             interval=result.interval,
             survival=[pb.CurvePoint(**vars(point)) for point in result.survival or ()],
         )
@@ -91,6 +90,7 @@ def decode_answer(data: bytes, points: int, leader: str) -> list[Result]:
             leader=leader,
             standard_error=verdict.standard_error if privacy else None,
             conclusive=verdict.conclusive if privacy else None,
+            may_have_retired=verdict.may_have_retired if verdict.HasField("may_have_retired") else None,
             privacy=privacy or None,
             warnings=[printable(warning) for warning in verdict.warnings],
             interval=list(verdict.interval) or None,

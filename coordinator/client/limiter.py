@@ -8,6 +8,8 @@ from contextlib import AsyncExitStack, asynccontextmanager
 from coordinator.options import Options
 from fedknn import limits
 from fedknn.errors import UnavailableError
+from fedknn.protocol import questions
+from fedknn.schema import Schema
 
 
 class BatchLimiter:
@@ -33,3 +35,17 @@ class BatchLimiter:
                     "Ask fewer at once, or wait longer."
                 ) from None
             yield dataclasses.replace(options, timeout=max(deadline - loop.time(), 0.001))
+
+
+def batch_limit(options: Options, schema: Schema) -> int:
+    return questions.batch_limit(schema, _width(options, schema))
+
+
+def is_large(options: Options, schema: Schema, points: int) -> bool:
+    """Whether a site would run out of a client's memory for such batches before it runs out of streams."""
+    share = limits.MAX_HELD_PER_CLIENT // (2 * limits.MAX_STREAMS_PER_CLIENT)
+    return questions.batch_weight(schema, points, _width(options, schema)) > share
+
+
+def _width(options: Options, schema: Schema) -> int:
+    return questions.private_width(schema.outcome(options.outcome)) if options.private else options.k

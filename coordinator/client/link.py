@@ -3,11 +3,11 @@
 import asyncio
 import functools
 import time
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 from datetime import UTC, datetime
-from typing import Literal, cast
+from typing import Literal, TypeVar, cast
 
 import grpc
 from cryptography import x509
@@ -21,14 +21,15 @@ from fedknn.errors import ProtocolError
 from fedknn.names import tls_name
 from fedknn.pki import certificates as certs
 from fedknn.pki.credentials import Credentials, Identity
-from fedknn.protocol import supports, wire
+from fedknn.protocol import older, supports, wire
 from fedknn.protocol.messages import PrivateUse
-from fedknn.protocol.questions import DIFFERENT_SCHEMA
 from fedknn.rpc import HUB_SERVICE, SITE_SERVICE
 from fedknn.rpc.channel import call_once, dial, proxy_trouble
 from fedknn.schema import Schema
 from fedknn.text import printable
 from fedknn.v1 import site_pb2 as pb
+
+T = TypeVar("T")
 
 _GREETING_SECONDS = 20
 # An analyst has another hub to turn to, so it gives up on a silent one sooner.
@@ -90,18 +91,33 @@ class Link:
         return self._greeting
 
     @asynccontextmanager
-    async def channel(self) -> AsyncIterator[grpc.aio.Channel]:
+    async def channel(self, needs: Iterable[str] = ()) -> AsyncIterator[grpc.aio.Channel]:
         """A greeted channel, which stays open to the end of the block even if the link moves on."""
         if not self.ready and (fault := await asyncio.shield(self.greet())):
             raise fault.again()
         if (connection := self._connection) is None:
             raise self.fault("down", "the connection was lost", transient=True)
+        if lacking := [name for name in needs if name not in self.supports]:
+            cause = f"its version does not support {' or '.join(lacking)}. Its administrator must upgrade fedknn"
+            raise Fault(self.kind, self.name, "different schema", cause, code="upgrade")
         connection.users += 1
         try:
             yield connection.channel
         finally:
             connection.users -= 1
             await self._close_if_unused(connection)
+
+    async def call(
+        self, method: str, request: bytes, read: Callable[[bytes], T], seconds: float, needs: Iterable[str]
+    ) -> T:
+        """One request and its reply, which `read` decodes. Raises Fault."""
+        try:
+            async with self.channel(needs) as channel:
+                return read(await call_once(channel, self.service, method, request, seconds))
+        except grpc.aio.AioRpcError as error:
+            raise self.classify(error.code(), error.details(), error.trailing_metadata()) from None
+        except ProtocolError as error:
+            raise self.fault("misbehaving", str(error)) from None
 
     async def status(self, timeout: float) -> Status:
         try:
@@ -136,8 +152,8 @@ class Link:
     def fault(self, state: str, detail: str, *, transient: bool = False) -> Fault:
         return Fault(self.kind, self.name, state, detail, transient=transient)
 
-    def classify(self, code: grpc.StatusCode, details: str | None) -> Fault:
-        fault = faults.classify(self.kind, self.name, self.address or "its tunnel", code, details or "")
+    def classify(self, code: grpc.StatusCode, details: str | None, trailer: object = None) -> Fault:
+        fault = faults.classify(self.kind, self.name, self.address or "its tunnel", code, details or "", trailer)
         if fault.transient and fault.state == "down" and not self.address:
             return self.fault("down", "it has not dialled in, or its connection was lost", transient=True)
         if fault.transient and fault.state == "down" and self._proxy:
@@ -183,12 +199,12 @@ class Link:
             status = wire.parse(pb.StatusResponse, reply, ProtocolError)
             chain = x509.load_pem_x509_certificates(status.certificates)
         except grpc.aio.AioRpcError as error:
-            raise self.classify(error.code(), error.details()) from None
+            raise self.classify(error.code(), error.details(), error.trailing_metadata()) from None
         except (ProtocolError, ValueError, x509.InvalidVersion):
             raise self.fault("misbehaving", "its status cannot be read") from None
         if status.schema != self._schema.fingerprint:
-            raise self.fault("different schema", DIFFERENT_SCHEMA)
-        self.supports = supports.of(status.supports, status.version)
+            raise self.fault("different schema", older.DIFFERENT_SCHEMA)
+        self.supports = frozenset(status.supports) or older.supported(status.version)
         return status, chain
 
     def _verify(

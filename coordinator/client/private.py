@@ -2,26 +2,55 @@
 
 from collections.abc import Mapping
 
+from coordinator.client import shells
+from coordinator.client.link import Link
 from coordinator.client.retries import Retries
 from coordinator.options import Options
+from coordinator.outcomes.category import from_noisy_votes, stands_out
 from coordinator.results import Cost, Result
-from coordinator.selection import intervals, shells, voting
 from fedknn.protocol import messages as m
+from fedknn.protocol import supports
 from fedknn.schema import Schema
 from fedknn.text import printable
 
+CANNOT_TELL = "is too old to tell whether earlier questions have used up the votes near this point. Upgrade it."
+_RETIRED = (
+    "Earlier questions may have used up the votes of the records nearest to this point. Farther ones then answer in "
+    "their place, which can reverse the answer, so it is not conclusive."
+)
 
-async def ask(question: m.Question, schema: Schema, options: Options, retries: Retries) -> list[Result]:
+
+async def ask(
+    question: m.Question, links: Mapping[str, Link], schema: Schema, options: Options, retries: Retries
+) -> list[Result]:
     classes = sorted(schema.outcome(options.outcome).values or ())
-    tallies, size = await retries.run(lambda sites: shells.count(sites, question, options.k, classes, options.radii))
-    return [_result(tally, options, size // len(tallies)) for tally in tallies]
+    tallies, size = await retries.run(
+        lambda attempt: attempt.run(
+            shells.count(attempt.sites, question, options.k, classes, options.radii), question.terms()
+        )
+    )
+    asked = {site: links[site] for site in tallies[0].noise.guarantees}
+    blind = [site for site, link in asked.items() if supports.RETIREMENT not in link.supports]
+    notes = [f"Site {site} {CANNOT_TELL}" for site in blind] + noise_notes(tallies[0].noise, asked)
+    return [_result(tally, options, size // len(tallies), notes, sure=not blind) for tally in tallies]
 
 
-def noise_warnings(votes: Mapping[str, float], conclusive: bool, k: int) -> list[str]:
-    warnings = [] if conclusive else ["These votes cannot be told from noise."]
-    if sum(votes.values()) < k:
-        warnings.append(f"The last radius was reached with fewer than {k} noisy votes.")
-    return warnings
+def noise_notes(noise: shells.Noise, links: Mapping[str, Link]) -> list[str]:
+    """Why the sites do not share the noise, if some of them would like to."""
+    older = [site for site, link in links.items() if supports.SHARED_NOISE not in link.supports]
+    if older and any(each.honest for each in noise.guarantees.values()):
+        return [f"Each site added the whole noise. To share it, upgrade fedknn at {', '.join(older)}."]
+    return [f"Each site added the whole noise: {printable(noise.obstacle)}."] if noise.obstacle else []
+
+
+def warnings(result: Result, k: int) -> list[str]:
+    """Those that follow from the result alone, and so name no site."""
+    found = [_RETIRED] if result.may_have_retired else []
+    if not stands_out(result.votes, result.standard_error or 0.0):
+        found.append("These votes cannot be told from noise.")
+    if sum(result.votes.values()) < k:
+        found.append(f"The last radius was reached with fewer than {k} noisy votes.")
+    return found
 
 
 def stated(guarantee: m.Guarantee, *, shared: bool) -> dict[str, float]:
@@ -30,16 +59,15 @@ def stated(guarantee: m.Guarantee, *, shared: bool) -> dict[str, float]:
     return {"epsilon": guarantee.epsilon, "delta": guarantee.delta, **(assumed if shared else {})}
 
 
-def _result(tally: shells.Tally, options: Options, size: int) -> Result:
-    verdict, conclusive = voting.vote_noisy(tally.votes, tally.standard_error)
-    noise, trips = tally.noise, tally.shells + 1
-    unshared = [f"Each site added the whole noise: {printable(noise.obstacle)}."] if noise.obstacle else []
-    return Result(
-        *verdict,
-        intervals=intervals.of_shares(verdict.votes, (), noise=tally.standard_error),
+def _result(tally: shells.Counted, options: Options, size: int, notes: list[str], *, sure: bool) -> Result:
+    """Unless it is `sure`, some site could not say whether records may have retired."""
+    fields, noise, trips = from_noisy_votes(tally.votes, tally.standard_error), tally.noise, tally.shells + 1
+    fields["conclusive"] &= not tally.may_have_retired
+    result = Result(
+        **fields,
+        may_have_retired=tally.may_have_retired or (False if sure else None),
         cost=Cost(trips, 2 * trips * len(noise.guarantees), size, 0, 0),
-        standard_error=tally.standard_error,
-        conclusive=conclusive,
         privacy={site: stated(each, shared=bool(noise.keys)) for site, each in noise.guarantees.items()},
-        warnings=noise_warnings(tally.votes, conclusive, options.k) + unshared,
     )
+    result.warnings.extend(warnings(result, options.k) + notes)
+    return result

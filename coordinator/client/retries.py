@@ -1,15 +1,13 @@
 """After a fault: wait and ask again, go on without a site, or give up."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping
 from typing import TypeVar
 
 from coordinator.client.attempt import Attempt
-from coordinator.client.faults import RETRY_PAUSES, Fault, Faults, silent
+from coordinator.client.faults import RETRY_PAUSES, Fault, Faults
 from coordinator.client.link import Link
-from coordinator.client.versions import outdated
 from coordinator.options import Options
-from coordinator.selection.batch import Rounds
 from fedknn.errors import InputError
 from fedknn.schema import Schema
 
@@ -21,14 +19,15 @@ _SLOW_SECONDS = 2
 class Retries:
     """One batch's attempts. Each starts again at every site, since one that has restarted may hold other rows."""
 
-    def __init__(self, links: Mapping[str, Link], schema: Schema, options: Options, for_analyst: bool) -> None:
+    def __init__(self, links: Mapping[str, Link], schema: Schema, options: Options, for_analyst: bool = False) -> None:
         self._for_analyst = for_analyst
         self._links, self._schema = links, schema
         self._needed = options.min_sites or len(links)
         if self._needed > len(links):
-            raise InputError(f"--min-sites is {self._needed}, but the federation has {len(links)} sites.")
-        self._options = options
-        self._private = bool(options.radii)
+            raise InputError(
+                f"--min-sites is {self._needed}, but the federation has {len(links)} sites.", option="min_sites"
+            )
+        self._private = options.private
         self._now = asyncio.get_running_loop().time
         self._deadline = self._now() + options.timeout
         self._earlier: dict[str, Fault] = {}
@@ -36,7 +35,7 @@ class Retries:
         self.dropped: dict[str, Fault] = {}
         """The sites that the answer goes without, and why."""
 
-    async def run(self, start: Callable[[list[str]], Rounds[T]]) -> tuple[T, int]:
+    async def run(self, work: Callable[[Attempt], Awaitable[T]]) -> tuple[T, int]:
         """The outcome of the first attempt that succeeds, and the bytes that it took. Raises Faults if none does."""
         while True:
             live = {site: link for site, link in self._links.items() if site not in self.dropped}
@@ -44,10 +43,14 @@ class Retries:
                 raise Faults(list(self.dropped.values()))  # the answer would be one site's, of the analyst's choosing
             attempt = Attempt(live, self._schema, self._deadline, self._spare)
             try:
-                return await attempt.run(start(list(live))), attempt.bytes
+                return await work(attempt), attempt.bytes
             except Faults as failure:
-                found = [self._explained(fault) for fault in self._telling(failure)]
+                found = self._telling(failure)
             await self._recover(found, self._chances(found, attempt))
+
+    @property
+    def warnings(self) -> list[str]:
+        return [f"Incomplete answer. {fault}" for fault in self.dropped.values()]
 
     @property
     def _spare(self) -> int:
@@ -59,9 +62,6 @@ class Retries:
         found = [self._earlier.get(fault.name, fault) if late else fault for fault in failure.faults]
         self._earlier = {fault.name: fault for fault in found}
         return found
-
-    def _explained(self, fault: Fault) -> Fault:
-        return outdated(fault, self._links[fault.name], self._options)
 
     def _chances(self, found: list[Fault], attempt: Attempt) -> int:
         """How many retries in all these faults are worth."""
@@ -88,5 +88,4 @@ class Retries:
 
 def _could_be_provoked(fault: Fault) -> bool:
     """Whether an analyst can bring it about by how it asks. A refusal that is slowed down looks like silence."""
-    silence = silent(fault.kind, fault.name).detail
-    return fault.state in ("refused", "busy", "invalid", "different schema") or fault.detail == silence
+    return fault.state in ("refused", "busy", "invalid", "different schema") or fault.code == "silent"

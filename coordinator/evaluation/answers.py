@@ -4,10 +4,10 @@ import statistics
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
-from coordinator.client import assembly
 from coordinator.options import Options
+from coordinator.outcomes import Kind
+from coordinator.outcomes.scores import Estimate
 from coordinator.results import Result
 from fedknn.protocol.messages import FollowUp, Label
 from fedknn.schema import Outcome
@@ -18,7 +18,7 @@ class Spellings:
     """One spelling for each class across all points and sites: the first one seen."""
 
     def __init__(self, outcome: Outcome) -> None:
-        self._free = outcome.kind == "category" and outcome.values is None
+        self._free = outcome.values is None
         self._first: dict[str, str] = {}
 
     def __call__(self, name: str) -> str:
@@ -36,20 +36,13 @@ class Disclosed:
     bytes: int = 0
 
 
-class Estimate(NamedTuple):
-    prediction: str | float | None
-    votes: dict[str, float]
-    curve: dict[float, float]
-    """The probability of survival, by time."""
-
-
-class Answers:
-    def __init__(self, sites: Sequence[str], outcome: Outcome, spelling: Spellings) -> None:
+class Collected:
+    def __init__(self, sites: Sequence[str], kind: Kind, spelling: Spellings) -> None:
         self.estimates: dict[int, list[Estimate | None]] = {}
         """By k, then by point. None where no row was in reach."""
         self.disclosed = Disclosed(labels=dict.fromkeys(sites, 0))
         self.warnings: Counter[str] = Counter()
-        self._outcome, self._spelling = outcome, spelling
+        self._kind, self._spelling = kind, spelling
         self._nearest: list[list[tuple[float, Label]]] = []
         self._reaches: list[float] = []
 
@@ -70,7 +63,7 @@ class Answers:
         distances = [each.distance for each in result.neighbors]
         labels = [self._label(each.label, each.event) for each in result.neighbors]
         for k in ks:
-            self._keep(k, Result(**assembly.estimate(distances[:k], labels[:k], self._outcome, options)))
+            self._keep(k, Result(**self._kind.estimate(distances[:k], labels[:k])))
         self._nearest.append([pair for pair in zip(distances, labels, strict=True) if pair[0] == distances[0]])
         self._reaches += distances[-1:]
         for neighbor in result.neighbors:

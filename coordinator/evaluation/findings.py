@@ -3,9 +3,9 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from coordinator.evaluation import figures
 from coordinator.evaluation.answers import Disclosed
-from coordinator.evaluation.scores import Score
+from coordinator.outcomes import figures
+from coordinator.outcomes.scores import Score, Scorer
 from fedknn.protocol.messages import Label
 
 
@@ -41,6 +41,7 @@ class Evaluation:
     disclosed: Disclosed
     disclosed_alone: dict[str, Disclosed]
     warnings: list[str]
+    scorer: Scorer
 
     @property
     def times(self) -> list[float]:

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.evaluation import figures, html, terminal
+from coordinator.evaluation import terminal
 from coordinator.evaluation.findings import Evaluation, Run
-from coordinator.evaluation.plots import Axis, Line, plot
-from coordinator.selection.survival import Curve
+from coordinator.outcomes import figures
+from coordinator.reports import html
+from coordinator.reports.plots import Axis, Line, plot
 
 
 def page(found: Evaluation) -> str:
@@ -125,20 +126,8 @@ def _roc(found: Evaluation) -> str:
 
 
 def _calibration(found: Evaluation) -> str:
-    best = found.federation.best
-    if found.times:
-        time = found.times[len(found.times) // 2]
-        what, predicted = f"survival at {time:g}", [each.curve[time] for each in best.estimates]
-        lines = [_grouped(terminal.TOGETHER, predicted, found.truth, lambda group: Curve(group).at(time).probability)]
-    elif best.confusion is None:
-        what = "mean"
-        lines = [_grouped(terminal.TOGETHER, [each.prediction for each in best.estimates], found.truth, np.mean)]
-    else:
-        what, shares = "share", best.shares
-        lines = [
-            _grouped(name, [each.get(name, 0.0) for each in shares], [true == name for true in found.truth], np.mean)
-            for name in ([best.positive] if best.positive else best.classes)
-        ]
+    what, series = found.scorer.calibration(found.federation.best)
+    lines = [_grouped(*each) for each in series]
     values = [value for line in lines for point in line.points for value in point]
     x, y = Axis.over(f"predicted {what}", values), Axis.over(f"true {what}", values)
     return plot("Calibration, in groups of about equal size", lines, x, y, diagonal=True)

@@ -3,10 +3,10 @@
 import math
 
 from coordinator.evaluation.answers import Disclosed
-from coordinator.evaluation.figures import Figure
 from coordinator.evaluation.findings import Evaluation, Run
-from coordinator.evaluation.scores import Score
-from fedknn.cli import columns
+from coordinator.outcomes.figures import Figure
+from coordinator.outcomes.scores import Score
+from fedknn.text import columns
 
 Rows = list[list[str]]
 
@@ -46,14 +46,10 @@ def choice(found: Evaluation) -> str:
 
 
 def baseline(found: Evaluation) -> str:
-    score, guess = found.baseline, found.baseline.estimates[0].prediction
     scored = " and ".join(
-        f"{TITLES[name]} {shown(f)}" for name, f in score.figures.items() if name not in ("auc", "r2")
+        f"{TITLES[name]} {shown(f)}" for name, f in found.baseline.figures.items() if name not in ("auc", "r2")
     )
-    if found.times:
-        return f"Baseline, one curve for all: {scored}. Scored at {', '.join(f'{time:g}' for time in found.times)}."
-    what = f"the mean, {guess:.4g}" if isinstance(guess, float) else f"the majority, {guess!r}"
-    return f"Baseline, always {what}: {scored}."
+    return found.scorer.describe_baseline(scored)
 
 
 def verdict(found: Evaluation) -> str:

@@ -1,18 +1,15 @@
 """All that an analyst's query is charged, and all that it is told. Nothing here names a site or quotes one."""
 
 import dataclasses
-import re
 import secrets
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from coordinator.client import hub_wire
-from coordinator.client.private import noise_warnings
-from coordinator.client.versions import UPGRADE
+from coordinator.client import hub_wire, private
 from coordinator.config import AnalystPolicy, Grid
 from coordinator.options import Options
+from coordinator.outcomes import Kind
 from coordinator.results import Result
-from coordinator.selection import survival
 from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
 from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableError
@@ -37,11 +34,11 @@ _OTHER_ADVICE = "an allowance has run out, or the hub is not admitted. Ask for l
 
 
 class Accepted(NamedTuple):
-    """What the hub asks its sites. For survival that is its whole grid, of which the analyst wants `times`."""
+    """What the hub asks its sites. For survival that is its whole grid, and `kind` has the analyst's times."""
 
     question: Question
     options: Options
-    times: tuple[float, ...]
+    kind: Kind
 
 
 def accept(
@@ -59,9 +56,12 @@ def accept(
         raise Refusal("grids", f"it gives survival only at {','.join(map(spell, grid))}. Retry with some of those")
     with call.allowed():
         call.record("ask")
-    asked = dataclasses.replace(question, analyst=call.client)
+    asked, kind = (
+        dataclasses.replace(question, analyst=call.client),
+        dataclasses.replace(options, at=options.at or grid).kind(schema),
+    )
     # Every strategy gives one answer, and this one stays within what a site sets aside when a batch opens.
-    return Accepted(asked, dataclasses.replace(options, at=grid, strategy="ranks"), options.at or grid)
+    return Accepted(asked, dataclasses.replace(options, at=grid, strategy="ranks"), kind)
 
 
 def answer(call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, results: list[Result], asked: Accepted) -> bytes:
@@ -72,13 +72,12 @@ def answer(call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, results: lis
     return hub_wire.encode_answer(verdicts)
 
 
-def discreet(error: FedknnError) -> FedknnError:
-    """The same words whichever site it was, and in whichever round."""
+def discreet(error: FedknnError, codes: Sequence[str]) -> FedknnError:
+    """The same words whichever site it was, and in whichever round. `codes` are those of all the sites that failed."""
     if isinstance(error, RefusedError):
-        rules = re.findall(r"\(rule: (\w+)\)", str(error))
-        advice = next((text for rule, text in _ADVICE.items() if rule in rules), _OTHER_ADVICE)
-        return Refusal("site", f"a site refused: {advice}")
-    if isinstance(error, InputError) and UPGRADE in str(error):
+        rule = next((rule for rule in _ADVICE if rule in codes), "site")
+        return Refusal("site", f"a site refused: {_ADVICE.get(rule, _OTHER_ADVICE)}", site_rule=rule)
+    if isinstance(error, InputError) and "upgrade" in codes:
         return InputError("a site must be upgraded to take this request. The hub's operator can see which in its log")
     if isinstance(error, InputError):
         return InputError("a site cannot take this request. The hub's operator can see why in its log")
@@ -90,17 +89,13 @@ def _verdict(result: Result, policy: AnalystPolicy, asked: Accepted) -> Result:
     min_k, k = policy.min_k, asked.options.k
     warnings = [] if result.complete else ["Incomplete answer: not every site took part."]
     if result.neighbors is None:
-        warnings += noise_warnings(result.votes, bool(result.conclusive), k)
+        warnings += private.warnings(result, k) + [f"A site {private.CANNOT_TELL}"] * (result.may_have_retired is None)
     elif len(result.neighbors) < min_k:  # a narrow filter must not single a patient out
         warnings.append(f"Fewer than {min_k} rows are in reach, so the hub withholds the answer.")
         return Result(None, {}, False, complete=result.complete, warnings=warnings)
     elif len(result.neighbors) < k:
         warnings.append(f"Fewer than {k} rows are in reach.")
-    if result.survival is not None:  # the true median is one patient's time
-        points = [point for point in result.survival if point.time in asked.times]
-        result = dataclasses.replace(result, prediction=survival.median(result.survival), survival=points)
-        warnings += survival.warnings(points)
     weakest_first = sorted((result.privacy or {}).values(), key=lambda each: [-n for n in each.values()])
     privacy = {f"site {number}": each for number, each in enumerate(weakest_first, 1)}
-    interval = result.interval if policy.intervals else None
-    return dataclasses.replace(result, warnings=warnings, privacy=privacy or None, interval=interval)
+    told = dataclasses.replace(result, warnings=warnings, privacy=privacy or None)
+    return asked.kind.for_analyst(told, intervals=policy.intervals)

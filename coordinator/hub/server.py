@@ -15,7 +15,7 @@ import grpc
 
 from coordinator.client.direct import SiteClient
 from coordinator.client.faults import Faults
-from coordinator.client.limiter import BatchLimiter
+from coordinator.client.limiter import BatchLimiter, is_large
 from coordinator.client.link import Link
 from coordinator.config import AnalystPolicy, FederationConfig, Grid, HubSettings
 from coordinator.hub import release
@@ -27,7 +27,7 @@ from fedknn.access.audited_call import AuditedCall
 from fedknn.access.control import AccessControl
 from fedknn.access.policy import Policy
 from fedknn.access.state import State
-from fedknn.access.statistics import admit_request
+from fedknn.access.statistics import admit_request, give
 from fedknn.addresses import check_free
 from fedknn.errors import FedknnError, InputError, ProtocolError, UnavailableError
 from fedknn.pki.credentials import Credentials
@@ -37,7 +37,7 @@ from fedknn.rpc.calls import CallRunner, Context
 from fedknn.rpc.server import DRAIN_SECONDS, Server
 from fedknn.schema import Schema
 from fedknn.statistics import wire as statistics_wire
-from fedknn.statistics.messages import Request
+from fedknn.statistics.messages import Wanted
 from fedknn.v1 import site_pb2 as pb
 
 log = logging.getLogger("fedknn")
@@ -154,7 +154,7 @@ class Hub:
         async with self._runner.accept(context, "Ask") as call:
             asked = await self._runner.run(call, lambda policy: release.accept(call, policy, data, sites.schema, grids))
             question, options, _ = asked
-            large = options.is_large(sites.schema, len(question.points))
+            large = is_large(options, sites.schema, len(question.points))
             try:
                 async with (
                     self._analysts_limiters[call.client].take(options, large) as own,
@@ -171,10 +171,10 @@ class Hub:
         _track(asyncio.current_task(), self._calls)
         async with self._runner.accept(context, "Describe") as call:
 
-            def accept(policy: AnalystPolicy) -> Request:
+            def accept(policy: AnalystPolicy) -> Wanted:
                 request = dataclasses.replace(statistics_wire.decode_request(data, schema), analyst="")
                 call.note_statistics(request)
-                return Request(admit_request(call, policy, request, schema), request.products, call.client)
+                return Wanted(admit_request(call, policy, request, schema), request.products, call.client)
 
             request = await self._runner.run(call, accept)
             seconds = min(context.time_remaining() or limits.MAX_WAITING_SECONDS, limits.MAX_WAITING_SECONDS)
@@ -185,13 +185,14 @@ class Hub:
             pooled, _ = await self._runner.run(
                 call, lambda _: description.combine(answers, request, schema, named=False)
             )
-            return statistics_wire.encode_reply(pooled)
+            return await self._runner.run(call, lambda _: give(call, pooled))
 
     async def _discreet(self, call: AuditedCall[AnalystPolicy], failure: Faults | ProtocolError) -> FedknnError:
         """Logs the cause for the hub's operator, and returns what the analyst is told."""
         cause = failure.error() if isinstance(failure, Faults) else failure
         log.warning("%s", cause, extra={"fields": {"analyst": call.client}})
-        if isinstance(error := release.discreet(cause), UnavailableError):
+        codes = [fault.code for fault in failure.faults] if isinstance(failure, Faults) else []
+        if isinstance(error := release.discreet(cause, codes), UnavailableError):
             await self._runner.run(call, lambda _: call.record("failed"))
         return error
 

@@ -1,1 +1,1 @@
-"""Learning which prefix of each site's list wins. No I/O: requests are yielded, and replies sent in."""
+"""The paper: which rows win. It does no I/O, and knows nothing of what their outcomes mean."""

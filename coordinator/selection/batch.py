@@ -1,7 +1,7 @@
 """Runs a strategy for a batch, then claims the winners' labels."""
 
 import math
-from collections.abc import Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from random import Random
 from typing import NamedTuple, TypeVar
@@ -9,13 +9,11 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from coordinator.selection import gather, paper, ranks
-from coordinator.selection.known import Known, Misbehaviour, Shown, Strategy
+from coordinator.selection.known import Known, Misbehaviour, Sent, Strategy
 from coordinator.selection.view import Ask, for_each_point
-from fedknn import limits
 from fedknn.protocol import messages as m
 from fedknn.protocol import runs
 from fedknn.protocol.runs import Ints
-from fedknn.schema import Outcome
 
 STRATEGIES: dict[str, Strategy] = {
     "ranks": ranks.select,
@@ -73,11 +71,12 @@ def select(
     sites: Sequence[str],
     question: m.Question,
     k: int,
-    outcome: Outcome,
+    fits: Callable[[m.Label], bool],
     strategy: Strategy,
     rng: Random,
     max_distance: float = math.inf,
 ) -> Rounds[Selections]:
+    """`fits` says whether an honest site could have sent a label."""
     known = Known(sites, len(question.points), k, max_distance)
     steps, rounds = strategy(known, rng), list[_Round]()
     asked = next(steps)
@@ -93,7 +92,7 @@ def select(
         try:
             asked = steps.send(answers)
         except StopIteration as finished:
-            return (yield from _claim(known, finished.value, outcome, rounds))
+            return (yield from _claim(known, finished.value, fits, rounds))
 
 
 def expect(site: str, reply: m.Reply, kind: type[T]) -> T:
@@ -112,8 +111,8 @@ def _reply(site: str, replies: Mapping[str, m.Reply], kind: type[R], points: int
     return reply
 
 
-def _claim(known: Known, counts: Ints, outcome: Outcome, rounds: list[_Round]) -> Rounds[Selections]:
-    sites, shown, labels = known.sites, list[Shown](), list[m.Label]()
+def _claim(known: Known, counts: Ints, fits: Callable[[m.Label], bool], rounds: list[_Round]) -> Rounds[Selections]:
+    sites, shown, labels = known.sites, list[Sent](), list[m.Label]()
     claims = {site: m.Claims(np.flatnonzero(own), own[own > 0]) for site, own in enumerate(counts.T) if own.any()}
     if claims:
         replies = yield {sites[site]: made for site, made in claims.items()}
@@ -121,9 +120,9 @@ def _claim(known: Known, counts: Ints, outcome: Outcome, rounds: list[_Round]) -
     for site, made in claims.items():
         reply = _reply(sites[site], replies, m.Labels, len(made.points))
         known.check_lengths(site, reply.lengths, made.counts)
-        if not all(_fits(each, outcome) for each in set(reply.labels)):
+        if not all(map(fits, set(reply.labels))):
             raise Misbehaviour(sites[site], "its labels do not fit the schema")
-        shown.append(Shown(site, made.points.repeat(made.counts), runs.places(made.counts) + 1, reply.keys))
+        shown.append(Sent(site, made.points.repeat(made.counts), runs.places(made.counts) + 1, reply.keys))
         labels += reply.labels
         rounds[-1][site] = (made, reply)
     known.learn(shown)
@@ -134,16 +133,6 @@ def _claim(known: Known, counts: Ints, outcome: Outcome, rounds: list[_Round]) -
     lengths = counts.sum(axis=1)
     others = np.bincount(known.lists // len(sites), minlength=len(counts)) - lengths
     return Selections(sites, lengths, keys[order], owners, [labels[at] for at in order.tolist()], others, rounds)
-
-
-def _fits(value: m.Label, outcome: Outcome) -> bool:
-    if isinstance(value, m.FollowUp):
-        return outcome.kind == "survival" and 0 <= value.time <= limits.MAX_MAGNITUDE
-    if not isinstance(value, str):
-        return outcome.kind == "number" and abs(value) <= limits.MAX_MAGNITUDE
-    if outcome.values is not None:
-        return value in outcome.values
-    return outcome.kind == "category" and 0 < len(value) <= limits.MAX_TEXT_BYTES
 
 
 def _by_point(request: m.Probes | m.Claims, reply: m.Answers | m.Labels) -> Iterator[tuple[int, Exchange]]:

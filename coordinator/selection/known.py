@@ -22,7 +22,7 @@ class Misbehaviour(ProtocolError):
         self.site = site
 
 
-class Shown(NamedTuple):
+class Sent(NamedTuple):
     """Keys that one site has sent."""
 
     site: int
@@ -43,26 +43,25 @@ class Known:
         self.lists = self.ranks = runs.ints(())
 
     def record(self, asked: Mapping[int, m.Probes], answers: Mapping[int, m.Answers]) -> None:
-        """One round that asked for ranks alone."""
         shown = []
         for site, probes in asked.items():
             answer, before = answers[site], self.sizes[probes.points, site]
             if ((answer.sizes > self.k) | ((before >= 0) & (before != answer.sizes))).any():
                 self._reject(site, "its list is longer than k, or changed length")
-            if answer.counted:
+            if answer.counted.keys() != probes.pivots.keys():
                 self._reject(site, "it sent a count that does not fit the question")
             self.sizes[probes.points, site] = answer.sizes
             entries = runs.owners(probes.lengths)
             due = probes.ranks <= answer.sizes[entries]
             self.check_lengths(site, answer.lengths, np.bincount(entries[due], minlength=len(before)))
-            shown.append(Shown(site, probes.points[entries[due]], probes.ranks[due], answer.keys))
+            shown.append(Sent(site, probes.points[entries[due]], probes.ranks[due], answer.keys))
         self.learn(shown)
 
     def check_lengths(self, site: int, sent: Ints, due: Ints) -> None:
         for at in np.flatnonzero(sent != due)[:1]:
             self._reject(site, f"it sent {sent[at]} rows where {due[at]} were due")
 
-    def learn(self, shown: Sequence[Shown]) -> None:
+    def learn(self, shown: Sequence[Sent]) -> None:
         lists = np.concatenate([self.lists, *(each.points * len(self.sites) + each.site for each in shown)])
         ranks = np.concatenate([self.ranks, *(each.ranks for each in shown)])
         order = np.argsort(lists * (self.k + 1) + ranks, kind="stable")

@@ -7,9 +7,10 @@ from coordinator.config import AnalystPolicy, FederationConfig
 from fedknn import config
 from fedknn.access.editing import Edit
 from fedknn.errors import InputError
+from fedknn.statistics.messages import MIN_CELL
 from fedknn.text import printable
 
-ANALYST_CAPS = {"min_k": 5, "max_k": 100, "queries_per_day": 200, "min_sites": 2, "filters": False}
+ANALYST_CAPS = {"min_k": MIN_CELL, "max_k": 100, "queries_per_day": 200, "min_sites": 2, "filters": False}
 
 
 class Forming(FederationConfig, frozen=True):
@@ -50,8 +51,10 @@ def in_words(name: str, policy: AnalystPolicy) -> str:
     lines = [
         f"It gets predictions and exact votes, for k from {policy.min_k:,} to {policy.max_k:,}, in "
         f"{policy.queries_per_day:,} queries a day.",
-        "It sees no distance, ID or site, but by probing it can learn facts about one patient.",
-        "With filters it can read one patient's outcome." if policy.filters else "It cannot use filters.",
+        "It sees no distance, ID or site. But the answers at k and k + 1 differ by one patient, so two queries can "
+        "give that patient's class or exact value, and probing can find out who it is.",
+        "With filters it can pick that patient out." if policy.filters else "It cannot use filters.",
+        *(["Statistics from before and after an admission can give that patient's record."] * policy.statistics),
         f"It may ask for {', and '.join([outcomes, *(words for words, allowed in extras.items() if allowed)])}.",
         f"It may settle for an answer from {policy.min_sites} sites or more."
         if policy.min_sites

@@ -105,7 +105,7 @@ class Register:
 
     @cached_property
     def _revoked(self) -> dict[int, date]:
-        lists = revocation.read(self._path.with_name("revoked.pem"), [self._authority])
+        lists = revocation.read(self._path.with_name("revoked.pem"))
         return {entry.serial_number: entry.revocation_date_utc.date() for each in lists for entry in each}
 
     def _endpoints(self, role: Role) -> dict[str, Endpoint]:

@@ -6,7 +6,7 @@ from typing import Any
 
 from coordinator.statistics import oddities, pooling
 from fedknn.schema import Column, Schema
-from fedknn.statistics.messages import Aggregates, Request, Summary
+from fedknn.statistics.messages import Aggregates, Summary, Wanted
 
 Figures = dict[str, Any]
 
@@ -37,7 +37,7 @@ class Description:
 
 
 def combine(
-    sites: Mapping[str, Aggregates], request: Request, schema: Schema, *, named: bool
+    sites: Mapping[str, Aggregates], request: Wanted, schema: Schema, *, named: bool
 ) -> tuple[Aggregates, dict[str, Aggregates]]:
     """The pooled aggregates and each site's. Unless `named`, the warnings tell nothing about any one site."""
     sites = pooling.respelled(sites, schema)

@@ -2,13 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
 from fedknn.schema import Outcome
-from fedknn.statistics.messages import BIN_MIDDLES, Floats, Products
+from fedknn.statistics.messages import Floats, Products
 from fedknn.statistics.targets import targets_of
 
 _LEAST_RIDGE = 0.05  # so that correlated features share an effect, however many rows there are
@@ -33,7 +32,7 @@ class Model(NamedTuple):
     effects: dict[str, Effect]
     """For those features whose cross-products with the outcome some site gave."""
     explained: float
-    """The share of the outcome's variance. It errs high: an interaction counts for both of its features."""
+    """The share of the outcome's variance."""
 
 
 def estimate(products: Products, rows: int, outcome: Outcome, features: Sequence[str]) -> Model:
@@ -53,8 +52,6 @@ def estimate(products: Products, rows: int, outcome: Outcome, features: Sequence
         return Model({}, 0.0)
     straight, fit = _straight(covariance, covariance[:, own] @ targets, variances, groups, rows)
     curved = _curved(products, targets, variances, features, rows)
-    for name, size in _shaped(products, targets, variances, features).items():
-        curved[name] = max(curved.get(name, 0.0), size)
     found = {name: Effect(straight[name], max(curved.get(name, 0.0) - _BORROWED * fit, 0.0)) for name in groups}
     return Model(found, math.hypot(fit, *(each.curved for each in found.values())) ** 2)
 
@@ -96,41 +93,18 @@ def _greatest_chance(chances: list[float]) -> float:
 def _curved(
     products: Products, targets: Floats, variances: Floats, features: Sequence[str], rows: int
 ) -> dict[str, float]:
-    """A U-shape shows in a number's square, and an interaction in two numbers' product. Each takes its strongest."""
+    """A U-shape shows in the outcome times a number's square."""
     names = [products.terms[position].name for position in products.curved]
-    if not (used := [index for index, name in enumerate(names) if name in features]):
-        return {}
-    bends = np.einsum("tc,tij->cij", targets, np.nan_to_num(products.bends))[:, used][:, :, used] / rows
-    statistics = rows * (bends**2 / variances[:, None, None]).sum(axis=0)
-    bar, found = _FALSE_BENDS / math.comb(len(used) + 1, 2), dict[str, float]()
-    for row, index in enumerate(used):
-        other = int(statistics[row].argmax())
-        if _chi_squared_tail(float(statistics[row, other]), len(variances)) < bar:
-            size = math.sqrt(max((bends[:, row, other] ** 2).sum() - 1 / rows, 0))
+    used, found = [index for index, name in enumerate(names) if name in features], dict[str, float]()
+    for index in used:
+        bends = np.nan_to_num(products.bends[:, index]) @ targets / rows
+        if _chi_squared_tail(rows * float((bends**2 / variances).sum()), len(variances)) < _FALSE_BENDS / len(used):
+            size = math.sqrt(max((bends**2).sum() - 1 / rows, 0))
             found[names[index]] = math.hypot(found.get(names[index], 0.0), size)
     return found
 
 
-def _shaped(products: Products, targets: Floats, variances: Floats, features: Sequence[str]) -> dict[str, float]:
-    """Any other shape, such as a wave or a bump, shows in how the outcome's means by bin depart from a line."""
-    used = [i for i, term in enumerate(products.terms) if term.name in features and products.bins[i, 0].sum() >= 1]
-    found = dict[str, float]()
-    for position in used:
-        held = products.bins[position, 0] > 1e-9
-        root, name = np.sqrt(products.bins[position, 0, held]), products.terms[position].name
-        means = (targets.T @ products.bins[position, 1:][:, held] / root).T
-        line = np.column_stack([root, root * BIN_MIDDLES[held]])
-        squares = ((means - line @ np.linalg.lstsq(line, means, rcond=None)[0]) ** 2).sum(axis=0)
-        freedom = max(round(products.runs[position]) - 2, 1)
-        if _chi_squared_tail(float((squares / variances).sum()), freedom * len(variances)) < _FALSE_BENDS / len(used):
-            size = math.sqrt(max(squares.sum() - freedom, 0) / (root @ root))
-            found[name] = math.hypot(found.get(name, 0.0), size)
-    return found
-
-
 def _chi_squared_tail(statistic: float, freedom: int) -> float:
-    """Exact for one degree of freedom, and by Wilson and Hilferty's cube root beyond."""
-    if freedom <= 1:
-        return math.erfc(math.sqrt(statistic / 2))
-    variance = 2 / (9 * freedom)
-    return NormalDist().cdf((1 - variance - (statistic / freedom) ** (1 / 3)) / math.sqrt(variance))
+    from scipy.special import chdtrc  # SciPy is slow to import, and a plain query needs none of it
+
+    return float(chdtrc(max(freedom, 1), statistic))

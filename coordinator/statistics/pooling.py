@@ -11,10 +11,6 @@ from fedknn.errors import InputError
 from fedknn.schema import Schema
 from fedknn.schema.values import first_spelling
 from fedknn.statistics.messages import (
-    BIN_EDGES,
-    BIN_MIDDLES,
-    BIN_WIDTH,
-    BINS,
     MAX_TERMS,
     Aggregates,
     Baseline,
@@ -81,7 +77,8 @@ def summary(parts: Sequence[Summary]) -> Summary:
     means, sds = np.array([each.mean for each in measured]), np.array([each.sd for each in measured])
     mean = means[0] + sizes @ (means - means[0]) / sizes.sum()
     squares = (sizes - 1) @ sds**2 + sizes @ (means - mean) ** 2
-    return replace(pooled, mean=tuple(mean.tolist()), sd=tuple(np.sqrt(squares / max(sizes.sum() - 1, 1)).tolist()))
+    sd = np.sqrt(squares / max(sizes.sum() - 1, 1))
+    return replace(pooled, mean=tuple(mean.tolist()), sd=tuple(sd.tolist())).rounded()  # older sites do not round
 
 
 def _products(sites: Sequence[tuple[int, Products]]) -> Products:
@@ -96,7 +93,7 @@ def _products(sites: Sequence[tuple[int, Products]]) -> Products:
     curved = sorted({place[each.terms[position]] for _, each in sites for position in each.curved})
     sizes = np.array([rows for rows, _ in sites], dtype=np.float64)
     means = np.full((len(sites), len(terms)), np.nan)
-    within, bends = _Partial((len(terms), len(terms))), _Partial((len(targets), len(curved), len(curved)))
+    within, bends = _Partial((len(terms), len(terms))), _Partial((len(targets), len(curved)))
     for site, (rows, each) in enumerate(sites):
         own = [place[term] for term in each.terms]
         known = np.isin(codes, codes[own])  # a category that a site lacks is 0 there
@@ -110,7 +107,7 @@ def _products(sites: Sequence[tuple[int, Products]]) -> Products:
             sums[np.ix_(members, unknown)] = sums[np.ix_(unknown, members)] = np.nan
         within.add(sums, rows)
         spread, bent = np.full(bends.total.shape, np.nan), [curved.index(own[position]) for position in each.curved]
-        spread[np.ix_([targets.index(own[position]) for position in each.targets], bent, bent)] = each.bends
+        spread[np.ix_([targets.index(own[position]) for position in each.targets], bent)] = each.bends
         bends.add(spread, rows)
     mean = np.nansum(sizes[:, None] * means, axis=0) / (sizes @ ~np.isnan(means))
     gaps = np.nan_to_num(means - mean)
@@ -119,9 +116,8 @@ def _products(sites: Sequence[tuple[int, Products]]) -> Products:
     power = np.where(is_target[:, None] != is_target, 0.5, 1.0)
     total = math.fsum(sizes)
     sums = within.scaled(total, power) + gaps.T * sizes @ gaps
-    bins = _bins(sites, terms, mean, np.sqrt(sums.diagonal() / total))
     baseline = _baseline([each.baseline for _, each in sites if each.baseline])
-    return Products(terms, mean, sums, curved, bends.scaled(total, 0.5), *bins, baseline)
+    return Products(terms, mean, sums, curved, bends.scaled(total, 0.5), baseline)
 
 
 def _baseline(sites: Sequence[Baseline]) -> Baseline | None:
@@ -129,24 +125,6 @@ def _baseline(sites: Sequence[Baseline]) -> Baseline | None:
         return None
     explained = math.fsum(each.rows * each.explained for each in sites) / rows
     return Baseline(rows, explained, math.hypot(*(each.rows * each.error for each in sites)) / rows)
-
-
-def _bins(
-    sites: Sequence[tuple[int, Products]], terms: list[Term], means: Floats, sds: Floats
-) -> tuple[Floats, Floats]:
-    """Each site's bins lie around its own mean. Their figures go to the pooled bins that they overlap."""
-    targets = [term for term in terms if term.outcome]
-    pooled, runs = np.zeros((len(terms), 1 + len(targets), BINS)), np.zeros(len(terms))
-    for rows, each in sites:
-        layers = [0, *(1 + targets.index(each.terms[position]) for position in each.targets)]
-        for own in np.flatnonzero(each.bins[:, 0].any(axis=1)).tolist():
-            at = terms.index(each.terms[own])
-            if sd := math.sqrt(each.sums[own, own] / rows):
-                edges = (means[at] - each.means[own] + sds[at] * BIN_EDGES) / sd
-                below = np.clip((edges - BIN_MIDDLES[:, np.newaxis]) / BIN_WIDTH + 0.5, 0, 1)
-                pooled[at, layers] += each.bins[own] @ np.diff(below, prepend=0, append=1)
-                runs[at] += each.runs[own] * each.bins[own, 0].sum()
-    return pooled, np.minimum(runs / np.maximum(pooled[:, 0].sum(axis=1), 1), BINS)
 
 
 class _Partial:

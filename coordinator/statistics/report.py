@@ -1,9 +1,10 @@
 """A description as one HTML page, which loads nothing and runs nothing."""
 
-from coordinator.evaluation import html
-from coordinator.evaluation.plots import Axis, Line, plot
+from coordinator.reports import html
+from coordinator.reports.plots import Axis, Line, plot
 from coordinator.statistics import terminal
 from coordinator.statistics.description import Description, Figures
+from fedknn.statistics.messages import ROUNDING
 
 _MAX_LINES = 7
 
@@ -18,6 +19,7 @@ def page(found: Description, label: str) -> str:
         html.plots(drawn),
         "<h2>The figures</h2>",
         html.table(terminal.table(found, label)),
+        html.paragraph(ROUNDING, "note"),
     ]
     return html.page("The federation's data", parts)
 

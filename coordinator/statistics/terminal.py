@@ -4,7 +4,8 @@ import math
 
 from coordinator.statistics.description import Description, Figures
 from coordinator.statistics.tuning import Tuning
-from fedknn.cli import columns
+from fedknn.statistics.messages import ROUNDING
+from fedknn.text import columns
 
 Rows = list[list[str]]
 
@@ -13,7 +14,7 @@ _MAX_CATEGORIES = 12
 
 
 def described(found: Description, label: str) -> str:
-    return columns(table(found, label))
+    return f"{columns(table(found, label))}\n\n{ROUNDING}"
 
 
 def tables(found: Description) -> dict[str, Figures]:

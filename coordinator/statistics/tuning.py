@@ -12,10 +12,10 @@ from coordinator.statistics import effects
 from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.schema import Column, Outcome, Schema
-from fedknn.statistics.messages import Aggregates, Products, Summary
+from fedknn.statistics.messages import ROWS_PER_SUM, Aggregates, Products, Summary
 
 _STANDARD_ERRORS = 3
-_MARGIN = 1.5  # sums understate what they do see: a class is no line, and bins blur a curve
+_MARGIN = 1.5  # sums understate what they do see: a class is no line, and a curve is no parabola
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,8 @@ def tune(
 ) -> Tuning:
     if not (crossed.products and crossed.rows):
         raise InputError(
-            f"No site gave cross-products for {outcome.name!r}. A site needs three rows for each column, enough rows "
+            f"No site gave cross-products for {outcome.name!r}. A site needs {ROWS_PER_SUM} rows for each category "
+            f"and {2 * ROWS_PER_SUM} for each number, enough rows "
             "of each class, and no earlier outcome that differs from this one by only a few rows."
         )
     found = effects.estimate(crossed.products, crossed.rows, outcome, [feature.name for feature in used]).effects
@@ -112,4 +113,4 @@ def _reason(effect: effects.Effect | None, gap: float) -> str:
         return "its effect was withheld, so it has the median weight"
     if not effect.size:
         return "dropped: its effect could be chance"
-    return "a curve or an interaction" if effect.curved > effect.straight else "a steady effect"
+    return "a curve" if effect.curved > effect.straight else "a steady effect"

@@ -18,7 +18,7 @@ from starlette.routing import Route, Router
 from starlette.types import Receive, Scope, Send
 
 from coordinator.federation import Federation
-from coordinator.predictions import Predictions, Record
+from coordinator.predicting.table import Predictions, Record
 from coordinator.web import bodies, documents, problems
 from coordinator.web.problems import Rejected, as_json
 from fedknn import limits

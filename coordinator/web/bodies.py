@@ -7,13 +7,12 @@ from typing import Any, cast
 import msgspec
 
 from coordinator.federation import Federation
-from coordinator.options import Keywords, Options
-from coordinator.predictions import Predictions, wanted_columns
+from coordinator.options import TYPES, Keywords, Options
+from coordinator.predicting.table import Predictions, wanted_columns
 from coordinator.results import Result
-from coordinator.web.problems import Mistakes, Rejected
+from coordinator.web.problems import Rejected
 from fedknn import text
 from fedknn.errors import InputError
-from fedknn.protocol import questions
 from fedknn.schema import Schema, points
 from fedknn.tables.base import matches
 from fedknn.tables.opening import open_content
@@ -21,7 +20,7 @@ from fedknn.tables.options import TableOptions
 
 MAX_ROWS = 100_000
 
-OPTIONS: dict[str, Any] = {"k": int} | Keywords.__annotations__ | {"scales": dict[str, float]}
+OPTIONS: dict[str, Any] = {"k": int} | TYPES | {"scales": dict[str, float]}
 READING: dict[str, Any] = {
     name: TableOptions.__annotations__[name]
     for name in ("header", "encoding", "delimiter", "decimal", "sheet", "row_names")
@@ -42,8 +41,8 @@ def query(federation: Federation, content: bytes) -> Result:
     try:
         return federation.query(point, given.get("k", _DEFAULT_K), **_keywords(given))
     except InputError as error:
-        features, options = _faulty_features(point, schema), _faulty_k(given)
-        raise Mistakes(str(error), features=features, options=options) from None
+        error.facts["features"] = _faulty_features(point, schema)
+        raise
 
 
 def predictions(federation: Federation, content: bytes) -> Predictions:
@@ -51,10 +50,7 @@ def predictions(federation: Federation, content: bytes) -> Predictions:
     given, schema = parse(content, PREDICT), federation.schema
     if ("points" in given) == ("table" in given):
         raise InputError("The body needs either `points`, a list of them, or `table`, a file's content in base64.")
-    try:
-        options = Options.of(schema, given.get("k", _DEFAULT_K), _keywords(given))
-    except InputError as error:
-        raise Mistakes(str(error), options=_faulty_k(given)) from None
+    options = Options.of(schema, given.get("k", _DEFAULT_K), _keywords(given))
     id_column, reading = given.get("id_column"), {name: given[name] for name in READING if name in given}
     if "table" in given:
         source = open_content(
@@ -94,21 +90,12 @@ def _typed(entries: Mapping[str, Any], kinds: Mapping[str, Any], read: Callable[
         try:
             given[name] = read(raw, type=kinds[name])
         except msgspec.DecodeError as error:
-            message = f"`{name}` is not valid: {error}."
-            raise Mistakes(message, options={name: message}) from None
+            raise InputError(f"`{name}` is not valid: {error}.", option=name) from None
     return given
 
 
 def _keywords(given: Mapping[str, Any]) -> Keywords:
-    return cast(Keywords, {name: value for name, value in given.items() if name in Keywords.__annotations__})
-
-
-def _faulty_k(given: Mapping[str, Any]) -> dict[str, str]:
-    try:
-        questions.check_k(given.get("k", _DEFAULT_K))
-    except InputError as error:
-        return {"k": str(error)}
-    return {}
+    return cast(Keywords, {name: value for name, value in given.items() if name in TYPES})
 
 
 def _faulty_features(point: object, schema: Schema) -> dict[str, str]:
@@ -119,9 +106,8 @@ def _faulty_features(point: object, schema: Schema) -> dict[str, str]:
             try:
                 points.from_rows([point], schema, numbered=False, used=[feature])
             except InputError as error:
-                _, named, fault = str(error).partition(f"The query point: {feature.name!r} ")
-                if named:
-                    found[feature.name] = fault
+                if "feature" in error.facts:
+                    found[feature.name] = error.facts["reason"]
     return found
 
 

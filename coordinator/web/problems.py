@@ -8,7 +8,7 @@ import msgspec
 from starlette.responses import Response
 
 from fedknn.cli import note
-from fedknn.errors import FedknnError, InputError
+from fedknn.errors import FedknnError
 
 _BY_EXIT_STATUS = {2: 400, 3: 403, 4: 503}
 
@@ -19,16 +19,6 @@ class Rejected(FedknnError):
     def __init__(self, status: int, message: str, headers: Mapping[str, str] | None = None) -> None:
         super().__init__(message)
         self.status, self.headers = status, headers
-
-
-class Mistakes(InputError):
-    """Bad input that can be shown beside the features or the options at fault."""
-
-    def __init__(
-        self, message: str, *, features: Mapping[str, str] | None = None, options: Mapping[str, str] | None = None
-    ) -> None:
-        super().__init__(message)
-        self.places = {name: found for name, found in (("features", features), ("options", options)) if found}
 
 
 def as_json(content: object, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
@@ -43,8 +33,14 @@ def explain(error: Exception) -> tuple[int, dict[str, Any]]:
         return 500, {"error": "The server failed. Its log says where."}
     status = error.status if isinstance(error, Rejected) else _BY_EXIT_STATUS.get(error.exit_status, 500)
     message = str(error).encode(errors="backslashreplace").decode()
-    body = {"error": message + "." * message[-1:].isalnum()}
-    return status, body | (error.places if isinstance(error, Mistakes) else {})
+    option = error.facts.get("option")
+    body = {
+        "error": message + "." * message[-1:].isalnum(),
+        "code": error.code,
+        "features": error.facts.get("features"),
+        "options": option and {option: message},
+    }
+    return status, {name: value for name, value in body.items() if value}
 
 
 def respond(error: Exception) -> Response:

@@ -20,6 +20,9 @@ LEDGER_MARK = "ledger"
 """The key under which an entry notes how far the privacy ledger had come, which ties the ledger to the chain."""
 
 
+_ARCHIVES = "SELECT last, hash, path, seal FROM archives ORDER BY last"
+
+
 class TamperedError(FedknnError):
     """The log is not as it was written."""
 
@@ -31,8 +34,18 @@ class Part(NamedTuple):
     last: int
     link: str
     """The hash of the last entry, for an archive."""
-    db: sqlite3.Connection | None
-    """None for an archive that is not to be found."""
+    db: sqlite3.Connection
+    absent: bool = False
+    """For an archive that is not to be found. `db` is then the state, which may still hold some of its entries."""
+
+    def rows(self) -> Iterator[tuple[int, bytes, bytes]]:
+        """Each entry's number, content and hash. No read stays open between pages, so the caller may take its time."""
+        sql = """SELECT number, CAST(entry AS BLOB), CAST(hash AS BLOB) FROM audit
+                 WHERE number > ? AND number <= ? ORDER BY number LIMIT 100"""
+        after = self.after
+        while page := self.db.execute(sql, (after, self.last)).fetchall():
+            yield from page
+            after = page[-1][0]
 
 
 class AuditLog:
@@ -40,7 +53,7 @@ class AuditLog:
         """`moved` are archives that are no longer where they were written."""
         self.state = state
         self._key = state.key("audit chain")
-        self._moved = {_last_in(path): path for path in moved}
+        self._moved = {_before_first(path): path for path in moved}
         self.absent: list[Path] = []
         """The archives that the latest reading had to do without."""
 
@@ -66,58 +79,65 @@ class AuditLog:
         return head
 
     def entries(self, containing: str = "") -> Iterator[Entry]:
-        sql = "SELECT number, entry FROM audit WHERE number > ? AND instr(entry, ?) ORDER BY number"
         for part in self.parts():
-            for number, content in part.db.execute(sql, (part.after, containing)) if part.db else ():
-                yield decode(number, content)
+            yield from (decode(number, content) for number, content, _ in part.rows() if containing.encode() in content)
 
     def parts(self) -> Iterator[Part]:
         """Oldest first, as they were when the first was asked for."""
         self.absent, after = [], 0
-        with self.state.reader() as db:
-            archives = db.execute("SELECT last, hash, path, seal FROM archives ORDER BY last").fetchall()
-            for stranger in self._moved.keys() - {last for last, *_ in archives}:
+        with self.state.reader(snapshot=False) as db:
+            archives, newest = db.execute(_ARCHIVES).fetchall(), _last_number(db)
+            for stranger in self._moved.keys() - set([0, *(last for last, *_ in archives)][:-1]):
                 raise InputError(f"{self._moved[stranger]} is not an archive of this log, or has been cut short.")
             for last, link, written_to, seal in archives:
                 if seal != self.seal(after, last, link):
                     raise TamperedError(f"The note on the archive of entries up to {last} has been changed.")
-                if (path := self._moved.get(last, Path(written_to))).exists():
-                    with _reading(path) as archive:
+                if (path := self._moved.get(after, Path(written_to))).exists():
+                    with reading(path) as archive:
                         yield Part(after, last, link, archive)
                 else:
                     self.absent.append(path)
-                    yield Part(after, last, link, None)
+                    yield Part(after, last, link, db, absent=True)
                 after = last
-            yield Part(after, _last_number(db), "", db)
+            yield Part(after, newest, "", db)
+        self._check_unmoved(after)
 
     def seal(self, after: int, last: int, link: str) -> str:
         """Shows that entries left the state by being archived."""
         return hmac.digest(self.state.key("audit archive"), f"{after} {last} {link}".encode(), "sha256").hex()
 
+    def heads(self, part: Part, link: str) -> Iterator[str]:
+        """Check one part's chain, which goes on from `link`. Yields NUMBER:HASH for each entry."""
+        count = part.after
+        for count, (number, content, stored) in enumerate(part.rows(), part.after + 1):
+            if number != count:
+                self._check_unmoved(part.after if not part.link else None)
+                raise TamperedError(f"Audit entry {count} has been removed.")
+            link = self._link(link, number, content)
+            if link.encode() != stored:
+                raise TamperedError(f"Audit entry {number} has been changed.")
+            yield f"{number}:{link}"
+        if part.last != count:
+            self._check_unmoved(part.after if not part.link else None)
+            raise TamperedError(f"The audit entries after {count} have been removed.")
+
     def _heads(self) -> Iterator[str]:
-        sql = "SELECT number, CAST(entry AS BLOB), CAST(hash AS BLOB) FROM audit WHERE number > ? ORDER BY number"
-        link = ""
+        head = "0:"
         for part in self.parts():
-            if part.db is None:
-                link = part.link
-                yield f"{part.last}:{link}"
-                continue
-            count = part.after
-            for count, (number, content, stored) in enumerate(part.db.execute(sql, [part.after]), part.after + 1):
-                if number != count:
-                    raise TamperedError(f"Audit entry {count} has been removed.")
-                link = self._link(link, number, content)
-                if link.encode() != stored:
-                    raise TamperedError(f"Audit entry {number} has been changed.")
-                yield f"{number}:{link}"
-            if part.last != count:
-                raise TamperedError(f"The audit entries after {count} have been removed.")
+            link = head.partition(":")[2]
+            for head in [f"{part.last}:{part.link}"] if part.absent else self.heads(part, link):
+                yield head
+
+    def _check_unmoved(self, archived_before: int | None) -> None:
+        with self.state.reader() as db:
+            if archived_before not in (None, archived(db)):
+                raise InputError("`audit archive` moved entries while they were being read. Run this again.")
 
     def _link(self, previous: str, number: int, content: bytes) -> str:
         return hmac.digest(self._key, f"{previous} {number} ".encode() + content, "sha256").hex()
 
 
-def decode(number: int, content: str) -> Entry:
+def decode(number: int, content: str | bytes) -> Entry:
     try:
         entry: Entry = msgspec.json.decode(content, type=dict)
     except (msgspec.DecodeError, TypeError):
@@ -139,13 +159,18 @@ def last_mark(db: sqlite3.Connection) -> int | None:
     )  # not a class of that name
 
 
+def archived(db: sqlite3.Connection) -> int:
+    """The number of the last entry that has been moved to an archive."""
+    return int(db.execute("SELECT coalesce(max(last), 0) FROM archives").fetchone()[0])
+
+
 def _last_number(db: sqlite3.Connection) -> int:
     row = db.execute("SELECT seq FROM sqlite_sequence WHERE name = 'audit'").fetchone()
     return int(row[0]) if row else 0
 
 
 @contextmanager
-def _reading(archive: Path) -> Iterator[sqlite3.Connection]:
+def reading(archive: Path) -> Iterator[sqlite3.Connection]:
     try:
         with closing(sqlite3.connect(f"{archive.absolute().as_uri()}?mode=ro", uri=True)) as db:
             db.execute("SELECT number, entry, hash FROM audit LIMIT 1")
@@ -154,6 +179,6 @@ def _reading(archive: Path) -> Iterator[sqlite3.Connection]:
         raise InputError(f"Cannot read {archive} as an audit archive: {error}.") from None
 
 
-def _last_in(archive: Path) -> int:
-    with _reading(archive) as db:
-        return int(db.execute("SELECT coalesce(max(number), 0) FROM audit").fetchone()[0])
+def _before_first(archive: Path) -> int:
+    with reading(archive) as db:
+        return int(db.execute("SELECT coalesce(min(number), 0) - 1 FROM audit").fetchone()[0])

@@ -17,7 +17,7 @@ from fedknn.access.control import AccessControl, P, Peer
 from fedknn.protocol.messages import Question
 from fedknn.schema import Schema
 from fedknn.schema.points import short_digests
-from fedknn.statistics.messages import Request
+from fedknn.statistics.messages import Wanted
 
 log = logging.getLogger("fedknn")
 
@@ -51,21 +51,13 @@ class AuditedCall(Generic[P]):
             self._who["analyst"] = question.analyst
         self._asked = {"points": digests, **terms}
         self._points = self._due = len(points)
-        if question.filters:
-            self._asked["filters"] = [str(condition) for condition in question.filters]
-        if question.outcome:
-            self._asked["outcome"] = question.outcome
-        if question.scales:
-            pairs = zip(schema.features, question.scales, strict=True)
-            self._asked["scales"] = {
-                f.name: None if math.isinf(scale) else scale for f, scale in pairs if scale != f.scale
-            }
+        self._asked |= {name: _logged(name, value, schema) for name, value in question.terms().items()}
         if question.retry_token and version:
             batch = (self._who.get("analyst"), self.client, question.retry_token, version, self._asked)
             self._receipt = hmac.digest(key, repr(batch).encode(), "sha256")
         self._is_burst = functools.partial(self.control.bursts(self.client, schema).add, points, digests)
 
-    def note_statistics(self, request: Request) -> None:
+    def note_statistics(self, request: Wanted) -> None:
         """As `note`, for aggregates. They cost one query."""
         if request.analyst:
             self._who["analyst"] = request.analyst
@@ -131,3 +123,11 @@ class AuditedCall(Generic[P]):
             self._receipt = b""
         elif self._due and self._receipt and allowances.use_receipt(db, self._receipt, self.control.calendar.today()):
             self._due = 0
+
+
+def _logged(name: str, value: Any, schema: Schema) -> object:
+    """One of a question's terms, as a steward can read it."""
+    if name == "scales":
+        pairs = zip(schema.features, value, strict=True)
+        return {each.name: None if math.isinf(scale) else scale for each, scale in pairs if scale != each.scale}
+    return list(map(str, value)) if isinstance(value, tuple) else value

@@ -10,10 +10,10 @@ import tempfile
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import msgspec
 
@@ -89,27 +89,30 @@ def write(kind: Kind, config_path: Path, out: Path) -> tuple[Manifest, list[Path
         if keys and path != config_path.absolute().with_name(name):  # a backup is one flat folder
             edit.set(keys[:-1], {keys[-1]: name})
     time, absent, damage = calendar.now().isoformat(timespec="seconds"), [], None
-    with files.drafting(out) as snapshot, files.drafting(out) as draft:
+    with files.appearing(out) as file, ExitStack() as stack:
+        snapshot = None
         if kind.has_state(sources):
-            archives = _snapshot(sources["state.sqlite"], sources[kind.secret_name], snapshot)
-            sources |= archives | {"state.sqlite": snapshot}
-            absent = [path for path in archives.values() if not path.exists()]
-            damage = _damage(kind, snapshot, sources[kind.secret_name])
+            # Not upgraded, since an older release may still be serving it.
+            state = stack.enter_context(
+                closing(State(sources["state.sqlite"], sources[kind.secret_name], upgrade=False))
+            )
+            snapshot, archives = stack.enter_context(_snapshot(state, out.parent))
+            sources |= archives
+            absent, damage = [path for path in archives.values() if not path.exists()], _damage(kind, state)
         for needed in ("schema.toml", "private.key"):
             if not sources[needed].exists():
                 raise InputError(f"{sources[needed]} is missing, so a backup could not bring this member back.")
         sources = {name: path for name, path in sources.items() if path.exists()}
-        with draft.open("wb") as file:
-            with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
-                manifest = Manifest(_FORMAT, kind.program, time, [kind.config_name, *sources], damage)
-                archive.writestr(_MANIFEST, msgspec.json.encode(manifest))
-                archive.writestr(kind.config_name, edit.content())
-                for name, path in sources.items():
+        with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1, strict_timestamps=False) as archive:
+            manifest = Manifest(_FORMAT, kind.program, time, [kind.config_name, *sources], damage)
+            archive.writestr(_MANIFEST, msgspec.json.encode(manifest))
+            archive.writestr(kind.config_name, edit.content())
+            for name, path in sources.items():
+                if snapshot and name == "state.sqlite":
+                    with archive.open(name, "w", force_zip64=True) as member:
+                        shutil.copyfileobj(snapshot, member)
+                else:
                     _add(archive, name, path)
-            file.flush()
-            os.fsync(file.fileno())
-        files.check_absent([out])
-        draft.replace(out)
     return manifest, absent
 
 
@@ -136,28 +139,33 @@ def restore(kind: Kind, backup: Path, folder: Path) -> tuple[Manifest, str | Non
     return manifest, head
 
 
-def _snapshot(state_path: Path, secret_path: Path, copy_path: Path) -> dict[str, Path]:
-    """Copy the state as it was at one moment, without holding up its writer. Returns the archives of its log."""
-    # Not through State, which would migrate the file under an older release that is still serving it.
-    try:
-        with (
-            closing(sqlite3.connect(f"{state_path.absolute().as_uri()}?mode=rw", uri=True)) as db,
-            closing(sqlite3.connect(copy_path)) as copy,
-        ):
-            db.backup(copy)
-    except sqlite3.Error as error:
-        raise InputError(f"Cannot copy {state_path} to {copy_path.parent}: {error}.") from None
-    with closing(State(copy_path, secret_path)) as state, state.reader() as db:
-        return {_ARCHIVES.format(last): Path(path) for last, path in db.execute("SELECT last, path FROM archives")}
-
-
-def _damage(kind: Kind, state_path: Path, secret_path: Path) -> str | None:
-    """Found now, and not on the day of the restore."""
-    with closing(State(state_path, secret_path)) as state:
+@contextmanager
+def _snapshot(state: State, folder: Path) -> Iterator[tuple[IO[bytes], dict[str, Path]]]:
+    """The state as it was at one moment, and its log's archives. The copy loses its name before it holds anything."""
+    descriptor, name = tempfile.mkstemp(dir=folder)
+    with os.fdopen(descriptor, "rb") as file:
         try:
-            _verify(kind, AuditLog(state))
-        except FedknnError as error:
-            return str(error)
+            with closing(sqlite3.connect(name)) as copy, state.reader() as db:
+                copy.execute("PRAGMA journal_mode = OFF")
+                with suppress(PermissionError):  # Windows cannot delete an open file
+                    os.unlink(name)
+                archives = db.execute("SELECT last, path FROM archives").fetchall()
+                try:
+                    db.backup(copy)
+                except sqlite3.Error as error:
+                    raise files.write_failure(f"copy {state.path} to {folder}", error) from None
+            yield file, {_ARCHIVES.format(last): Path(path) for last, path in archives}
+        finally:
+            file.close()
+            Path(name).unlink(missing_ok=True)
+
+
+def _damage(kind: Kind, state: State) -> str | None:
+    """Found now, and not on the day of the restore."""
+    try:
+        _verify(kind, AuditLog(state))
+    except FedknnError as error:
+        return str(error)
     return None
 
 
@@ -189,7 +197,7 @@ def _opened(backup: Path) -> Iterator[zipfile.ZipFile]:
         raise
     except (*_DAMAGE, OSError) as error:
         if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):  # EINVAL: a seek to a spoilt offset
-            raise InputError(f"Cannot restore {backup}: {error.strerror}.") from None
+            raise files.write_failure(f"restore {backup}", error) from None
         raise InputError(f"{backup} is cut short, damaged or not a fedknn backup. Nothing was restored.") from None
 
 
@@ -213,7 +221,7 @@ def _draft_in(folder: Path) -> Iterator[Path]:
     made = [each for each in (folder, *folder.parents) if not each.exists()]
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     try:
-        with tempfile.TemporaryDirectory(prefix=".restoring-", dir=folder) as draft:
+        with tempfile.TemporaryDirectory(prefix="unfinished-restore-", dir=folder) as draft:
             yield Path(draft).absolute()
     except BaseException:
         for each in made:

@@ -28,7 +28,7 @@ class Calendar:
 
 
 def latest_day(db: sqlite3.Connection) -> date:
-    return date.fromisoformat(fact(db, "latest day"))
+    return date.fromisoformat(fact(db, "latest day", "0001-01-01"))
 
 
 def advance(db: sqlite3.Connection) -> None:

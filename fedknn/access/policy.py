@@ -1,7 +1,7 @@
 """What one caller may ask."""
 
 from datetime import date
-from typing import Annotated
+from typing import Annotated, Any
 
 from msgspec import Meta
 
@@ -19,9 +19,8 @@ Count = Annotated[int, Meta(ge=0, le=2**62)]
 class Refusal(RefusedError):
     """A refusal under one rule, which the audit log records by name."""
 
-    def __init__(self, rule: str, reason: str) -> None:
-        super().__init__(f"{reason} (rule: {rule})")
-        self.rule = rule
+    def __init__(self, rule: str, reason: str, **facts: Any) -> None:
+        super().__init__(f"{reason} (rule: {rule})", code=rule, **facts)
 
 
 class Policy(Settings, frozen=True, kw_only=True):
@@ -60,7 +59,9 @@ class Policy(Settings, frozen=True, kw_only=True):
     def check(self, question: Question, k: int | None, schema: Schema) -> None:
         """`k` is None where the question has none."""
         if k is not None and k > self.max_k:
-            raise Refusal("max_k", f"k is {k}, above the limit of {self.max_k}. Retry with a smaller k")
+            raise Refusal(
+                "max_k", f"k is {k}, above the limit of {self.max_k}. Retry with a smaller k", maximum=self.max_k
+            )
         if question.filters and not self.filters:
             raise Refusal("filters", "filters are not allowed. Retry without them")
         if not self.allows_outcome(outcome := schema.outcome(question.outcome), schema):

@@ -11,12 +11,10 @@ from datetime import date
 from typing import Any
 
 from fedknn.access.audit import AuditLog, Entry, Part, decode
+from fedknn.protocol.messages import TERMS
 
 Row = dict[str, Any]
 
-# Batches interleave. SQLite groups their entries' numbers, and spills to disk if it must.
-_BATCHES = """SELECT group_concat(number) FROM audit WHERE number > ?
-              GROUP BY substr(entry, instr(entry, '"query":') + 9, 16) ORDER BY min(number)"""
 _SUMMED = ("queries", "distances", "labels", "shells", "refusals")
 
 
@@ -55,6 +53,15 @@ class Query:
     """For aggregates, which: summaries or cross-products."""
     outcomes: list[str] = field(default_factory=list)
     """Those that the aggregates covered."""
+    table: Row | None = None
+    """The table that they describe: its source, its rows, and when it was loaded."""
+    given: Row | None = None
+    """The figures that left."""
+    terms: Row = field(default_factory=dict)
+    """Whatever else the question set."""
+
+
+_OTHER_TERMS = [name for name in (*TERMS, "radii", "max_distance", "min_sites") if name not in Query.__annotations__]
 
 
 def queries(
@@ -67,7 +74,8 @@ def queries(
     """Oldest first. `client` also matches an analyst behind a hub. The dates are UTC, and inclusive."""
     for part in log.parts():
         for entries in _batches(part):
-            first = next(entries)
+            if (first := next(entries, None)) is None:  # it has just been archived, which `parts` will report
+                continue
             query = Query(first["time"], first["client"], first.get("analyst"), first["query"])
             in_time = str(since or date.min) <= query.time[:10] <= str(until or date.max)
             if in_time and client in (None, query.client, query.analyst):
@@ -105,22 +113,27 @@ def disclosed(entry: Entry, kind: str) -> list[Row]:
 
 
 def _batches(part: Part) -> Iterator[Iterator[Entry]]:
-    def read(db: sqlite3.Connection, numbers: list[int]) -> Iterator[Entry]:
-        for number in numbers:
-            yield decode(number, db.execute("SELECT entry FROM audit WHERE number = ?", [number]).fetchone()[0])
+    """Batches interleave, so their entries' numbers are grouped first, in a temporary file."""
 
-    if part.db is not None:
-        for (numbers,) in part.db.execute(_BATCHES, [part.after]):
-            yield read(part.db, sorted(map(int, numbers.split(","))))
+    def read(numbers: list[int]) -> Iterator[Entry]:
+        for number in numbers:
+            for (content,) in part.db.execute("SELECT entry FROM audit WHERE number = ?", [number]).fetchall():
+                yield decode(number, content)
+
+    with closing(sqlite3.connect("")) as index:
+        index.execute("CREATE TABLE entries (number, batch)")
+        batches = ((number, content.partition(b'"query":')[2][:17]) for number, content, _ in part.rows())
+        index.executemany("INSERT INTO entries VALUES (?, ?)", batches)
+        for (numbers,) in index.execute("SELECT group_concat(number) FROM entries GROUP BY batch ORDER BY min(number)"):
+            yield read(sorted(map(int, numbers.split(","))))
 
 
 def _add_up(query: Query, entries: list[Entry], patient: str | None) -> None:
     for entry in entries:
         query.event = entry["event"]
-        query.k = entry.get("k", query.k)
-        query.outcome = entry.get("outcome", query.outcome)
-        query.scales = entry.get("scales", query.scales)
-        query.statistics = entry.get("statistics", query.statistics)
+        for name in ("k", "outcome", "scales", "statistics", "table", "given"):
+            setattr(query, name, entry.get(name, getattr(query, name)))
+        query.terms |= {name: entry[name] for name in _OTHER_TERMS if name in entry}
         query.refused = entry.get("rule", query.refused)
         query.shells += entry["event"] == "shell"
         query.refusals += entry.get("count", 1) if entry["event"] == "refused" else 0

@@ -1,6 +1,7 @@
 """What must outlive the process: a secret, and one SQLite file for audit log, allowances and privacy ledger."""
 
 import hmac
+import itertools
 import secrets
 import shutil
 import sqlite3
@@ -36,12 +37,14 @@ MIGRATIONS: list[tuple[str, ...]] = [
 _SECRET_CHECK = b"secret check"
 _LEAST_FREE_BYTES = 2**20
 _TRIAL_BYTES = 2**14
+_PATIENCE_SECONDS = 5
 
 
 class State:
     """Safe to share between threads, and between processes."""
 
-    def __init__(self, path: Path, secret_path: Path) -> None:
+    def __init__(self, path: Path, secret_path: Path, *, upgrade: bool = True) -> None:
+        """Without `upgrade`, a file of an older format can only be read, since its own release may be serving it."""
         for needed in (path, secret_path):
             if not needed.exists():
                 raise InputError(
@@ -52,12 +55,16 @@ class State:
             self.secret = bytes.fromhex(text.decode(text.read_bytes(secret_path, 2**20), str(secret_path)))
         except ValueError as error:
             raise InputError(f"Cannot read the secret in {secret_path}. Restore it from a backup.") from error
-        self.path = path
+        self.path, self.secret_path = path, secret_path
         self._lock = threading.Lock()
         try:
             self._inode = path.stat().st_ino
             self._db = _connect(path)
-            self._upgrade(secret_path)
+            self._format = self._check_format()
+            if upgrade and self._format < len(MIGRATIONS):
+                self._format = len(MIGRATIONS)
+                with self.transaction() as db:
+                    _migrate(db, db.execute("PRAGMA user_version").fetchone()[0])
         except sqlite3.Error as error:
             raise InputError(f"Cannot open {path}: {error}. Check its permissions, or restore it.") from None
 
@@ -80,19 +87,22 @@ class State:
     @contextmanager
     def transaction(self) -> Iterator[sqlite3.Connection]:
         """On disk when the block ends, or an exception is raised."""
-        with self._lock:
+        self.check_current()
+        with self._only_writer():
+            self._db.execute("BEGIN IMMEDIATE")
             try:
-                # SQLite would go on writing to a file that has been deleted or replaced.
-                if self.path.stat().st_ino != self._inode:
-                    raise OSError
-                self._db.execute("BEGIN IMMEDIATE")
-                try:
-                    yield self._db
-                    self._db.execute("COMMIT")
-                finally:
-                    self._db.rollback()
-            except (sqlite3.Error, OSError) as error:
-                raise UnavailableError("it cannot write its audit log, so it answers nothing") from error
+                yield self._db
+                self._db.execute("COMMIT")
+            finally:
+                self._db.rollback()
+
+    def checkpoint(self) -> None:
+        with self._only_writer():
+            self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
+
+    def check_current(self) -> None:
+        if self._format < len(MIGRATIONS):
+            raise InputError(f"{self.path} has an older release's format. Restart its server with this one first.")
 
     def check_writable(self) -> None:
         """Raises unless an entry could be written now. Only a real write shows a quota or a failing disk."""
@@ -103,11 +113,15 @@ class State:
             set_fact(db, "trial write", secrets.token_bytes(_TRIAL_BYTES))
 
     @contextmanager
-    def reader(self) -> Iterator[sqlite3.Connection]:
-        """A consistent view that does not hold up the writer."""
+    def reader(self, *, snapshot: bool = True) -> Iterator[sqlite3.Connection]:
+        """A view that never holds up the writer. Keep a `snapshot` short: SQLite's journal grows while it lasts."""
         try:
             with closing(_connect(self.path)) as db:
-                db.execute("BEGIN")
+                for statement in itertools.chain(*MIGRATIONS[self._format :]):  # tables that it lacks are empty
+                    if statement.startswith("CREATE TABLE"):
+                        db.execute(statement.replace("TABLE", "TEMP TABLE", 1))
+                if snapshot:
+                    db.execute("BEGIN")
                 yield db
         except sqlite3.Error as error:
             raise InputError(f"Cannot read {self.path}: {error}.") from None
@@ -116,7 +130,18 @@ class State:
         with self._lock:
             self._db.close()
 
-    def _upgrade(self, secret_path: Path) -> None:
+    @contextmanager
+    def _only_writer(self) -> Iterator[None]:
+        """SQLite up to 3.51.2 can lose a commit that meets another connection's checkpoint, so those take turns."""
+        try:
+            with self._lock, files.locked(self.secret_path, _PATIENCE_SECONDS):
+                if self.path.stat().st_ino != self._inode:  # SQLite would go on writing to a file that is gone
+                    raise OSError
+                yield
+        except (sqlite3.Error, OSError) as error:
+            raise UnavailableError("it cannot write its audit log, so it answers nothing") from error
+
+    def _check_format(self) -> int:
         db = self._db
         (version,) = db.execute("PRAGMA user_version").fetchone()
         if version == 0:
@@ -125,10 +150,8 @@ class State:
             raise InputError(f"{self.path} has format {version}, from a newer fedknn. Upgrade fedknn.")
         expected = (hmac.digest(self.secret, _SECRET_CHECK, "sha256"),)
         if db.execute("SELECT value FROM facts WHERE name = 'secret'").fetchone() != expected:
-            raise InputError(f"{secret_path} does not belong to {self.path}. Restore the two together.")
-        if version < len(MIGRATIONS):
-            with self.transaction():
-                _migrate(db, db.execute("PRAGMA user_version").fetchone()[0])
+            raise InputError(f"{self.secret_path} does not belong to {self.path}. Restore the two together.")
+        return int(version)
 
 
 def fact(db: sqlite3.Connection, name: str, default: Any = None) -> Any:
@@ -142,7 +165,7 @@ def set_fact(db: sqlite3.Connection, name: str, value: object) -> None:
 
 def _connect(path: Path) -> sqlite3.Connection:
     uri = f"{path.absolute().as_uri()}?mode=rw"
-    db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False, timeout=5)
+    db = sqlite3.connect(uri, uri=True, isolation_level=None, check_same_thread=False, timeout=_PATIENCE_SECONDS)
     db.execute("PRAGMA journal_mode = WAL")
     db.execute("PRAGMA synchronous = FULL")
     return db

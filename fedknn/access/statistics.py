@@ -1,13 +1,17 @@
 """The rules on aggregates that sites and hubs have in common."""
 
+import hashlib
+from typing import Any
+
 from fedknn.access.audited_call import AuditedCall
 from fedknn.access.control import P
 from fedknn.access.policy import Refusal
 from fedknn.schema import Schema
-from fedknn.statistics.messages import Request
+from fedknn.statistics import wire
+from fedknn.statistics.messages import Aggregates, Wanted
 
 
-def admit_request(call: AuditedCall[P], policy: P, request: Request, schema: Schema) -> tuple[str, ...]:
+def admit_request(call: AuditedCall[P], policy: P, request: Wanted, schema: Schema) -> tuple[str, ...]:
     """Refuse a noted request, or charge and log it. Returns the outcomes that it may have."""
     if not policy.statistics:
         raise Refusal("statistics", "statistics are not allowed. Retry once its administrator turns them on")
@@ -17,3 +21,15 @@ def admit_request(call: AuditedCall[P], policy: P, request: Request, schema: Sch
     with call.allowed():
         call.record("statistics", outcomes=outcomes)
     return outcomes
+
+
+def give(call: AuditedCall[P], found: Aggregates, **details: Any) -> bytes:
+    """Log what leaves, and return the reply. Cross-products can run to megabytes, so their columns stand for them."""
+    reply = wire.encode_reply(found)
+    given: dict[str, object] = {"rows": found.rows, "sha256": hashlib.sha256(reply).hexdigest()}
+    if found.products:
+        given["cross_products_of"] = list(dict.fromkeys(term.name for term in found.products.terms))
+    else:
+        given |= {"features": found.features, "outcomes": found.outcomes}
+    call.record("statistics given", given=given, **details)
+    return reply

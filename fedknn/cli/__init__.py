@@ -3,7 +3,6 @@
 import gc
 import os
 import sys
-from collections.abc import Sequence
 from typing import Annotated, Any
 
 import typer
@@ -75,13 +74,6 @@ def run(app: typer.Typer, name: str) -> None:
 def note(message: str) -> None:
     """A line for the person, on stderr."""
     print(printable(message), file=sys.stderr, flush=True)
-
-
-def columns(rows: Sequence[Sequence[object]]) -> str:
-    """Rows as aligned plain text. Nothing in a cell is read as markup or reaches the terminal as a control."""
-    cells = [[printable(str(cell)) for cell in row] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 
 
 class _Group(TyperGroup):

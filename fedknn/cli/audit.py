@@ -9,8 +9,9 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fedknn.cli import columns, example, flags, group, note
+from fedknn.cli import example, flags, group, note
 from fedknn.errors import InputError
+from fedknn.text import columns
 
 if TYPE_CHECKING:
     from fedknn.access.audit import AuditLog

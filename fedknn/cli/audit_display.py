@@ -7,13 +7,15 @@ from pathlib import Path
 
 from fedknn import files
 from fedknn.access.reports import Query, Row
-from fedknn.cli import columns, note
+from fedknn.cli import note
 from fedknn.tables.writing import check_output, write_table
+from fedknn.text import columns
 
 _COUNTS = ("k", "points", "distances", "labels", "shells")
 _FIRST = ("time", "client", "analyst", *_COUNTS, "refused", "flags")
-_SHOWN = (*_FIRST, "refusals", "outcome", "filters", "scales", "statistics")
-_EXPORTED = (*_FIRST, "query", "point", "id", "row", "patient", "disclosed", *_SHOWN[len(_FIRST) :], "released")
+_SHOWN = (*_FIRST, "refusals", "outcome", "filters", "scales", "statistics", "shared_with", "table", "terms")
+_DETAILS = ("query", "point", "id", "row", "patient", "disclosed")
+_EXPORTED = (*_FIRST, *_DETAILS, *_SHOWN[len(_FIRST) : -3], "released", *_SHOWN[-3:], "given")
 _ALIGNED_AT_ONCE = 1000
 
 
@@ -44,6 +46,9 @@ def _print_table(queries: Iterator[Query]) -> None:
 def _row(query: Query) -> Row:
     row = {name: getattr(query, name) for name in _SHOWN}
     row["scales"] = " ".join(f"{name}={scale or 'unused'}" for name, scale in query.scales.items())
+    row["table"] = query.table and "{source} ({rows:,} rows, loaded {loaded})".format_map(query.table)
+    row["terms"] = " ".join(f"{name}={value}" for name, value in query.terms.items())
+    row["shared_with"] = " ".join(query.shared_with)
     return row | {"points": len(query.points), "flags": " ".join(query.flags), "filters": " and ".join(query.filters)}
 
 
@@ -52,5 +57,5 @@ def _exported(query: Query) -> Iterator[Row]:
     details: list[Row] = [each | {"disclosed": "label and distance"} for each in query.winners]
     details += [each | {"disclosed": "distance"} for each in query.others]
     details += [{"point": point, "released": json.dumps(each)} for point, each in enumerate(query.released)]
-    for each in details or [{}]:
+    for each in details or [{"given": query.given and json.dumps(query.given)}]:
         yield common | each | {"point": digests.get(each.get("point", -1))}

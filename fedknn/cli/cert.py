@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fedknn.cli import columns, example, group, note
-from fedknn.text import printable
+from fedknn.cli import example, group, note
+from fedknn.text import columns, printable
 
 if TYPE_CHECKING:
     from fedknn.pki.credentials import TlsFiles

@@ -1,5 +1,8 @@
 """Flags that several commands take."""
 
+import functools
+from collections.abc import Callable, Mapping
+from inspect import Parameter, Signature, signature
 from typing import Annotated, Any
 
 import typer
@@ -20,36 +23,54 @@ Metrics = Annotated[
     ),
 ]
 
-Header = Annotated[
-    str | None,
-    typer.Option(metavar="A,B,...", envvar="FEDKNN_HEADER", help="Column names, for a table without them."),
-]
-Encoding = Annotated[str | None, typer.Option(help="The table's text encoding, if it is guessed wrong.")]
-Delimiter = Annotated[str | None, typer.Option(help="The table's field separator, if it is guessed wrong.")]
-Decimal = Annotated[str | None, typer.Option(metavar=".|,", help="The table's decimal mark, if it does not show.")]
-Sheet = Annotated[str | None, typer.Option(help="The workbook's sheet.")]
-RowNames = Annotated[
-    bool | None, typer.Option("--row-names/--no-row-names", help="Whether rows start with an unnamed field.")
-]
+_READING = {
+    "header": Annotated[
+        str | None,
+        typer.Option(metavar="A,B,...", envvar="FEDKNN_HEADER", help="Column names, for a table without them."),
+    ],
+    "encoding": Annotated[str | None, typer.Option(help="The table's text encoding, if it is guessed wrong.")],
+    "delimiter": Annotated[str | None, typer.Option(help="The table's field separator, if it is guessed wrong.")],
+    "decimal": Annotated[
+        str | None, typer.Option(metavar=".|,", help="The table's decimal mark, if it does not show.")
+    ],
+    "sheet": Annotated[str | None, typer.Option(help="The workbook's sheet.")],
+    "row_names": Annotated[
+        bool | None, typer.Option("--row-names/--no-row-names", help="Whether rows start with an unnamed field.")
+    ],
+}
+Command = Callable[..., None]
 
 
-def table_flags(
-    header: str | None,
-    encoding: str | None,
-    delimiter: str | None,
-    decimal: str | None,
-    sheet: str | None,
-    row_names: bool | None,
-) -> dict[str, Any]:
-    """The flags above as keys of `TableOptions`."""
-    if decimal not in (None, ".", ","):
+def grouped(
+    name: str, flags: Mapping[str, tuple[object, object]], gather: Callable[[dict[str, Any]], object]
+) -> Callable[[Command], Command]:
+    """Put several flags, each an annotation and a default, in place of a command's keyword `name`.
+
+    The command is called with what `gather` makes of their values.
+    """
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def wrapper(**given: Any) -> None:
+            gathered = gather({flag: given.pop(flag) for flag in flags})
+            command(**given, **{name: gathered})
+
+        added = [Parameter(flag, Parameter.KEYWORD_ONLY, annotation=a, default=d) for flag, (a, d) in flags.items()]
+        parameters = [
+            new for old in signature(command).parameters.values() for new in (added if old.name == name else [old])
+        ]
+        vars(wrapper)["__signature__"] = Signature(parameters)
+        wrapper.__annotations__ = {each.name: each.annotation for each in parameters}
+        return wrapper
+
+    return decorate
+
+
+def _table_options(given: dict[str, Any]) -> dict[str, Any]:
+    if given["decimal"] not in (None, ".", ","):
         raise InputError("--decimal takes . or ,")
-    names = None if header is None else tuple(name.strip() for name in header.split(","))
-    return {
-        "header": names,
-        "encoding": encoding,
-        "delimiter": delimiter,
-        "decimal": decimal,
-        "sheet": sheet,
-        "row_names": row_names,
-    }
+    return given | {"header": given["header"] and tuple(name.strip() for name in given["header"].split(","))}
+
+
+reading = grouped("reading", {name: (flag, None) for name, flag in _READING.items()}, _table_options)
+"""Gives a command the flags that say how to read a table. It gets them as `reading`, the keys of `TableOptions`."""

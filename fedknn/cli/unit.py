@@ -12,14 +12,23 @@ from fedknn.cli import note
 User = Annotated[str, typer.Option(help="The account that owns this folder and runs the server.")]
 
 
-def print_unit(kind: str, name: str, user: str, config: Path, state: Path, flags: Sequence[str] = ()) -> None:
+def print_unit(
+    kind: str,
+    name: str,
+    user: str,
+    config: Path,
+    state: Path,
+    addresses: Sequence[str | int | None],
+    flags: Sequence[str] = (),
+) -> None:
     from fedknn.access.storage import network_warning
     from fedknn.rpc import systemd
 
     config, module = config.absolute(), "site_agent" if kind == "site" else "coordinator"
     # -P: the server can write to its folder, so it must not import from there.
     command = [sys.executable, "-P", "-m", module, "serve", "--config", str(config), *flags]
-    print(systemd.unit(kind, name, user, command, config.parent, state), end="")
+    ports = [int(port) for each in addresses if (port := str(each).rpartition(":")[2]).isdecimal()]
+    print(systemd.unit(kind, name, user, command, config.parent, state, ports), end="")
     if warning := network_warning(state):
         note(f"Warning: {warning}")
     if any(str(path).startswith(("/tmp/", "/var/tmp/")) for path in (config, state)):

@@ -112,7 +112,7 @@ class Authority:
         """Add to the revocation list, and return its path."""
         if any(each.issuer != self.certificate.subject for each in certificates):
             raise InputError("That certificate was issued by another CA.")
-        current = revocation.read(self.folder / "revoked.pem", [self.certificate])[0]
+        current = revocation.read(self.folder / "revoked.pem")[0]
         entries = {entry.serial_number: entry for entry in current}
         for each in certificates:
             entry = x509.RevokedCertificateBuilder(each.serial_number, datetime.now(UTC)).build()

@@ -28,7 +28,7 @@ WARNING_PERIOD = timedelta(days=30)
 _MAX_BYTES = 64 * 2**20
 BREAKS_CONSTRAINTS = "has a name that its CA's name constraints do not allow, so every handshake would fail"
 
-Revoked = frozenset[tuple[bytes, int]]
+Revoked = frozenset[tuple[str, int]]
 """Issuer and serial number of each revoked certificate."""
 
 
@@ -80,8 +80,16 @@ def read_key(path: Path, passphrase: str | None = None) -> PrivateKeyTypes:
         raise InputError(f"Cannot open {path}: {cause}.") from None
 
 
-def serial(certificate: x509.Certificate) -> tuple[bytes, int]:
-    return certificate.issuer.public_bytes(), certificate.serial_number
+def serial(certificate: x509.Certificate) -> tuple[str, int]:
+    return plain_name(certificate.issuer), certificate.serial_number
+
+
+def plain_name(name: x509.Name) -> str:
+    """The form in which names are compared: whatever their string type, case and spacing (RFC 5280, 7.1)."""
+    parts = [
+        sorted((each.oid.dotted_string, text.fold(str(each.value)).split()) for each in part) for part in name.rdns
+    ]
+    return repr(parts)
 
 
 def to_pem(certificates: Sequence[x509.Certificate]) -> bytes:

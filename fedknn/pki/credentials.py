@@ -100,16 +100,25 @@ class Credentials:
     def warnings(self, whose: str) -> list[str]:
         """What this member must soon renew or replace."""
         expiry = certs.expiry_warning(whose, self.current()[0].expires)
-        return ([expiry] if expiry else []) + revocation.overdue(self._lists)
+        authorities = self._identity.roots + self._identity.chain[1:]
+        strange = {each.issuer.rfc4514_string() for each in self._lists if not revocation.signer(each, authorities)}
+        unknown = [
+            f"{self.files.revocations} holds a list from {name}, whose certificate is not here. It still revokes. To "
+            "install that CA's newer lists, add it with `cert trust`."
+            for name in sorted(strange)
+        ]
+        return ([expiry] if expiry else []) + unknown + revocation.overdue(self._lists)
 
     def _read_revoked(self) -> certs.Revoked:
         if self.files.revoked is None and not self.files.revocations.exists():
             return self._revoked
         authorities = self._identity.roots + self._identity.chain[1:]
-        self._lists = lists = revocation.read(self.files.revocations, authorities)
-        # The file may have been copied over by hand, with a list that tells only part.
-        complete = {each.issuer.public_bytes() for each in lists if revocation.is_complete(each)}
-        return revocation.revoked_in(lists) | {each for each in self._revoked if each[0] not in complete}
+        lists = revocation.read(self.files.revocations)
+        # The file may have been copied over by hand. What was revoked stays so, unless its own CA has said otherwise.
+        replaced = {revocation.signer(each, authorities) for each in lists if revocation.is_complete(each)} - {None}
+        kept = [old for old in self._lists if old not in lists and revocation.signer(old, authorities) not in replaced]
+        self._lists = kept + lists
+        return revocation.revoked_in(self._lists)
 
     def _stamp(self) -> list[tuple[int, ...]]:
         stamps: list[tuple[int, ...]] = []

@@ -89,10 +89,10 @@ def install_authority(tls: TlsFiles, source: Path, fingerprint: str) -> x509.Cer
 def install_revocations(tls: TlsFiles, *sources: Path) -> list[revocation.RevocationList]:
     """Add the lists in `sources` to those installed, and return all."""
     authorities = certs.read_certificates(tls.ca) + certs.read_certificates(tls.certificate)[1:]
-    lists = revocation.read(tls.revocations, authorities) if tls.revocations.exists() else []
+    lists = revocation.read(tls.revocations) if tls.revocations.exists() else []
     for source in sources:
-        for each in revocation.read(source, authorities):
-            lists = revocation.merge(lists, each, source)
+        for each in revocation.read(source):
+            lists = revocation.merge(lists, each, authorities, source)
     files.replace(tls.revocations, b"".join(each.public_bytes(certs.PEM) for each in lists))
     return lists
 

@@ -1,4 +1,4 @@
-"""Revocation lists. Only a newer, complete list can take a certificate off one."""
+"""Revocation lists. Only a newer, complete list from the same key can take a certificate off one."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -7,7 +7,7 @@ from pathlib import Path
 from cryptography import x509
 
 from fedknn.errors import InputError
-from fedknn.pki.certificates import Revoked, read_all
+from fedknn.pki.certificates import Revoked, key_fingerprint, plain_name, read_all
 
 RevocationList = x509.CertificateRevocationList
 
@@ -17,20 +17,24 @@ def lists_in(path: Path) -> list[RevocationList]:
     return read_all(path, b"X509 CRL", x509.load_der_x509_crl)
 
 
-def read(path: Path, authorities: Sequence[x509.Certificate]) -> list[RevocationList]:
-    """Every list in the file. Each must be signed by one of `authorities`."""
+def read(path: Path) -> list[RevocationList]:
     if not (lists := lists_in(path)):
         raise InputError(f"{path} holds no revocation list in PEM or DER form.")
-    for each in lists:
-        signers = [authority.public_key() for authority in authorities if authority.subject == each.issuer]
-        if not any(each.is_signature_valid(key) for key in signers):  # type: ignore[arg-type]
-            raise InputError(f"{path} was not signed by a trusted CA. Add its issuer to the CA file.")
     return lists
+
+
+def signer(each: RevocationList, authorities: Sequence[x509.Certificate]) -> tuple[str, str] | None:
+    """The name and key of the CA that signed it. A CA that changed its key keeps a list for each, under one name."""
+    for authority in authorities:
+        name, key = plain_name(authority.subject), authority.public_key()
+        if name == plain_name(each.issuer) and each.is_signature_valid(key):  # type: ignore[arg-type]
+            return name, key_fingerprint(key)
+    return None
 
 
 def revoked_in(lists: Sequence[RevocationList]) -> Revoked:
     return frozenset(
-        (each.issuer.public_bytes(), entry.serial_number) for each in lists for entry in each if not _lifts(entry)
+        (plain_name(each.issuer), entry.serial_number) for each in lists for entry in each if not _lifts(entry)
     )
 
 
@@ -51,13 +55,21 @@ def is_complete(each: RevocationList) -> bool:
     return not any(isinstance(extension.value, partial) for extension in each.extensions)
 
 
-def merge(installed: Sequence[RevocationList], new: RevocationList, origin: Path) -> list[RevocationList]:
-    """`new`, and those of the installed lists that it does not make needless."""
+def merge(
+    installed: Sequence[RevocationList], new: RevocationList, authorities: Sequence[x509.Certificate], origin: Path
+) -> list[RevocationList]:
+    """`new`, and those of the installed lists that it does not make needless.
+
+    An installed list stays when its CA is no longer among the `authorities`, as after a renewal from another one.
+    """
+    if (source := signer(new, authorities)) is None:
+        raise InputError(f"{origin} was not signed by a trusted CA. Add its issuer to the CA file.")
     complete, covered = is_complete(new), revoked_in([new])
     kept = []
     for old in installed:
-        older = old.issuer == new.issuer and _age(old) <= _age(new)
-        if complete and is_complete(old) and old.issuer == new.issuer and not older:
+        same = signer(old, authorities) == source
+        older = same and _age(old) <= _age(new)
+        if complete and is_complete(old) and same and not older:
             raise InputError(f"{origin} is older than the list already installed, and would undo a revocation.")
         repeated = revoked_in([old]) <= covered and not is_complete(old)
         if not (older and (complete or repeated)):

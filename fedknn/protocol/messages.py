@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, fields
+from typing import Any, NamedTuple
 
 from fedknn.protocol.rounds import (
     ID_BYTES,
@@ -43,6 +43,12 @@ __all__ = [
 
 @dataclass(frozen=True)
 class Question:
+    """A batch of points, and the terms that decide what a site does with them.
+
+    A field that is added here, to `Options` and to the .proto under one name is a term. It is then sent, relayed by
+    hubs, logged, signed under shared noise and listed among what a member supports, with no further code.
+    """
+
     points: Points
     filters: tuple[Filter, ...] = ()
     analyst: str = ""
@@ -52,6 +58,15 @@ class Question:
     scales: Scales = ()
     own_noise: bool = False
     """For private votes: the sites are not invited to share the noise."""
+
+    def terms(self) -> dict[str, Any]:
+        """Those that are not at their defaults."""
+        return {name: value for name in TERMS if (value := getattr(self, name)) != getattr(Question, name)}
+
+
+TERMS = tuple(
+    each.name for each in fields(Question) if each.name not in ("points", "analyst", "retry_token", "own_noise")
+)
 
 
 @dataclass(frozen=True)
@@ -69,6 +84,9 @@ class OpenPrivate:
     question: Question
     radii: Sequence[float]
     roster: Sequence[str] = ()
+    """All the sites that are asked, as an invitation to share the noise."""
+    unsafe_masks: bool = False
+    """Whether the invitation is version 0.2.0's, which is declined."""
 
 
 class SignedKey(NamedTuple):
@@ -117,11 +135,13 @@ class PrivateUse:
 @dataclass(frozen=True)
 class NoisyVotes:
     counts: Sequence[int]
+    may_have_retired: Sequence[bool] = ()
 
 
 @dataclass(frozen=True)
 class MaskedVotes:
     counts: Sequence[int]
+    may_have_retired: Sequence[bool] = ()
 
 
 PrivateRequest = OpenPrivate | Shell

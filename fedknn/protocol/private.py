@@ -15,7 +15,7 @@ def encode_request(request: m.PrivateRequest, schema: Schema) -> pb.QueryRequest
         keys = [pb.SignedKey(**key._asdict()) for key in request.keys]
         return pb.QueryRequest(shell=pb.Shell(points=request.points, keys=keys))
     question = encode_question(request.question, schema)
-    return pb.QueryRequest(open_private=pb.OpenPrivate(question=question, radii=request.radii, roster=request.roster))
+    return pb.QueryRequest(open_private=pb.OpenPrivate(question=question, radii=request.radii, members=request.roster))
 
 
 def decode_request(message: pb.QueryRequest, schema: Schema) -> m.PrivateRequest:
@@ -25,8 +25,9 @@ def decode_request(message: pb.QueryRequest, schema: Schema) -> m.PrivateRequest
     if message.HasField("shell"):
         return m.Shell(tuple(shell.points), tuple(map(_key, shell.keys)))
     check_radii(opening.radii)
-    roster = opening.roster[: limits.MAX_BATCH_POINTS + 1]  # no site lists so many, so what is left shows a stranger
-    return m.OpenPrivate(decode_question(opening.question, schema, None), tuple(opening.radii), tuple(roster))
+    roster = opening.members[: limits.MAX_BATCH_POINTS + 1]  # no site lists so many, so what is left shows a stranger
+    question = decode_question(opening.question, schema, None)
+    return m.OpenPrivate(question, tuple(opening.radii), tuple(roster), unsafe_masks=bool(opening.roster))
 
 
 def encode_reply(reply: m.PrivateReply) -> pb.QueryResponse:
@@ -37,10 +38,10 @@ def encode_reply(reply: m.PrivateReply) -> pb.QueryResponse:
             signed = pb.SignedKey(**key._asdict()) if key else None
             stated = pb.Guarantee(**asdict(guarantee))
             return pb.QueryResponse(offer=pb.Offer(guarantee=stated, key=signed, declined=declined))
-        case m.NoisyVotes(counts):
-            return pb.QueryResponse(votes=pb.NoisyVotes(counts=counts))
-        case m.MaskedVotes(counts):
-            return pb.QueryResponse(masked=pb.MaskedVotes(counts=counts))
+        case m.NoisyVotes():
+            return pb.QueryResponse(votes=pb.NoisyVotes(**vars(reply)))
+        case m.MaskedVotes():
+            return pb.QueryResponse(masked=pb.MaskedVotes(**vars(reply)))
 
 
 def decode_reply(message: pb.QueryResponse) -> m.PrivateReply:
@@ -52,8 +53,8 @@ def decode_reply(message: pb.QueryResponse) -> m.PrivateReply:
             key = _key(offer.key) if offer.HasField("key") else None
             return m.Offer(decode_guarantee(offer.guarantee), key, offer.declined)
         case "masked":
-            return m.MaskedVotes(message.masked.counts)
-    return m.NoisyVotes(message.votes.counts)
+            return m.MaskedVotes(message.masked.counts, message.masked.may_have_retired)
+    return m.NoisyVotes(message.votes.counts, message.votes.may_have_retired)
 
 
 def decode_guarantee(stated: pb.Guarantee) -> m.Guarantee:

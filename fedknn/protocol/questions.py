@@ -11,14 +11,21 @@ from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.names import is_name
 from fedknn.protocol import messages as m
+from fedknn.protocol import older
 from fedknn.schema import Outcome, Schema, scales
-from fedknn.schema.columns import digest
 from fedknn.schema.filters import Filter
 from fedknn.schema.points import Points, first_unanswerable
 from fedknn.v1 import site_pb2 as pb
 
-DIFFERENT_SCHEMA = "its schema differs from the caller's. Copy the same schema.toml to both"
-DIFFERENT_OUTCOME = "its schema lacks that outcome, or differs from the caller's. Copy the same schema.toml to both"
+_PLAIN_TERMS = [name for name in m.TERMS if name != "filters"]
+
+
+def different_schema(*, outcome: bool = False) -> InputError:
+    if outcome:
+        return InputError(
+            "its schema lacks that outcome, or differs from the caller's. Copy the same schema.toml to both"
+        )
+    return InputError(older.DIFFERENT_SCHEMA, code="schema")
 
 
 def batch_limit(schema: Schema, k: int) -> int:
@@ -44,7 +51,7 @@ def private_width(outcome: Outcome) -> int:
 
 def check_k(k: int) -> None:
     if not 1 <= k <= limits.MAX_K:
-        raise InputError(f"k must be a whole number from 1 to {limits.MAX_K:,}, not {k}")
+        raise InputError(f"k must be a whole number from 1 to {limits.MAX_K:,}, not {k}", option="k")
 
 
 def check_radii(radii: Sequence[float]) -> None:
@@ -55,7 +62,7 @@ def check_radii(radii: Sequence[float]) -> None:
 
 def encode_question(question: m.Question, schema: Schema) -> pb.Question:
     return pb.Question(
-        schema=_fingerprint(schema, question.outcome, bool(question.scales)),
+        schema=older.question_fingerprint(schema, question.outcome, bool(question.scales)),
         points=len(question.points),
         numbers=question.points.numbers.ravel().tolist(),
         categories=[category or "" for row in question.points.categories for category in row],
@@ -67,8 +74,7 @@ def encode_question(question: m.Question, schema: Schema) -> pb.Question:
         ],
         analyst=question.analyst,
         retry_token=question.retry_token,
-        outcome=question.outcome,
-        scales=question.scales,
+        **{name: getattr(question, name) for name in _PLAIN_TERMS},
     )
 
 
@@ -99,19 +105,13 @@ def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Qu
         Filter(f.feature[:1000], f.operator, f.number if f.HasField("number") else f.category).checked(schema)
         for f in message.filters
     )
-    name = "" if outcome is schema.outcome() else outcome.name
-    return m.Question(points, filters, message.analyst, message.retry_token, name, own_scales)
-
-
-def _fingerprint(schema: Schema, outcome: str, scaled: bool) -> bytes:
-    """Protobuf drops fields that it does not know. A member that would drop these finds another schema instead."""
-    if not (outcome or scaled):
-        return schema.fingerprint
-    return digest([schema.fingerprint.hex(), [column.meaning for column in schema.outcome(outcome).columns]])
+    terms = {name: getattr(message, name) for name in _PLAIN_TERMS}
+    terms |= {"outcome": "" if outcome is schema.outcome() else outcome.name, "scales": own_scales}
+    return m.Question(points, filters, message.analyst, message.retry_token, **terms)
 
 
 def _outcome(message: pb.Question, schema: Schema) -> Outcome:
     with suppress(InputError):
-        if message.schema == _fingerprint(schema, message.outcome, bool(message.scales)):
+        if message.schema == older.question_fingerprint(schema, message.outcome, bool(message.scales)):
             return schema.outcome(message.outcome)
-    raise InputError(DIFFERENT_OUTCOME if message.outcome or message.scales else DIFFERENT_SCHEMA)
+    raise different_schema(outcome=bool(message.outcome or message.scales))

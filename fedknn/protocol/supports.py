@@ -1,18 +1,15 @@
-"""The names under which a member lists, in its status, what its version can do. Its policy may still refuse them."""
+"""The names under which a member lists, in its status, what its version can do. Its policy may still refuse them.
 
-from collections.abc import Iterable
+Protobuf drops fields that it does not know. So a caller checks this list before it asks, and a member that lacks
+something is named for an upgrade, and never answers another question.
+"""
 
-OUTCOMES = "outcomes"
-SCALES = "scales"
+from fedknn.protocol.messages import TERMS
+
 STATISTICS = "statistics"
 SHARED_NOISE = "shared noise"
-"""With masks that are bound to their pair. Version 0.2.0's masks were not, and do not count."""
 RETIREMENT = "retirement"
 """Private votes say whether earlier questions could have retired records."""
 
-ALL = (OUTCOMES, SCALES, STATISTICS, SHARED_NOISE, RETIREMENT)
-
-
-def of(listed: Iterable[str], version: str) -> frozenset[str]:
-    """What a member supports. Versions 0.1.0 and 0.2.0 list nothing, so their number has to tell."""
-    return frozenset(listed) or frozenset(() if version == "0.1.0" else (OUTCOMES, SCALES, STATISTICS))
+ALL = (*TERMS, STATISTICS, SHARED_NOISE, RETIREMENT)
+"""Each of a question's terms is listed under its own name."""

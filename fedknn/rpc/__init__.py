@@ -2,3 +2,6 @@
 
 SITE_SERVICE = "fedknn.v1.SiteService"
 HUB_SERVICE = "fedknn.v1.HubService"
+
+FAULT_KEY = "fedknn-fault"
+"""The trailing metadata in which a failed call gives its code and facts, as JSON."""

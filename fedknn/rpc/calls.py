@@ -1,6 +1,7 @@
 """Around every call to a server: who is calling, their share of the machine, and what an error may say."""
 
 import asyncio
+import json
 import logging
 import time
 import traceback
@@ -22,6 +23,7 @@ from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableErro
 from fedknn.pki import certificates as certs
 from fedknn.protocol import supports
 from fedknn.protocol.messages import PrivateUse
+from fedknn.rpc import FAULT_KEY
 from fedknn.schema import Schema
 from fedknn.v1 import site_pb2 as pb
 
@@ -73,14 +75,14 @@ class CallRunner(Generic[P]):
                 await self._make_room(call, context, streaming)
                 yield call
             except (RefusedError, InputError) as error:
-                rule = error.rule if isinstance(error, Refusal) else "protocol"
+                rule = error.code if isinstance(error, Refusal) else "protocol"
                 notable = False  # should the caller hang up while a flood of refusals is slowed down
                 notable = await self.control.refusals.add(_lane(call), call.entry("refused") | {"rule": rule})
                 raise
         except Exception as error:
             code, outcome, text = _explain(error)
             notable = (notable and outcome != "busy") or outcome in ("failed", "error")
-            await context.abort(code, text)
+            await context.abort(code, text, _facts(error))
         finally:
             call.end()
             self._streams[_lane(call)] -= 1
@@ -139,6 +141,11 @@ def _explain(error: Exception) -> tuple[grpc.StatusCode, str, str]:
     if error.__cause__ is not None:
         log.error("%s: %s", error, type(error.__cause__).__name__)
     return next((code, word, str(error)[:1000]) for kind, code, word in _OUTCOMES if isinstance(error, kind))
+
+
+def _facts(error: Exception) -> tuple[tuple[str, str], ...]:
+    """An error's code and facts, as trailing metadata."""
+    return ((FAULT_KEY, json.dumps([error.code, error.facts])),) if isinstance(error, FedknnError) else ()
 
 
 def _lane(call: AuditedCall[P]) -> str:

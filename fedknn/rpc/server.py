@@ -13,7 +13,7 @@ from typing import Any
 import grpc
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
-from fedknn import limits
+from fedknn import hangup, limits
 from fedknn.access import calendar, storage
 from fedknn.access.control import AccessControl
 from fedknn.errors import FedknnError, InputError
@@ -24,8 +24,10 @@ from fedknn.rpc.calls import CallRunner, Context
 
 log = logging.getLogger("fedknn")
 
-DRAIN_SECONDS = 30
+Reload = Callable[[], dict[str, int] | None]
+"""It may return figures for the log."""
 
+DRAIN_SECONDS = 30
 _OPTIONS = [
     ("grpc.so_reuseport", 0),  # or two servers would silently share one port
     ("grpc.max_receive_message_length", limits.MAX_REQUEST_BYTES),
@@ -55,11 +57,12 @@ class Server:
             except RuntimeError:
                 raise InputError(f"Cannot listen on {address}. Is the port in use?") from None
 
-    async def serve(self, reload: Callable[[], None], **fields: object) -> None:
+    async def serve(self, reload: Reload, **fields: object) -> None:
         """Serve until SIGTERM or Ctrl-C, calling `reload` in a thread after each SIGHUP. Then call `drain`."""
-        stop, hangup = asyncio.Event(), asyncio.Event()
+        stop, reloading = asyncio.Event(), asyncio.Event()
         loop = asyncio.get_running_loop()
-        loop.add_signal_handler(signal.SIGHUP, hangup.set)
+        loop.add_signal_handler(signal.SIGHUP, reloading.set)
+        hangup.release()
         for number in (signal.SIGTERM, signal.SIGINT):
             loop.add_signal_handler(number, stop.set)
         await self._server.start()
@@ -71,7 +74,7 @@ class Server:
         log.info("Serving", extra={"fields": fields})
         systemd.notify("READY=1")
         chores = [
-            asyncio.create_task(self._reload_on(hangup, reload)),
+            asyncio.create_task(self._reload_on(reloading, reload)),
             asyncio.create_task(self._watch_expiry()),
             asyncio.create_task(self._keep_the_day()),
         ]
@@ -86,18 +89,18 @@ class Server:
         self._health.closing.set()
         await self._server.stop(DRAIN_SECONDS)
 
-    async def _reload_on(self, hangup: asyncio.Event, reload: Callable[[], None]) -> None:
+    async def _reload_on(self, asked: asyncio.Event, reload: Reload) -> None:
         while True:
-            await hangup.wait()
-            hangup.clear()
+            await asked.wait()
+            asked.clear()
             try:
-                await asyncio.to_thread(reload)
+                fields = await asyncio.to_thread(reload)
             except Exception as error:
                 cause = error if isinstance(error, FedknnError) else f"Unexpected {type(error).__name__}."
                 log.error("Reload failed, so what was loaded before keeps serving. %s", cause)
                 self._control.metrics.reloaded("failed")
             else:
-                log.info("Reloaded")
+                log.info("Reloaded", extra={"fields": fields or {}})
                 self._control.metrics.reloaded("ok")
 
     async def _watch_expiry(self) -> None:

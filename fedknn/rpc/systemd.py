@@ -10,6 +10,7 @@ from fedknn.errors import InputError
 
 # MemoryDenyWriteExecute is left out because a site compiles its search as it starts, and ProcSubset because
 # libraries read /proc/cpuinfo. TMPDIR lies outside the private /tmp so that `health` and `status` find the sockets.
+# Homes stay readable, since they may hold the table, or PostgreSQL's ~/.pgpass and ~/.postgresql/root.crt.
 _UNIT = """\
 [Unit]
 Description=fedknn {kind} {name}
@@ -38,12 +39,11 @@ LimitCORE=0
 
 ProtectSystem=strict
 ReadWritePaths={writable}
-ProtectHome={home}
+ProtectHome=read-only
 PrivateTmp=yes
 PrivateDevices=yes
-PrivateUsers=yes
 NoNewPrivileges=yes
-CapabilityBoundingSet=
+{privileges}
 RemoveIPC=yes
 LockPersonality=yes
 ProtectClock=yes
@@ -67,12 +67,17 @@ WantedBy=multi-user.target
 """
 
 
-def unit(kind: str, name: str, user: str, command: Sequence[str], folder: Path, state: Path) -> str:
+# Under PrivateUsers a capability would not count for the host's network.
+_LOW_PORT = "CapabilityBoundingSet=CAP_NET_BIND_SERVICE\nAmbientCapabilities=CAP_NET_BIND_SERVICE"
+
+
+def unit(
+    kind: str, name: str, user: str, command: Sequence[str], folder: Path, state: Path, ports: Sequence[int]
+) -> str:
     """A unit that runs `command` in `folder`, and lets it write only beside `state`."""
     words = [*command, str(folder), str(state)]
     if not all(word.isprintable() for word in words) or not user.replace("-", "_").isidentifier():
         raise InputError("A unit cannot hold that user's name, or a path with a control character.")
-    needs_home = any(word.startswith(("/home/", "/root/")) for word in [*words, os.path.realpath(command[0])])
     return _UNIT.format(
         kind=kind,
         name=name,
@@ -80,7 +85,7 @@ def unit(kind: str, name: str, user: str, command: Sequence[str], folder: Path, 
         folder=str(folder).replace("%", "%%"),
         command=" ".join(_quoted(word).replace("$", "$$") for word in command),
         writable=_quoted(str(state.parent)),
-        home="read-only" if needs_home else "yes",
+        privileges=_LOW_PORT if any(port < 1024 for port in ports) else "PrivateUsers=yes\nCapabilityBoundingSet=",
     )
 
 

@@ -11,6 +11,7 @@ from msgspec import Meta
 
 from fedknn import limits
 from fedknn.config import Code, Settings
+from fedknn.schema.kinds import FORMS, Form
 from fedknn.schema.values import Numbers, Vocabulary, spell
 from fedknn.text import fold
 
@@ -65,6 +66,10 @@ class Column:
     range: tuple[float, float] | None = None
     """The values that a query may have, ends included."""
 
+    @property
+    def form(self) -> Form:
+        return FORMS[self.kind]
+
     @cached_property
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.values, self.missing)
@@ -97,10 +102,12 @@ class Outcome:
     """The class, the number, or the time to the event or to censoring."""
     event: Column | None = None
     """For survival: a category whose values are EVENT and CENSORED."""
+    declared: OutcomeKind | None = None
 
     @property
-    def kind(self) -> OutcomeKind:
-        return "survival" if self.event else "number" if self.column.kind == "number" else "category"
+    def kind(self) -> str:
+        """It names the module in `coordinator.outcomes` that answers. Sites go by the kinds of the columns."""
+        return self.declared or ("survival" if self.event else self.column.kind)
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -138,9 +145,9 @@ def digest(parts: object) -> bytes:
 
 def feature(name: str, table: FeatureTable) -> Column:
     """This and the functions below raise ValueError."""
-    if (table.kind == "vector") != (table.size is not None):
+    if ("size" in FORMS[table.kind].keys) != (table.size is not None):
         raise ValueError(f"{name}: a vector needs `size`, and no other kind takes it")
-    if table.range is not None and (table.kind == "category" or not table.range[0] <= table.range[1]):
+    if table.range is not None and ("range" not in FORMS[table.kind].keys or not table.range[0] <= table.range[1]):
         raise ValueError(f"{name}: `range` is [low, high], for a number or a vector")
     return replace(column(name, table.kind, table), scale=table.scale, size=table.size or 1, range=table.range)
 
@@ -151,7 +158,8 @@ def outcome(name: str, table: OutcomeTable) -> Outcome:
     if table.kind != "survival":
         if table.time is not None or table.event is not None:
             raise ValueError(f'{name}: only kind = "survival" takes `time` and `event`')
-        return Outcome(name, column(name if table.column is None else table.column, table.kind, table))
+        held: Kind = "category" if table.kind == "category" else "number"
+        return Outcome(name, column(name if table.column is None else table.column, held, table), declared=table.kind)
     if table.time is None or table.event is None or table.column is not None or fold(table.time) == fold(table.event):
         raise ValueError(f"{name}: survival needs two columns, named by `time` and `event`, and takes no `column`")
     time = column(table.time, "number", ColumnTable(missing=table.missing, title=table.title, unit=table.unit))
@@ -160,7 +168,7 @@ def outcome(name: str, table: OutcomeTable) -> Outcome:
 
 
 def column(name: str, kind: Kind, table: ColumnTable) -> Column:
-    if table.values is not None and kind != "category":
+    if table.values is not None and "values" not in FORMS[kind].keys:
         raise ValueError(f"{name}: only a category takes `values`")
     values: dict[str, tuple[str, ...]] | None = None
     if isinstance(table.values, list):

@@ -56,11 +56,11 @@ class Schema:
     @cached_property
     def numeric(self) -> tuple[Column, ...]:
         """The number and vector features, in schema order."""
-        return tuple(feature for feature in self.features if feature.kind != "category")
+        return tuple(feature for feature in self.features if feature.form.is_numeric)
 
     @cached_property
     def categorical(self) -> tuple[Column, ...]:
-        return tuple(feature for feature in self.features if feature.kind == "category")
+        return tuple(feature for feature in self.features if not feature.form.is_numeric)
 
     @cached_property
     def offsets(self) -> dict[str, int]:
@@ -122,7 +122,9 @@ def _spelled_alike(label: Column, outcomes: list[Outcome]) -> tuple[Outcome, ...
     def renamed(column: Column) -> Column:
         return replace(column, name=names.setdefault(fold(column.name), column.name))
 
-    return tuple(Outcome(each.name, *map(renamed, each.columns)) for each in outcomes)
+    return tuple(
+        replace(each, column=renamed(each.column), event=each.event and renamed(each.event)) for each in outcomes
+    )
 
 
 def _check(schema: Schema) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from fedknn.errors import InputError
 from fedknn.schema.definition import Schema
-from fedknn.schema.values import BadValue, Numbers, spell
+from fedknn.schema.values import BadValue, spell
 
 OPERATORS: dict[str, Callable[[Any, Any], Any]] = {
     "=": operator.eq,
@@ -41,8 +41,7 @@ class Filter:
         feature = schema.feature(parts[1])
         spelling = re.sub(r"""^(['"])(.*)\1$""", r"\2", parts[3].strip())
         try:
-            # A bound such as chol>0 is a plain number, even where 0 is a missing-value code.
-            value = feature.vocabulary.read(spelling) if feature.kind == "category" else Numbers(()).read(spelling)
+            value = feature.form.read_bound(feature, spelling) if feature.form.comparisons else None
         except BadValue as error:
             raise InputError(f"In the condition {condition!r}, the value {error}.") from None
         return Filter(feature.name, parts[2].replace("==", "="), value if value is not None else "").checked(schema)
@@ -50,11 +49,11 @@ class Filter:
     def checked(self, schema: Schema) -> "Filter":
         """This filter under the schema's own spelling of the feature, if it makes sense there."""
         feature = schema.feature(self.feature)
-        allowed = {"number": OPERATORS, "category": ("=", "!="), "vector": ()}[feature.kind]
+        allowed = feature.form.comparisons
         if self.operator not in allowed:
-            choices = f"Use {' '.join(allowed)}." if allowed else "Vectors cannot be filtered."
+            choices = f"Use {' '.join(allowed)}." if allowed else "It cannot be filtered."
             raise InputError(f"That comparison does not apply to the {feature.kind} {feature.name!r}. {choices}")
         usable = self.value != "" if isinstance(self.value, str) else math.isfinite(self.value)
-        if not usable or isinstance(self.value, str) != (feature.kind == "category"):
+        if not usable or isinstance(self.value, str) == feature.form.is_numeric:
             raise InputError(f"The condition on {feature.name!r} needs a {feature.kind} to compare with.")
         return Filter(feature.name, self.operator, self.value)

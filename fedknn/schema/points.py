@@ -15,7 +15,7 @@ from fedknn import limits, text
 from fedknn.errors import InputError
 from fedknn.schema.columns import Column
 from fedknn.schema.definition import Schema
-from fedknn.schema.values import BadValue, spell
+from fedknn.schema.values import BadFeature, BadValue, spell
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,16 +72,18 @@ def first_unanswerable(points: Points, schema: Schema) -> tuple[int, str] | None
     return min(((int(rows.argmax()), reason) for rows, reason in faults if rows.any()), default=None)
 
 
-def first_fault(points: Points, schema: Schema, used: Sequence[Column]) -> tuple[int, str] | None:
+def first_fault(points: Points, schema: Schema, used: Sequence[Column]) -> tuple[int, str | BadValue] | None:
     """As `first_unanswerable`, for an asker, whose points must also lie within the ranges of the features `used`."""
-    faults = [first_unanswerable(points, schema)]
+    faults: list[tuple[int, str | BadValue] | None] = [first_unanswerable(points, schema)]
     for feature in used:
         if feature.range is not None:
             block = points.numbers[:, schema.offsets[feature.name] :][:, : feature.size]
             for row, component in np.argwhere((block < feature.range[0]) | (block > feature.range[1]))[:1].tolist():
                 value = spell(block.item(row, component))
-                faults.append((row, f"{feature.name!r} is {value}, outside its range of {feature.range_in_words}"))
-    return min(filter(None, faults), default=None)
+                faults.append(
+                    (row, BadFeature(feature.name, f"is {value}, outside its range of {feature.range_in_words}"))
+                )
+    return min(filter(None, faults), key=lambda fault: fault[0], default=None)
 
 
 def unused_number(schema: Schema) -> float:
@@ -96,18 +98,19 @@ def from_rows(rows: Iterable[object], schema: Schema, *, numbered: bool = True, 
     """
     used, blank = used or schema.features, [unused_number(schema)]
 
-    def fault(position: int, reason: str) -> InputError:
-        return InputError(f"{f'Query row {position + 1}' if numbered else 'The query point'}: {reason}.")
+    def fault(position: int, reason: str | BadValue) -> InputError:
+        facts = {"feature": reason.feature, "reason": f"{reason.reason}."} if isinstance(reason, BadFeature) else {}
+        return InputError(f"{f'Query row {position + 1}' if numbered else 'The query point'}: {reason}.", **facts)
 
     numbers, categories = [], []
     for position, row in enumerate(rows):
         try:
             cells = _cells(row, schema, used)
-            blocks = (_numbers(f, cells[f.name]) if f.name in cells else blank * f.size for f in schema.numeric)
+            blocks = (_read(f, cells[f.name]) if f.name in cells else blank * f.size for f in schema.numeric)
             numbers.append([number for block in blocks for number in block])
-            categories.append(tuple(_category(f, cells.get(f.name)) for f in schema.categorical))
+            categories.append(tuple(_read(f, cells.get(f.name)) for f in schema.categorical))
         except BadValue as error:
-            raise fault(position, str(error)) from None
+            raise fault(position, error) from None
     width = schema.dimensions - len(schema.categorical)
     points = Points(np.array(numbers, dtype=np.float64).reshape(len(numbers), width), categories)
     if problem := first_fault(points, schema, used):
@@ -187,7 +190,7 @@ def _ordered_cells(row: Sequence[object], features: Sequence[Column]) -> dict[st
         raise BadValue(f"it has {len(row)} values, but the schema has {len(features)} features ({names})")
     cells, start = {}, 0
     for feature in features:  # vectors written out flat
-        cells[feature.name] = row[start : start + feature.size] if feature.kind == "vector" else row[start]
+        cells[feature.name] = row[start : start + feature.size] if feature.form.is_list else row[start]
         start += feature.size
     return cells
 
@@ -209,49 +212,8 @@ def _named_cells(row: Mapping[Any, object], schema: Schema, used: Sequence[Colum
     return cells
 
 
-def _plain(cell: object) -> object:
-    if isinstance(cell, np.generic | np.ndarray):
-        return cell.tolist()
-    return None if type(cell).__name__ in ("NAType", "NaTType") else cell  # pandas' missing values
-
-
-def _unboxed(cell: object) -> object:
-    """R has no single values, so its JSON holds `[63]` for 63, `[[1, 2]]` for one row's vector and `{}` for NULL."""
-    cell = _plain(cell)
-    if isinstance(cell, dict) and not cell:
-        return None
-    return _plain(cell[0]) if isinstance(cell, list | tuple) and len(cell) == 1 else cell
-
-
-def _numbers(feature: Column, cell: object) -> list[float]:
-    cell = _unboxed(cell)
+def _read(feature: Column, cell: object) -> Any:
     try:
-        if feature.kind == "number":
-            if isinstance(cell, list | tuple):
-                raise BadValue("is not a number, but a list. For several points, use predict or query_many")
-            return [feature.numbers.read(cell)]
-        if isinstance(cell, list | tuple) and len(cell) == feature.size:
-            return [feature.numbers.read(_unboxed(component)) for component in cell]
-        if feature.size == 1 or cell in (None, "NA") or (isinstance(cell, float) and math.isnan(cell)):
-            return [feature.numbers.read(cell)] * feature.size
-        raise BadValue(f"must be a list of {feature.size} numbers")
+        return feature.form.read(feature, cell)
     except BadValue as error:
-        comma = "; write decimals with a point" if isinstance(cell, str) and "," in cell else ""
-        raise BadValue(f"{feature.name!r} {error}{comma}") from None
-
-
-def _category(feature: Column, cell: object) -> str | None:
-    cell = _unboxed(cell)
-    if cell is None or (isinstance(cell, float) and math.isnan(cell)):
-        return None
-    try:
-        if isinstance(cell, list | tuple | Mapping):
-            raise BadValue("must be a single value")
-        spelling = cell.decode() if isinstance(cell, bytes) else spell(cell)
-        spelling.encode()
-        return feature.vocabulary.read(spelling)
-    except UnicodeError:
-        raise BadValue(f"{feature.name!r} is not valid Unicode text") from None
-    except BadValue as error:
-        declared = f" ({', '.join(list(feature.values)[:20])})" if feature.values else ""
-        raise BadValue(f"{feature.name!r} {error}{declared}") from None
+        raise BadFeature(feature.name, str(error)) from None

@@ -1,6 +1,7 @@
 """The aggregates as plain values. proto/fedknn/v1/statistics.proto explains each field."""
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,16 +11,20 @@ Floats = NDArray[np.float64]
 
 REST = ""
 """In place of a category: the rows that lack a value, or whose category is withheld."""
+MIN_CELL = 10
+"""By default, the fewest rows that a figure may rest on."""
 MAX_TERMS = 1024
-BINS = 14
-BIN_WIDTH = 1 / 3
-BIN_MIDDLES = (np.arange(BINS) - (BINS - 1) / 2) * BIN_WIDTH
-BIN_EDGES = BIN_MIDDLES[1:] - BIN_WIDTH / 2
-"""In standard deviations from the mean. The outer bins have no end."""
+ROWS_PER_SUM = 5
+"""A site gives cross-products only if it has this many rows for each sum that one column is in."""
+ROUNDING = (
+    "Means and standard deviations are rounded, so that subtracting two columns' totals gives no one patient's value."
+)
+
+_UNCERTAINTY = 4  # standard deviations, of a column's total
 
 
 @dataclass(frozen=True)
-class Request:
+class Wanted:
     outcomes: tuple[str, ...]
     products: bool = False
     analyst: str = ""
@@ -32,6 +37,19 @@ class Summary:
     sd: tuple[float, ...] = ()
     counts: dict[str, int] = field(default_factory=dict)
     withheld: bool = False
+
+    def rounded(self) -> "Summary":
+        pairs = [rounded(self.present or 1, *pair) for pair in zip(self.mean, self.sd, strict=True)]
+        return replace(self, mean=tuple(mean for mean, _ in pairs), sd=tuple(sd for _, sd in pairs))
+
+
+def rounded(count: int, mean: float, sd: float) -> tuple[float, float]:
+    """To a step of 1, 2 or 5 units of a decimal place. From 25 rows on, that costs less than the standard error."""
+    if not (least := _UNCERTAINTY * sd / count) > 1e-300:
+        return mean, 0.0
+    place = math.floor(math.log10(least))
+    step = next(factor for factor in (1, 2, 5, 10, 20) if factor * 10.0**place >= least) * 10.0**place
+    return round(round(mean / step) * step, -place), round(max(round(sd / step), 1) * step, -place)
 
 
 class Term(NamedTuple):
@@ -54,8 +72,7 @@ class Products:
     sums: Floats
     curved: list[int]
     bends: Floats
-    bins: Floats
-    runs: Floats
+    """For each of the outcome's terms and each curved term, the sum of the one times the other's square."""
     baseline: Baseline | None = None
 
     @property

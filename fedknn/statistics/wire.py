@@ -7,11 +7,12 @@ import numpy as np
 from fedknn import limits
 from fedknn.errors import InputError, ProtocolError
 from fedknn.names import is_name
-from fedknn.protocol.questions import DIFFERENT_OUTCOME, DIFFERENT_SCHEMA
+from fedknn.protocol.older import UNUSED_BINS
+from fedknn.protocol.questions import different_schema
 from fedknn.protocol.wire import parse
 from fedknn.schema import Column, Outcome, Schema
 from fedknn.schema.columns import digest
-from fedknn.statistics.messages import BINS, MAX_TERMS, Aggregates, Baseline, Products, Request, Summary, Term
+from fedknn.statistics.messages import MAX_TERMS, Aggregates, Baseline, Products, Summary, Term, Wanted
 from fedknn.text import fold, printable
 from fedknn.v1 import statistics_pb2 as pb
 
@@ -19,27 +20,27 @@ _MAX_ROWS = 2**48
 _MAX_SUM = 1e230  # the rows times the square of the greatest magnitude, with room to spare
 
 
-def encode_request(request: Request, schema: Schema) -> bytes:
+def encode_request(request: Wanted, schema: Schema) -> bytes:
     outcomes = {name: _definition(schema.outcome(name)) for name in request.outcomes}
     return pb.DescribeRequest(
         schema=schema.fingerprint, outcomes=outcomes, products=request.products, analyst=request.analyst
     ).SerializeToString()
 
 
-def decode_request(data: bytes, schema: Schema) -> Request:
+def decode_request(data: bytes, schema: Schema) -> Wanted:
     """Members add outcomes one by one, so a summary of one that is unknown here is passed over."""
     message = parse(pb.DescribeRequest, data, InputError)
     if message.schema != schema.fingerprint:
-        raise InputError(DIFFERENT_SCHEMA)
+        raise different_schema()
     if message.analyst and not is_name(message.analyst):
         raise InputError("the analyst's name is malformed")
     wanted = {fold(name): definition for name, definition in message.outcomes.items()}
     known = tuple(each.name for each in schema.outcomes if wanted.get(fold(each.name)) == _definition(each))
     if message.products and not len(known) == len(wanted) == 1:
-        raise InputError(DIFFERENT_OUTCOME)
+        raise different_schema(outcome=True)
     if message.products:
         check_width(schema)
-    return Request(known, message.products, message.analyst)
+    return Wanted(known, message.products, message.analyst)
 
 
 def check_width(schema: Schema) -> None:
@@ -59,15 +60,16 @@ def encode_reply(found: Aggregates) -> bytes:
         message.products.means.extend(products.means.tolist())
         message.products.sums.extend(products.sums.ravel().tolist())
         message.products.curved.extend(products.curved)
-        message.products.bends.extend(products.bends.ravel().tolist())
-        message.products.bins.extend(products.bins.ravel().tolist())
-        message.products.runs.extend(products.runs.tolist())
+        on_diagonal = np.where(np.eye(len(products.curved), dtype=bool), products.bends[:, np.newaxis], np.nan)
+        message.products.bends.extend(on_diagonal.ravel().tolist())
+        message.products.bins.extend([0.0] * (len(products.terms) * (1 + len(products.targets)) * UNUSED_BINS))
+        message.products.runs.extend([0.0] * len(products.terms))
         if products.baseline:
             message.products.baseline.CopyFrom(pb.Baseline(**products.baseline._asdict()))
     return message.SerializeToString()
 
 
-def decode_reply(data: bytes, request: Request, schema: Schema) -> Aggregates:
+def decode_reply(data: bytes, request: Wanted, schema: Schema) -> Aggregates:
     message = parse(pb.DescribeResponse, data, ProtocolError)
     _require(message.rows <= _MAX_ROWS)
     features = {fold(each.name): (each.name, each) for each in schema.features}
@@ -122,13 +124,9 @@ def _products(
     _require(len(bends) == targets * len(curved) ** 2 and all(position < width for position in curved))
     _require(bool((np.abs(means) <= limits.MAX_MAGNITUDE).all() and (sums[:: width + 1] >= 0).all()))
     _require(not ((np.abs(sums) > _MAX_SUM).any() or (np.abs(bends) > _MAX_SUM).any()))
-    _require(len(given.bins) == width * (1 + targets) * BINS)
-    bins = np.array(given.bins, dtype=np.float64).reshape(width, 1 + targets, BINS)
-    _require(bool((np.abs(bins) <= _MAX_SUM).all() and (bins[:, 0] >= 0).all()))
-    _require(len(given.runs) == width and all(0 <= each <= BINS for each in given.runs))
-    bends = bends.reshape(targets, len(curved), len(curved))
+    bends = bends.reshape(targets, len(curved), len(curved)).diagonal(axis1=1, axis2=2)
     baseline = _baseline(given.baseline, message.rows) if given.HasField("baseline") else None
-    return Products(terms, means, sums.reshape(width, width), curved, bends, bins, np.array(given.runs), baseline)
+    return Products(terms, means, sums.reshape(width, width), curved, bends, baseline)
 
 
 def _baseline(given: pb.Baseline, rows: int) -> Baseline:

@@ -16,6 +16,7 @@ from pathlib import Path
 from typing import IO, Any, TextIO
 
 from fedknn.errors import InputError
+from fedknn.files import write_failure
 from fedknn.text import printable
 
 Cell = str | int | float | bool | None
@@ -96,7 +97,7 @@ def _temporary(path: Path) -> Iterator[tuple[Path, IO[bytes]]]:
                     file.close()
                 temporary.unlink(missing_ok=True)
     except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}. Check its folder.") from None
+        raise write_failure(f"write {path}", error, "Check its folder.") from None
 
 
 def _inert(text: str) -> str:
@@ -167,8 +168,16 @@ def _workbook(file: IO[bytes], columns: Sequence[str], rows: Rows, _: Types) -> 
             if count >= _SHEET_ROWS or len(columns) > _SHEET_COLUMNS:
                 raise InputError("The results are more than a sheet can hold. Write CSV or Parquet.")
             sheet.append([stored(cell) for cell in cells])
-    finally:
-        book.save(file)  # also after a failure: saving is what removes openpyxl's own temporary file
+        sheet.close()
+    except BaseException:
+        # Left open, openpyxl's temporary file would keep the rows, and print a traceback when it is collected.
+        for step in (sheet.close, lambda: sheet._writer.close(), lambda: sheet._writer.cleanup()):
+            with suppress(Exception):
+                step()
+        raise
+    packed = io.BytesIO()  # openpyxl never closes an archive that it failed to write
+    book.save(packed)
+    file.write(packed.getbuffer())
 
 
 _WRITERS: dict[str, Callable[[IO[bytes], Sequence[str], Rows, Types], None]] = {

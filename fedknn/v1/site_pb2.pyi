@@ -904,28 +904,28 @@ class NoisyVotes(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     COUNTS_FIELD_NUMBER: _builtins.int
-    FRESH_FIELD_NUMBER: _builtins.int
-    fresh: _builtins.int
-    """For this many of the shell's first points, no record can have retired. It follows from past requests alone.
-    Versions 0.1.0 and 0.2.0 cannot tell, and leave it out.
-    """
+    MAY_HAVE_RETIRED_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Point by point, a count for each declared class in order of name."""
+
+    @_builtins.property
+    def may_have_retired(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
+        """For each point, whether earlier questions could have retired records in its reach. It follows from past
+        requests alone. Versions 0.1.0 and 0.2.0 cannot tell, and leave it out.
+        """
 
     def __init__(
         self,
         *,
         counts: _abc.Iterable[_builtins.int] | None = ...,
-        fresh: _builtins.int | None = ...,
+        may_have_retired: _abc.Iterable[_builtins.bool] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_fresh", b"_fresh", "fresh", b"fresh"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fresh", b"_fresh", "counts", b"counts", "fresh", b"fresh"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "may_have_retired", b"may_have_retired"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__fresh: _TypeAlias = _typing.Literal["fresh"]  # noqa: Y015
-    _WhichOneofArgType__fresh: _TypeAlias = _typing.Literal["_fresh", b"_fresh"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__fresh) -> _WhichOneofReturnType__fresh | None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___NoisyVotes: _TypeAlias = NoisyVotes  # noqa: Y015
 
@@ -934,25 +934,25 @@ class MaskedVotes(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     COUNTS_FIELD_NUMBER: _builtins.int
-    FRESH_FIELD_NUMBER: _builtins.int
-    fresh: _builtins.int
-    """As in NoisyVotes."""
+    MAY_HAVE_RETIRED_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
         """Ordered as in NoisyVotes. Their sums over the whole roster, modulo 2^64, are the noisy counts."""
+
+    @_builtins.property
+    def may_have_retired(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
+        """As in NoisyVotes."""
 
     def __init__(
         self,
         *,
         counts: _abc.Iterable[_builtins.int] | None = ...,
-        fresh: _builtins.int | None = ...,
+        may_have_retired: _abc.Iterable[_builtins.bool] | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_fresh", b"_fresh", "fresh", b"fresh"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_fresh", b"_fresh", "counts", b"counts", "fresh", b"fresh"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts", "may_have_retired", b"may_have_retired"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType__fresh: _TypeAlias = _typing.Literal["fresh"]  # noqa: Y015
-    _WhichOneofArgType__fresh: _TypeAlias = _typing.Literal["_fresh", b"_fresh"]  # noqa: Y015
-    def WhichOneof(self, oneof_group: _WhichOneofArgType__fresh) -> _WhichOneofReturnType__fresh | None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___MaskedVotes: _TypeAlias = MaskedVotes  # noqa: Y015

@@ -2,7 +2,7 @@
 
 from fedknn import cli
 from fedknn.cli import audit, cert
-from site_agent.cli import joining, keeping, serving, steward
+from site_agent.cli import joining, recovery, serving, steward
 from site_agent.cli.folder import DEFAULT, open_state, read_settings, verify_ledger
 
 app = cli.application(
@@ -13,7 +13,7 @@ app = cli.application(
     site-agent audit show
     """,
 )
-for part in (serving, joining, steward, keeping):
+for part in (serving, joining, steward, recovery):
     app.add_typer(part.app)
 app.add_typer(audit.commands("site-agent", DEFAULT, open_state, verify_ledger), name="audit")
 app.add_typer(cert.commands("site-agent", DEFAULT, lambda path: read_settings(path).tls), name="cert")

@@ -23,7 +23,7 @@ def open_state(path: Path) -> "State":
     from fedknn.access.state import State
 
     settings = read_settings(path)
-    return State(settings.state, settings.secret)
+    return State(settings.state, settings.secret, upgrade=False)
 
 
 def verify_ledger(state: "State") -> None:

@@ -1,13 +1,12 @@
 """The administrator's commands: `serve`, `check`, `init` and `health`."""
 
-import signal
 from typing import Annotated, Any
 
 import typer
 
 from fedknn.cli import example, flags, group, joining, note
 from fedknn.errors import InputError
-from site_agent.cli.folder import DEFAULT, Config, read_settings
+from site_agent.cli.folder import DEFAULT, Config, open_state, read_settings
 
 app = group("")
 
@@ -25,6 +24,7 @@ TableName = Annotated[str | None, typer.Option("--table", envvar="FEDKNN_TABLE",
     site-agent serve --data postgresql://reader@db/clinic --table patients
     """)
 )
+@flags.reading
 def serve(
     data: Data = None,
     config: Config = DEFAULT,
@@ -39,37 +39,29 @@ def serve(
         ),
     ] = None,
     table: TableName = None,
-    header: flags.Header = None,
-    encoding: flags.Encoding = None,
-    delimiter: flags.Delimiter = None,
-    decimal: flags.Decimal = None,
-    sheet: flags.Sheet = None,
-    row_names: flags.RowNames = None,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Answer queries. SIGHUP reloads data and policy; SIGTERM finishes open queries and stops."""
     joining.require_server(config, "site-agent")
-    signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until the first load is done
     import asyncio
 
     from fedknn.rpc.server import log_as_json
     from site_agent.server.agent import Agent
 
     log_as_json()
-    given = _data_flags(data, table, flags.table_flags(header, encoding, delimiter, decimal, sheet, row_names))
+    given = {"path": data, "table": table, **reading}
     asyncio.run(Agent(config, given | {"ray": ray}, listen, metrics).run())
 
 
 @app.command(epilog=example("site-agent check --data patients.parquet"))
+@flags.reading
 def check(
     data: Data = None,
     config: Config = DEFAULT,
     table: TableName = None,
-    header: flags.Header = None,
-    encoding: flags.Encoding = None,
-    delimiter: flags.Delimiter = None,
-    decimal: flags.Decimal = None,
-    sheet: flags.Sheet = None,
-    row_names: flags.RowNames = None,
+    *,
+    reading: dict[str, Any],
 ) -> None:
     """Show here what would be served, and what looks wrong. Nothing is sent."""
     from fedknn.tables.errors import CellError
@@ -78,7 +70,7 @@ def check(
     from site_agent.data.loading import load_dataset
     from site_agent.private import votes
 
-    given = _data_flags(data, table, flags.table_flags(header, encoding, delimiter, decimal, sheet, row_names))
+    given = {"path": data, "table": table, **reading}
     settings = configure(config, given)
     try:
         dataset, origin = load_dataset(settings)
@@ -123,6 +115,18 @@ def init(
     )
 
 
+@app.command(epilog=example("site-agent confirm-rows 4120"))
+def confirm_rows(
+    rows: Annotated[int, typer.Argument(min=0, help="How many the new table has, as the agent's log says.")],
+    config: Config = DEFAULT,
+) -> None:
+    """Let the next reload take a table that has lost over a fifth of its rows. This is logged."""
+    from site_agent.server import reloading
+
+    reloading.confirm(rows, open_state(config))
+    note(f"The next reload may serve {rows:,} rows. Reload the agent now.")
+
+
 @app.command()
 def health(listen: flags.Listen = None, config: Config = DEFAULT) -> None:
     """Exit with 0 if this site's agent is serving. For a container's health check."""
@@ -130,7 +134,3 @@ def health(listen: flags.Listen = None, config: Config = DEFAULT) -> None:
 
     check_serving(read_settings(config), listen)
     print("serving")
-
-
-def _data_flags(data: str | None, table: str | None, others: dict[str, Any]) -> dict[str, Any]:
-    return {"path": data, "table": table, **others}

@@ -24,11 +24,13 @@ _IF_UNSET = {
 def facts(config: SiteConfig, state: State) -> Facts:
     privacy: Facts | None = None
     if config.privacy:
-        from site_agent.private.votes import describe
+        from site_agent.private.votes import describe, trusted
 
         privacy = dict(describe(config.privacy, state))
         if config.privacy.shared:
             privacy["sites"] = list(config.privacy.shared.sites)
+        if lists := trusted(config.privacy, state):
+            privacy["trusted"] = [each._asdict() for each in lists]
     today = Calendar(state).today()
     clients = {
         name: _client(policy, config.privacy) | {"ended": policy.until is not None and policy.until < today}
@@ -47,6 +49,8 @@ def text(found: Facts) -> str:
         lines += [f"Unset: {key}, so {_IF_UNSET[key]}." for key in client["unset"]] or ["Nothing is left unset."]
         wrapped = (textwrap.fill(printable(line), 100, initial_indent="  ", subsequent_indent="    ") for line in lines)
         blocks.append("\n".join([f"{name} (access: {client['access']})", *wrapped]))
+    if found["clients"]:
+        blocks.append(textwrap.fill(" ".join(_for_all(found["privacy"])), 100))
     return "\n\n".join(blocks)
 
 
@@ -59,6 +63,8 @@ def _client(policy: ClientPolicy, privacy: Privacy | None) -> Facts:
         "access": policy.access,
         "queries_per_day": policy.queries_per_day,
         "records_per_day": records,
+        "records_outside_caps": exact and policy.statistics and policy.queries_per_day > 0,
+        "may_be_hub": policy.allows_role("hub"),
         "outcomes_per_day": _least(records, policy.labels_per_day),
         "filters": policy.filters,
         "outcomes": None if policy.outcomes is None else list(policy.outcomes),
@@ -85,7 +91,7 @@ def _worst(client: Facts, privacy: Facts | None) -> list[str]:
     if client["access"] == "neighbors":
         lines = [
             "At worst it rebuilds whole records: every feature in the schema and the outcome, but no identifier.",
-            f"It can do so for up to {client['records_per_day']:,} records a day "
+            f"By its neighbours it can do so for up to {client['records_per_day']:,} records a day "
             f"({client['outcomes_per_day']:,} with their outcome), in {queries}.",
             "It can pick them out with filters." if client["filters"] else "It cannot use filters.",
         ]
@@ -98,8 +104,9 @@ def _worst(client: Facts, privacy: Facts | None) -> list[str]:
     lines.append(f"It may ask for {outcomes}. {scales}")
     if client["statistics"]:
         lines.append(
-            f"It gets exact counts, means, histograms and cross-products that rest on {client['min_cell']:,} rows or "
-            "more, how many rows lack each value, and one figure for how well neighbours predict an outcome here."
+            f"It gets exact counts, and rounded means and cross-products, each over {client['min_cell']:,} rows or "
+            "more. These can reveal records outside every cap above: asked before and after the table changes by one "
+            "patient, they give that patient's categories and outcome, and roughly its numbers."
         )
     if privacy:
         share = _least(privacy["votes_per_record"], client["votes_per_record"])
@@ -109,17 +116,36 @@ def _worst(client: Facts, privacy: Facts | None) -> list[str]:
             f"{privacy['sigma']:.3g}. It may take {share:,} of each record's "
             f"{privacy['votes_per_record']:,} votes."
         )
-        lines += [_assumption(privacy)] if "honest" in privacy else []
+        lines += ["That does not cover what it gets exactly."] if client["access"] == "neighbors" else []
+        lines += _assumptions(privacy) if "honest" in privacy else []
+    if client["may_be_hub"]:
+        lines.append("As a hub it chooses its own analysts and their limits, and this site cannot check whom it names.")
+        if client["access"] == "neighbors":
+            lines.append("From the answers at k and k + 1, an analyst can work out one patient's class or exact value.")
     return lines
 
 
-def _assumption(privacy: Facts) -> str:
-    members = ", ".join(privacy["sites"]) if "sites" in privacy else "those with which it once shared the noise"
-    return (
-        f"That assumes that at least {privacy['honest']} of these sites, this one included, add their share of the "
-        f"noise and keep it secret: {members}. If every other site colludes with the asker, "
-        f"epsilon is {privacy['epsilon_if_all_collude']:g}."
-    )
+def _assumptions(privacy: Facts) -> list[str]:
+    lines = [
+        f"That assumes that at least {each['honest']} of these sites, this one included, add their share of the noise "
+        f"and keep it secret: {', '.join(each['sites']) or 'those with which an earlier release shared the noise'}."
+        for each in privacy["trusted"]
+    ]
+    return [*lines, f"If every other site colludes with the asker, epsilon is {privacy['epsilon_if_all_collude']:g}."]
+
+
+def _for_all(privacy: Facts | None) -> list[str]:
+    lines = [
+        "Every figure is for one row at this site. A person who has several rows, or is at several sites, costs more:",
+        "each row can be disclosed, and each spends its own budget. Clients can pool what they learn.",
+    ]
+    if privacy:
+        lines.append(
+            "Two things lie outside epsilon. Reply times show the number of rows to within a factor of two, and "
+            "whether a reply overran. And a reload is refused if the table cannot be read or has lost over a fifth of "
+            "its rows, so an asker who can tell the old table from the new learns that."
+        )
+    return lines
 
 
 def _until(client: Facts) -> str:

@@ -5,9 +5,10 @@ from typing import Annotated
 
 import typer
 
-from fedknn.cli import columns, example, flags, group, note
+from fedknn.cli import example, flags, group, note
 from fedknn.cli.audit import Archives, warn_of_absent
 from fedknn.errors import InputError
+from fedknn.text import columns
 from site_agent.cli.folder import DEFAULT, Config, open_state, read_settings
 
 app = group("")

@@ -42,6 +42,7 @@ class ClusterRows:
     def __init__(self, schema: Schema, config: SiteConfig, folder: Path, files: dict[Path, int]) -> None:
         """`files` gives each file's number of rows, in the order in which rows are numbered."""
         self.schema = schema
+        self.origin: dict[str, str] = {}
         known = ray.nodes()  # type: ignore[no-untyped-call]
         nodes = sorted(node["NodeID"] for node in known if node["Alive"] and node["Resources"].get("CPU"))
         if not nodes:

@@ -88,7 +88,7 @@ def _outcome(dataset: Dataset, outcome: Outcome) -> tuple[str, list[str]]:
     if not len(values := held.values[rows]):
         return "none", ["missing in every row. Check that this is the right column."]
     lacking = "" if held.present is None else f"; missing in {_rows(len(dataset) - len(values))}"
-    if outcome.kind == "category":
+    if outcome.column.kind == "category":
         tally = np.bincount(values.astype(np.intp), minlength=len(held.classes))
         counts = Counter(dict(zip(held.classes, tally.tolist(), strict=True)))
         return _counts(counts, _SHOWN_CLASSES) + lacking, list(_class_doubts(+counts))

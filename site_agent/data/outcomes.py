@@ -55,7 +55,7 @@ class OutcomeReader:
         self._column = column = outcome.column
         self._events: Mask | None = None
         own, mapping = cells[column.name], mappings[column.name]
-        if outcome.kind == "category":
+        if column.kind == "category":
             self._found = found = read_categories(own, column, mapping)
             self.absent: Mask = np.array([*(meaning is None for meaning in found.meanings), True])[found.codes]
             return

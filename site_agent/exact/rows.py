@@ -31,6 +31,8 @@ class ServedRows(Protocol):
     """Rows in this process's memory, or spread over a cluster."""
 
     schema: Schema
+    origin: dict[str, str]
+    """For the audit log: the `source` of the rows, and when they were `loaded`."""
 
     def __len__(self) -> int: ...
 
@@ -49,6 +51,7 @@ class MemoryRows:
         """`first_row` is where the dataset starts in the site's whole table, if it is one part of it."""
         self.schema = dataset.schema
         self.dataset = dataset
+        self.origin: dict[str, str] = {}
         self._first_row = first_row
         self._index = Index(Space.of(dataset.schema), dataset.values)
 
@@ -98,7 +101,7 @@ class MemoryRows:
         given = [mask for mask in masks if mask is not None]
         allowed = functools.reduce(np.logical_and, given) if given else None
         own = scales.by_dimension(question.scales, self.schema) if question.scales else None
-        return self._index.nearest_parts(self.dataset.encode(question.points), k, allowed, radius, scales=own)
+        return self._index.nearest(self.dataset.encode(question.points), k, allowed, radius, scales=own)
 
     def _meeting(self, condition: Filter) -> NDArray[np.bool_]:
         column, value = self.dataset.values[self.schema.offsets[condition.feature]], condition.value

@@ -2,8 +2,7 @@
 
 A record that has spent its budget retires, and farther records then answer in its place. Whether that has happened
 depends on the rows, so it must stay secret. Whether it could have happened follows from the requests alone, and an
-asker is told. The points of past questions play no part: a site does not keep them, and one client must not learn
-where another has asked.
+asker is told. `reach.py` leaves out those of its own questions that were too far away.
 """
 
 import json
@@ -15,9 +14,6 @@ from site_agent.private.budget import Budget
 
 _FACT = "demand"
 _NOBODY = ""  # is no client's name
-
-_LOGGED = """SELECT lower(json_extract(entry, '$.client')), max(json_extract(entry, '$.asked')), count(*) FROM audit
-             WHERE json_extract(entry, '$.event') = 'shell' GROUP BY json_extract(entry, '$.query')"""
 
 
 class Share(NamedTuple):
@@ -62,8 +58,12 @@ def begin(db: sqlite3.Connection, budget: Budget) -> None:
     if fact(db, _FACT) is not None:
         return
     demand, unseen = read(db), fact(db, "shells", 0)
-    for client, questions, shells in db.execute(_LOGGED).fetchall() if unseen else ():
-        demand, unseen = demand.plus(client, questions, questions * budget.cost), unseen - shells
+    batches = set()
+    for (content,) in db.execute('SELECT entry FROM audit WHERE instr(entry, \'"event":"shell"\') ORDER BY number'):
+        entry, unseen = json.loads(content), unseen - 1
+        if entry["query"] not in batches:  # its first shell asks about all its points
+            batches.add(entry["query"])
+            demand = demand.plus(entry["client"].lower(), entry["asked"], entry["asked"] * budget.cost)
     if unseen > 0:  # their entries have been archived, so they may have spent everything
         demand = demand.plus(_NOBODY, 0, max(fact(db, "largest budget", 0), budget.total))
     write(db, demand)

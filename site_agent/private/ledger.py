@@ -13,7 +13,8 @@ from fedknn.access.state import State, fact, set_fact
 from fedknn.errors import InputError
 from fedknn.schema.values import token
 from fedknn.text import fold
-from site_agent.private import demand, restoring, seal
+from site_agent.config import SharedNoise
+from site_agent.private import demand, restoring, seal, trust
 from site_agent.private.budget import Budget
 from site_agent.private.demand import Demand, Share
 
@@ -43,7 +44,7 @@ class Ledger:
     def __init__(self, state: State, column: str, patients: Sequence[str]) -> None:
         self._state, self._column = state, column
         self._patients = pa.array(patients, pa.large_string())
-        seal.verify(state)
+        seal.begin(state)
         self._read()
         # This only earns a warning, since a caller could see a refusal, and it depends on the rows.
         if self._totals.spent and patients and not self._spent.any():
@@ -68,11 +69,13 @@ class Ledger:
             left = np.minimum(left, share.cap(budget) - self._by_client.get(share.client, 0))
         return np.maximum(left, 0) // budget.cost
 
-    def spend(self, votes: Counts, budget: Budget, client: str, questions: int, honest: int = 0) -> bool:
+    def spend(
+        self, votes: Counts, budget: Budget, client: str, questions: int, trusted: SharedNoise | None = None
+    ) -> bool:
         """Take these votes, on disk when this returns. False, and nothing taken, if `votes_left` is out of date.
 
         `questions` are those that no earlier shell has counted.
-        Under shared noise, `honest` is how many sites are trusted with them.
+        Under shared noise, `trusted` are the sites that the guarantee rests on.
         """
         units, paying = votes * budget.cost, np.flatnonzero(votes)
         payments = sorted(zip(self._patients.take(paying).to_pylist(), units[paying].tolist(), strict=True))
@@ -89,8 +92,8 @@ class Ledger:
                 ("shells", totals.shells),
             ]:
                 set_fact(db, name, value)
-            if honest > fact(db, "most trusted", 0):
-                set_fact(db, "most trusted", honest)
+            if trusted:
+                trust.record(db, trusted)
             demand.write(db, asked := demand.read(db).plus(client, questions, questions * budget.cost))
             seal.write(self._state, db, totals)
             db.executemany(f"INSERT INTO ledger VALUES (?, ?) ON CONFLICT (patient) {_ADD}", payments)
@@ -128,12 +131,6 @@ def largest_budget(state: State) -> int:
     """The largest under which any shell was answered, and what a restore may have forgotten."""
     with state.reader() as db:
         return int(fact(db, "largest budget", 0)) + restoring.forgotten(db)
-
-
-def most_trusted(state: State) -> int:
-    """The largest `honest` under which any shell was answered with shared noise, or 0."""
-    with state.reader() as db:
-        return int(fact(db, "most trusted", 0))
 
 
 def records(state: State, budget: Budget) -> tuple[int, int]:

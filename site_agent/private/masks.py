@@ -15,7 +15,7 @@ from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 from fedknn.protocol.messages import SignedKey
 
 # The same key signs TLS handshakes, where a peer chooses up to the first 32 bytes of what is signed but never 64.
-_PURPOSE = b"fedknn shared noise, version 1: a site's one-off key for the masks of one stream\0"
+_PURPOSE = b"fedknn shared noise, version 2: a site's one-off key for the masks of one stream\0"
 _HASH = hashes.SHA256()
 _PSS = padding.PSS(padding.MGF1(_HASH), padding.PSS.DIGEST_LENGTH)
 _CURVE = ec.SECP256R1()
@@ -49,7 +49,13 @@ class Masks:
 
     def __init__(self, own: OneOffKey, keys: Sequence[SignedKey]) -> None:
         place = keys.index(own.signed)
-        self._pairs = [(place < other, own.exchange(key)) for other, key in enumerate(keys) if other != place]
+        # A mask is bound to its pair's places. Otherwise a member could sign another's key, or its negation, as its
+        # own. This site would then share one secret with both, and those two masks would cancel in its reply.
+        self._pairs = [
+            (place < other, struct.pack("<2I", *sorted((place, other))), own.exchange(key))
+            for other, key in enumerate(keys)
+            if other != place
+        ]
         self._agreed = hashlib.sha256(b"".join(map(_statement, keys))).digest()
         self._shells = 0
 
@@ -58,8 +64,8 @@ class Masks:
         self._shells += 1
         self._agreed = hashlib.sha256(self._agreed + np.array([self._shells, *points], "<u4").tobytes()).digest()
         hidden, zeros = np.array(counts, np.int64).view(np.uint64), bytes(8 * len(counts))
-        for adds, secret in self._pairs:
-            key = HKDF(_HASH, 32, salt=None, info=_PURPOSE + self._agreed).derive(secret)
+        for adds, places, secret in self._pairs:
+            key = HKDF(_HASH, 32, salt=None, info=_PURPOSE + places + self._agreed).derive(secret)
             stream = Cipher(algorithms.AES(key), modes.CTR(bytes(16))).encryptor().update(zeros)  # a key is used once
             mask = np.frombuffer(stream, "<u8")
             hidden = hidden + mask if adds else hidden - mask

@@ -17,7 +17,7 @@ log = logging.getLogger("fedknn")
 
 # Seconds, about twice what the work takes on one core of an ordinary server.
 _SHELL = 0.03  # the ledger's commit
-_POINT = 2e-4
+_POINT = 4e-4  # with its comparison to earlier questions
 _COUNT = 5e-5  # its noise
 _ROW = 3e-8  # its votes left
 _GAP = 5e-10  # one value of one row, for one point
@@ -47,7 +47,9 @@ def ending_after(seconds: float, state: State) -> Iterator[None]:
     try:
         yield
     finally:
-        _checkpoint(state)
+        # Or the pages that payers added to SQLite's journal would decide which later call is slowed by emptying it.
+        with suppress(FedknnError):
+            state.checkpoint()
         if time.monotonic() > started + seconds:
             _count_overrun(state)
             while time.monotonic() > started + seconds:
@@ -59,13 +61,6 @@ def ending_after(seconds: float, state: State) -> Iterator[None]:
 def overruns(state: State) -> int:
     with state.reader() as db:
         return int(fact(db, "overruns", 0))
-
-
-def _checkpoint(state: State) -> None:
-    """Or the pages that payers added to SQLite's journal would decide which later call is slowed by emptying it."""
-    with suppress(FedknnError), state.reader() as db:
-        db.rollback()
-        db.execute("PRAGMA wal_checkpoint(PASSIVE)")
 
 
 def _count_overrun(state: State) -> None:

@@ -8,7 +8,7 @@ from fedknn.access.policy import Refusal
 from fedknn.access.state import State, fact, set_fact
 from fedknn.errors import InputError
 from site_agent.config import Privacy
-from site_agent.private import seal
+from site_agent.private import seal, trust
 from site_agent.private.budget import Budget
 
 
@@ -40,6 +40,8 @@ def resume(state: State, privacy: Privacy, *, votes_lost: bool) -> None:
             set_fact(db, "largest budget", largest)
             set_fact(db, "forgotten budget", forgotten(db) + largest)
             seal.write(state, db, totals._replace(largest_budget=largest))
+            if privacy.shared:
+                trust.record(db, privacy.shared)
         db.execute("DELETE FROM facts WHERE name = ?", [RESTORED])
         words = f"private votes resumed; {'some' if votes_lost else 'none'} were given after {time}"
         AuditLog(state).append(db, by_steward("votes resumed", flags=[words]))

@@ -45,12 +45,15 @@ def check(state: State, db: sqlite3.Connection) -> Totals:
 
 
 def verify(state: State) -> None:
-    """For `audit verify`. A ledger from before seals gets its first."""
+    """For `audit verify`, which writes nothing."""
     with state.reader() as db:
         check(state, db)
-        sealed = fact(db, "ledger seal") is not None
-    if not sealed:
-        with state.transaction() as db:
+
+
+def begin(state: State) -> None:
+    """Give a ledger from before seals its first."""
+    with state.transaction() as db:
+        if fact(db, "ledger seal") is None:
             write(state, db, check(state, db))
 
 

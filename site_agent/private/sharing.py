@@ -1,4 +1,4 @@
-"""What sites agree on before they share the noise. docs/shared-noise.md gives the argument that this file must keep."""
+"""What sites agree on before they share the noise. docs/guarantee.md gives the argument that this file must keep."""
 
 import hashlib
 import json
@@ -26,8 +26,8 @@ class Agreement:
     """What one stream's replies go through, in place of the whole noise."""
 
     roster: Sequence[str]
-    honest: int
-    """As in the site's settings."""
+    trusted: SharedNoise
+    """The settings under which it was made."""
     add_share: noise.Adder
     masks: masks.Masks
 
@@ -38,7 +38,7 @@ class Proposal:
     def __init__(
         self, settings: SharedNoise, sigma: float, request: m.OpenPrivate, schema: Schema, signer_pem: bytes
     ) -> None:
-        self._honest, self._roster = settings.honest, _roster(request.roster, settings)
+        self._settings, self._roster = settings, _roster(request.roster, settings)
         # Each member that is left out may be one of the honest.
         honest = max(settings.honest - (len(settings.sites) - len(self._roster)), 1)
         terms = _terms(request, schema, self._roster)
@@ -64,7 +64,7 @@ class Proposal:
         except ValueError:
             raise _refusal("a site has signed a key that is no P-256 point") from None
         # The largest share meets every member's need, whatever its budget and however many it trusts.
-        return Agreement(list(self._roster), self._honest, noise.gaussian(max(key.share for key in keys)), agreed)
+        return Agreement(list(self._roster), self._settings, noise.gaussian(max(key.share for key in keys)), agreed)
 
 
 def _roster(names: Sequence[str], settings: SharedNoise) -> dict[str, str]:
@@ -84,8 +84,7 @@ def _terms(request: m.OpenPrivate, schema: Schema, roster: dict[str, str]) -> by
         "roster": list(roster.items()),
         "schema": schema.fingerprint.hex(),
         "outcome": [column.meaning for column in schema.outcome(question.outcome).columns],
-        "scales": question.scales,
-        "filters": [(fold(each.feature), each.operator, each.value) for each in question.filters],
+        "terms": question.terms() | {"outcome": "", "filters": [fold(str(each)) for each in question.filters]},
         "radii": request.radii,
         "points": [point.hex() for point in question.points.canonical],
         "analyst": question.analyst,

@@ -1,4 +1,4 @@
-"""Private votes: noisy class counts per shell. docs/privacy.md gives the argument that this file must keep."""
+"""Private votes: noisy class counts per shell. docs/guarantee.md gives the argument that this file must keep."""
 
 import math
 from collections.abc import Sequence
@@ -12,15 +12,19 @@ from fedknn.access.policy import Refusal
 from fedknn.access.state import State
 from fedknn.errors import InputError
 from fedknn.protocol import messages as m
+from fedknn.protocol import older
 from fedknn.schema import Schema, scales
 from site_agent.config import ClientPolicy, Privacy
 from site_agent.data.dataset import Dataset
 from site_agent.exact.rows import NO_PRIVACY_ON_RAY, MemoryRows, ServedRows
 from site_agent.exact.session import check_points
-from site_agent.private import demand, ledger, pacing, restoring
+from site_agent.private import demand, ledger, pacing, restoring, trust
 from site_agent.private.budget import UNITS, Budget, epsilon_of
 from site_agent.private.demand import Share
+from site_agent.private.reach import Reach
 from site_agent.private.sharing import Agreement, Declined, Proposal
+
+_ASKERS = 64
 
 
 class PrivateVotes:
@@ -35,6 +39,7 @@ class PrivateVotes:
         self._budget = Budget.of(privacy)
         self.privacy = privacy
         self.state = state
+        self._reaches: dict[tuple[str, str], Reach] = {}
         with state.transaction() as db:
             demand.begin(db, self._budget)
 
@@ -44,6 +49,15 @@ class PrivateVotes:
             asked, budget = demand.read(db), self._budget
         questions, left = asked.questions.get(share.client, 0), max(asked.margin(budget, share), 0)
         return m.PrivateUse(questions, self.privacy.votes_per_record, share.cap(budget) // budget.cost, left)
+
+    def reach(self, client: str, analyst: str) -> Reach:
+        """A hub names its own analysts, so only so many are remembered."""
+        found = self._reaches.get((client, analyst)) or Reach(self.schema)
+        return self._reaches.setdefault((client, analyst), found) if len(self._reaches) < _ASKERS else found
+
+    def margin(self, share: Share) -> int:
+        """As of the last shell. Below zero, it is by how many questions a record may have run out."""
+        return self._ledger.demand.margin(self._budget, share)
 
     @property
     def mark(self) -> dict[str, Any]:
@@ -72,7 +86,7 @@ class PrivateVotes:
         """
         outcome = self._table.dataset.outcome(question.outcome)
         by_name = sorted(range(len(outcome.classes)), key=outcome.classes.__getitem__)  # as the wire has them
-        add_noise, honest = (agreement.add_share, agreement.honest) if agreement else (self._budget.add_noise, 0)
+        add_noise, settings = (agreement.add_share, agreement.trusted) if agreement else (self._budget.add_noise, None)
         while True:
             before = self._ledger.votes_left(self._budget, share)
             left, counts = before.copy(), []
@@ -81,7 +95,7 @@ class PrivateVotes:
                 left[voters] -= 1
                 tally = np.bincount(outcome.values[voters].astype(np.intp), minlength=len(by_name))
                 counts += tally[by_name].tolist()
-            if self._ledger.spend(before - left, self._budget, share.client, new, honest):
+            if self._ledger.spend(before - left, self._budget, share.client, new, settings):
                 return add_noise(counts)
 
 
@@ -99,9 +113,12 @@ class PrivateSession:
         self._radii = [-math.inf, *request.radii]  # the first shell holds distance 0 too
         self._proposal: Proposal | None = None
         self.agreement: Agreement | None = None
+        self._places: list[int] = []
 
     def offer(self, stated: m.Guarantee, signer_pem: bytes) -> m.Guarantee | m.Offer:
         """The reply to the opening. Whatever it offers, the caller may still ask for the site's own noise."""
+        if self._opening.unsafe_masks and self.votes.privacy.shared:
+            return m.Offer(stated, None, older.UNSAFE_MASKS)
         if (settings := self.votes.privacy.shared) is None or not self._opening.roster:
             return stated
         try:
@@ -135,9 +152,18 @@ class PrivateSession:
         # Shells do not overlap, so a question takes at most one vote from a record, however many it opens.
         new = len(self._question.points) if inner == -math.inf else 0
         counts = self.votes.count(question, inner, self._radii[0], share, self.agreement, new)
+        reach = self.votes.reach(share.client, question.analyst)
+        self._places = reach.remember(self._question) if new else self._places
+        retired = self._may_have_retired(request.points, reach, self.votes.margin(share))
         if self.agreement is None:
-            return m.NoisyVotes(counts)
-        return m.MaskedVotes(self.agreement.masks.hide(counts, request.points))
+            return m.NoisyVotes(counts, retired)
+        return m.MaskedVotes(self.agreement.masks.hide(counts, request.points), retired)
+
+    def _may_have_retired(self, points: Sequence[int], reach: Reach, margin: int) -> list[bool]:
+        """For each point, whether more questions than a record has votes may have met it, this one included."""
+        _, stretch = scales.stretch(self._question.scales, self.votes.schema)
+        radius, places = self._radii[0] * stretch, self._places
+        return [margin + (reach.extend(places[each], radius) if each < len(places) else 0) < 0 for each in points]
 
 
 def _check_reach(request: m.OpenPrivate, cap: float, schema: Schema) -> None:
@@ -184,11 +210,19 @@ def guarantee(privacy: Privacy, state: State) -> m.Guarantee:
     budget, epsilon = Budget.of(privacy), privacy.epsilon
     if (largest := ledger.largest_budget(state)) > budget.total:
         epsilon = max(epsilon, _rounded_up(largest, privacy.delta))
-    if not (honest := max(ledger.most_trusted(state), privacy.shared.honest if privacy.shared else 0)):
+    if not (honest := max((each.honest for each in trusted(privacy, state)), default=0)):
         return m.Guarantee(epsilon, privacy.delta, budget.sigma)
     # This site's share alone has at least 1 / honest of the variance.
     alone = _rounded_up(honest * max(largest, budget.total), privacy.delta) if honest > 1 else epsilon
     return m.Guarantee(epsilon, privacy.delta, budget.sigma, honest, alone)
+
+
+def trusted(privacy: Privacy, state: State) -> list[trust.Trust]:
+    """The lists that the guarantee rests on: each that was ever used, and the one in force."""
+    with state.reader() as db:
+        used = trust.used(db)
+    now = [trust.Trust.of(privacy.shared)] if privacy.shared else []
+    return used + [each for each in now if each not in used]
 
 
 def _rounded_up(units: int, delta: float) -> float:

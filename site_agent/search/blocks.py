@@ -1,4 +1,8 @@
-"""A table as blocks of nearby rows: a tree of boxes around them, and an 8-bit copy of each on a grid of its own."""
+"""The index of a large table. It groups rows that lie near each other into blocks.
+
+A tree of bounding boxes lets a search skip the blocks that are too far from a point. For the rest, each block keeps a
+rough copy of its rows, one byte a value, from which most of them can be ruled out without being measured.
+"""
 
 from typing import NamedTuple
 

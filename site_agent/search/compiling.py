@@ -1,7 +1,7 @@
-"""Gets the kernels ready, once for the process, without holding up its start.
+"""Compiles the search kernels in the background, so that an agent can start serving at once.
 
-Compiling takes many seconds, holds the interpreter's lock for half of them, and leaves memory behind. So a child
-process does it and saves the machine code, which later starts load at once. Until then NumPy searches.
+Compiling takes about half a minute, and would slow this process and leave memory behind. So a child process does it,
+and saves the machine code for later starts. Until it is ready, searches use NumPy and give the same answers.
 """
 
 import atexit
@@ -55,7 +55,7 @@ def _start() -> None:
     if (settings := loading.cache_settings()) is not None:
         with suppress(OSError):
             child = subprocess.Popen(
-                [sys.executable, "-P", "-c", f"from {loading.__name__} import load; load()"],
+                [sys.executable, "-P", "-c", f"from {loading.__name__} import save; save()"],
                 env=os.environ | settings | {"PYTHONPATH": os.pathsep.join(sys.path)},
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
@@ -73,7 +73,9 @@ def _finish(child: subprocess.Popen[bytes] | None) -> None:
         if child is not None:
             child.wait()
         if not _exiting.is_set():
-            loading.load()
+            if not loading.load_saved():
+                loading.discard()
+                loading.load()
             _loaded.set()
             log.info("The search kernels are ready.")
     except Exception as error:

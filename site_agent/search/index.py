@@ -1,22 +1,20 @@
 """The search interface, and the choice of method for a table."""
 
 import math
-import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import chain
 from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fedknn.limits import MAX_SCALE, MIN_SCALE
-from site_agent.search import blocks, compiling
+from site_agent.search import blocks, compiling, sizes
 from site_agent.search.distance import Floats, Space, distances
-from site_agent.search.neighbors import Found, Neighbors
+from site_agent.search.neighbors import Neighbors
 from site_agent.search.norm import Norm
-from site_agent.search.ranking import FARTHEST, Request, Table, frozen
+from site_agent.search.ranking import FARTHEST, Sought, Table, frozen
 from site_agent.search.repeats import Repeats
 from site_agent.search.scan import scan
 from site_agent.search.workers import available_cpus
@@ -28,8 +26,6 @@ scan    scores every row with NumPy; nothing to build or compile
 blocks  skips the blocks whose box is too far, and scores the rest from an 8-bit copy
 """
 
-_SCAN_VALUES = 2**17  # A larger table repays compiling.
-_PLAIN_VALUES = 2**16  # Measuring this many is quicker than scoring them first.
 _MAX_PRUNED_K = 2**13
 
 
@@ -45,8 +41,8 @@ class Index:
         """
         self._space, self._norm, self._threads = space, Norm.of(space), threads or available_cpus()
         values = frozen(values)
-        self._table = Table(values, Repeats.find(values) if values.size > _PLAIN_VALUES else None)
-        wanted = method == "blocks" if method else values.size > _SCAN_VALUES
+        self._table = Table(values, Repeats.find(values) if values.size > sizes.PLAIN_VALUES else None)
+        wanted = method == "blocks" if method else values.size > sizes.SCAN_VALUES
         self._compiling = wanted and values.size > 0 and (compiling.wait() if method else compiling.start())
         self._blocks = blocks.build(space, values, _block_rows(values), self._threads) if self._compiling else None
         self.method: Method = "scan" if self._blocks is None else "blocks"
@@ -59,39 +55,14 @@ class Index:
         max_distance: float = math.inf,
         *,
         scales: Floats | None = None,
-    ) -> Iterator[Found]:
-        """For each query in turn, the k nearest rows and all that tie with the last, in any order.
+    ) -> Iterator[Neighbors]:
+        """Each query's k nearest rows and all that tie with the last, in any order. They come in runs of bounded size.
 
         `scales` replace the space's for this call. Under cosine, an infinite one leaves its dimension out.
 
         A `k` above the number of rows asks for all within `max_distance`, and then no row is skipped. Private votes
         rely on that: beyond the rows that they reach, their work must not depend on which rows lie near the point.
         """
-        parts = self.nearest_parts(queries, k, allowed, max_distance, scales=scales)
-        return chain.from_iterable(map(Neighbors.each, parts))
-
-    def nearest_flat(
-        self,
-        queries: Floats,
-        k: int,
-        allowed: NDArray[np.bool_] | None = None,
-        max_distance: float = math.inf,
-        *,
-        scales: Floats | None = None,
-    ) -> Neighbors:
-        """The same as arrays. Mass ties or a wide radius can make them as long as queries x rows."""
-        return Neighbors.join(self.nearest_parts(queries, k, allowed, max_distance, scales=scales))
-
-    def nearest_parts(
-        self,
-        queries: Floats,
-        k: int,
-        allowed: NDArray[np.bool_] | None = None,
-        max_distance: float = math.inf,
-        *,
-        scales: Floats | None = None,
-    ) -> Iterator[Neighbors]:
-        """The same for one run of queries after another. A run is of bounded size, or is a single query."""
         dimensions, rows = self._table.values.shape
         # The kernels check no sizes.
         if k < 1:
@@ -105,9 +76,9 @@ class Index:
         if not (radius >= 0 and rows and len(queries)):
             return iter([Neighbors.none(len(queries))])
         values, compiled = rows * dimensions, self._compiling and compiling.is_ready()
-        if not compiled and (values * len(queries) <= _SCAN_VALUES or (k > rows and values <= _PLAIN_VALUES)):
+        if not compiled and (values * len(queries) <= sizes.SCAN_VALUES or (k > rows and values <= sizes.PLAIN_VALUES)):
             return self._measure_together(space, queries, k, allowed, radius)
-        request = Request(space, self._norm if scales is None else Norm.of(space), k, allowed, radius)
+        request = Sought(space, self._norm if scales is None else Norm.of(space), k, allowed, radius)
         scanning = partial(scan, self._table, request, threads=self._threads, compiled=compiled)
         # Under cosine, other scales turn the rows, and their boxes no longer hold them.
         turned = space.metric == "cosine" and not np.array_equal(space.scales, self._space.scales)
@@ -117,15 +88,11 @@ class Index:
 
         return PrunedSearch(self._table, self._blocks, request, self._threads, scanning).search(queries)
 
-    def within(self, query: Floats, radius: float) -> Found:
-        """Every row at a finite distance of at most `radius`, in any order."""
-        return next(self.nearest(query[None], sys.maxsize, max_distance=radius))
-
     def _measure_together(
         self, space: Space, queries: Floats, k: int, allowed: NDArray[np.bool_] | None, radius: float
     ) -> Iterator[Neighbors]:
         values = self._table.values
-        rows, step = values.shape[1], max(1, _PLAIN_VALUES // values.size)
+        rows, step = values.shape[1], max(1, sizes.PLAIN_VALUES // values.size)
         for start in range(0, len(queries), step):
             points = queries[start : start + step].T
             found = distances(space, np.tile(values, points.shape[1]), points.repeat(rows, axis=1))
@@ -147,4 +114,4 @@ def _rescaled(space: Space, scales: Floats) -> Space:
 def _block_rows(values: Floats) -> int:
     """Small blocks have tight boxes. Large ones cost less for each row, and in many dimensions most are opened."""
     dimensions, rows = values.shape
-    return 128 if dimensions <= 6 and rows <= 2**22 else 256 if dimensions <= 64 else 512
+    return 128 if dimensions <= sizes.NARROW and rows <= 2**22 else 256 if dimensions <= 64 else 512

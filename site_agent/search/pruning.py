@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from site_agent.search import sizes
 from site_agent.search.blocks import Blocks, Flags
 from site_agent.search.distance import Floats
 from site_agent.search.kernels.candidates import GAVE_UP, KEPT, Candidates
@@ -12,7 +13,7 @@ from site_agent.search.kernels.norms import MARGIN
 from site_agent.search.kernels.visits import WALK, Scratch, Searched, Sweep, search
 from site_agent.search.neighbors import Neighbors, Rows
 from site_agent.search.norm import embedded, embedded_radius
-from site_agent.search.ranking import Request, Table, by_query, nearest
+from site_agent.search.ranking import Sought, Table, by_query, nearest
 from site_agent.search.workers import share
 
 Search = Callable[[Floats], Iterator[Neighbors]]
@@ -20,9 +21,6 @@ Search = Callable[[Floats], Iterator[Neighbors]]
 _RUN = 128  # queries, on each thread
 _RUN_ENTRIES = 2**18
 _SHARED_QUERIES = 8  # Fewer do not repay waking a thread to walk.
-_SHARED_VALUES = 2**22  # nor these to sweep
-_FEW_TIES = 64
-_MANY_TIES = 2**13
 _EVERY_ROW = np.empty(0, dtype=np.bool_)
 _NO_BLOCKS = np.empty(0, dtype=np.uint8)
 
@@ -32,7 +30,7 @@ _thread = threading.local()
 class PrunedSearch:
     """One call's search. `scan` takes the queries for which bounds rule out too little."""
 
-    def __init__(self, table: Table, blocks: Blocks, request: Request, threads: int, scan: Search) -> None:
+    def __init__(self, table: Table, blocks: Blocks, request: Sought, threads: int, scan: Search) -> None:
         self._table, self._blocks, self._request, self._threads, self._scan = table, blocks, request, threads, scan
         if request.allowed is None:
             self._searched = Searched(table.values, blocks, request.norm, _EVERY_ROW, _NO_BLOCKS)
@@ -41,7 +39,8 @@ class PrunedSearch:
             self._searched = Searched(table.values, blocks, request.norm, np.array(request.allowed, bool), occupied)
         self._radius = (float(embedded_radius(request.space, request.radius)) + request.norm.slack) * MARGIN
 
-    def search(self, queries: Floats, ties: int = _FEW_TIES) -> Iterator[Neighbors]:
+    def search(self, queries: Floats, ties: int = 0) -> Iterator[Neighbors]:
+        ties = ties or sizes.FEW_TIES
         room = 3 * self._request.k + ties
         step = self._threads * max(1, min(_RUN, _RUN_ENTRIES // (2 * room + len(self._table.values))))
         for start in range(0, len(queries), step):
@@ -50,7 +49,7 @@ class PrunedSearch:
             if not np.count_nonzero(gave_up):
                 yield found
                 continue
-            again = self.search(run[gave_up], _MANY_TIES) if ties < _MANY_TIES else self._scan(run[gave_up])
+            again = self.search(run[gave_up], sizes.MANY_TIES) if ties < sizes.MANY_TIES else self._scan(run[gave_up])
             others = (answer for part in again for answer in part.each())
             for own, replaced in zip(found.each(), gave_up, strict=True):
                 yield Neighbors.of_one(*(next(others) if replaced else own))
@@ -58,7 +57,7 @@ class PrunedSearch:
     def _shared(self, queries: Floats, room: int) -> tuple[Neighbors, Flags]:
         """Threads share out the queries or, if there are few, the blocks of a sweep."""
         if len(queries) < _SHARED_QUERIES:
-            return self._run(queries, room, self._threads if self._table.values.size >= _SHARED_VALUES else 1)
+            return self._run(queries, room, self._threads if self._table.values.size >= sizes.SHARED_VALUES else 1)
         parts = {}
 
         def work(start: int, stop: int) -> None:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from site_agent.search import sizes
 from site_agent.search.distance import Floats, Space, distances
 from site_agent.search.neighbors import Neighbors, Rows
 from site_agent.search.norm import Norm
@@ -14,11 +15,10 @@ from site_agent.search.repeats import Repeats
 FARTHEST = float(np.finfo(np.float64).max)
 """The radius that takes in every neighbour, and no row at an infinite distance."""
 
-_BLOCK_VALUES = 2**17
 _LONG = 256  # rows for each query, from which a NumPy call for each query costs little
 
 
-class Request(NamedTuple):
+class Sought(NamedTuple):
     """What the queries of one call have in common."""
 
     space: Space
@@ -50,7 +50,7 @@ class Table:
         return found
 
     def _each(self, space: Space, queries: Floats, owner: Rows | None, rows: Rows) -> Floats:
-        found, step = np.empty(len(rows)), max(1, _BLOCK_VALUES // len(self.values))
+        found, step = np.empty(len(rows)), max(1, sizes.BLOCK_VALUES // len(self.values))
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
             points = queries.T if owner is None else queries.T.take(owner[part], axis=1)

@@ -13,9 +13,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from site_agent.search import sizes
 from site_agent.search.distance import Floats
 from site_agent.search.neighbors import Neighbors, Rows
-from site_agent.search.ranking import Request, Table, by_query, kth, merged, nearest
+from site_agent.search.ranking import Sought, Table, by_query, kth, merged, nearest
 from site_agent.search.scores import CompiledScores, GapScores, ProductScores, Scores
 from site_agent.search.workers import share
 
@@ -24,8 +25,6 @@ _RADIUS_RUN = 16  # fewer, since each may reach thousands of rows
 _PRODUCT_QUERIES = 16  # For fewer, getting the rows ready costs more than the product saves.
 _SCORES = 2**19  # at once, on each thread
 _GAP_SCORES = 2**16  # fewer, since they are gone over once for each dimension
-_STRETCH_VALUES = 2**19
-_MAX_CANDIDATES = 2**17
 _SHORT_TABLE = 2**14  # rows that make a single stretch
 _SAMPLE_ROWS = 32
 
@@ -34,10 +33,10 @@ class _Crowded(Exception):
     """Ties or a wide radius leave a run of queries more candidates than it may hold."""
 
 
-def scan(table: Table, request: Request, queries: Floats, threads: int, compiled: bool) -> Iterator[Neighbors]:
+def scan(table: Table, request: Sought, queries: Floats, threads: int, compiled: bool) -> Iterator[Neighbors]:
     """If k exceeds the rows, every row is scored alike, whether or not it is near or allowed."""
     rows, space, squares = table.values.shape[1], request.space, request.norm.power == 2
-    size = _RADIUS_RUN if request.k > rows else max(1, min(_RUN, _MAX_CANDIDATES // (4 * request.k)))
+    size = _RADIUS_RUN if request.k > rows else max(1, min(_RUN, sizes.MAX_CANDIDATES // (4 * request.k)))
     if rows <= _SHORT_TABLE:
         size = max(1, min(size, (_SCORES if squares else _GAP_SCORES) // rows))
     while len(queries):
@@ -47,7 +46,9 @@ def scan(table: Table, request: Request, queries: Floats, threads: int, compiled
             scorer, budget = ProductScores(space, points, table.values[:, :: 1 + rows // _SAMPLE_ROWS]), _SCORES
         else:
             scorer, budget = (CompiledScores if compiled else GapScores)(space, points), _GAP_SCORES
-        run = _Run(table, request, points, scorer, max(1, min(budget // len(points), _STRETCH_VALUES // scorer.depth)))
+        run = _Run(
+            table, request, points, scorer, max(1, min(budget // len(points), sizes.STRETCH_VALUES // scorer.depth))
+        )
         try:
             yield run.within(threads) if request.k > rows else run.nearest(threads)
             queries = queries[size:]
@@ -56,7 +57,7 @@ def scan(table: Table, request: Request, queries: Floats, threads: int, compiled
 
 
 class _Run:
-    def __init__(self, table: Table, request: Request, queries: Floats, scorer: GapScores, width: int) -> None:
+    def __init__(self, table: Table, request: Sought, queries: Floats, scorer: GapScores, width: int) -> None:
         self._table, self._request, self._queries, self._scorer, self._width = table, request, queries, scorer, width
         self._held = Neighbors.none(len(queries))
 
@@ -146,5 +147,5 @@ class _Run:
         self._held = nearest(merged(self._held, self._measure(found)), self._request.k, self._request.radius)
 
     def _check(self, candidates: int) -> None:
-        if candidates > _MAX_CANDIDATES and len(self._queries) > 1:
+        if candidates > sizes.MAX_CANDIDATES and len(self._queries) > 1:
             raise _Crowded

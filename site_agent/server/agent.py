@@ -23,7 +23,7 @@ from fedknn.rpc.server import Server
 from site_agent.config import ClientPolicy, SiteConfig, configure
 from site_agent.exact.rows import ServedRows
 from site_agent.private.votes import PrivateVotes
-from site_agent.server import dialout
+from site_agent.server import dialout, reloading
 from site_agent.server.served import Served, load_rows, retire
 from site_agent.server.service import SiteService
 
@@ -52,7 +52,7 @@ class Agent:
         )
         self._control.enforce(config.clients)
 
-    def reload(self) -> None:
+    def reload(self) -> dict[str, int]:
         """Policy comes first, so that a bad table cannot keep a removed client in."""
         config = configure(self._path, self._data_flags)
         self._control.enforce(config.clients)
@@ -62,8 +62,12 @@ class Agent:
             self.served = Served(before.rows, None)
             with suppress(FedknnError):  # the new table may yet meet what the old one does not
                 self.served = self._serve(before.rows, config)
-        self.served = self._serve(self._load_again(config), config)
+        with reloading.settled(config.data.path or ""):
+            rows = self._load_again(config)
+        reloading.check_size(len(before.rows), len(rows), self._state)
+        self.served = self._serve(rows, config)
         retire(before.rows)
+        return {"rows_before": len(before.rows), "rows": len(rows)}
 
     def _load_again(self, config: SiteConfig) -> ServedRows:
         """A database may take for ever to answer, so an agent that is stopping does not wait for one."""
@@ -95,7 +99,9 @@ class Agent:
                 asyncio.create_task(dialout.stay_reachable(name, hub, self._control.credentials, config.proxy, socket))
                 for name, hub in config.hubs.items()
             ]
-            await server.serve(self.reload, site=config.name, listen=self._listen, hubs=list(config.hubs))
+            await server.serve(
+                self.reload, site=config.name, rows=len(self.served.rows), listen=self._listen, hubs=list(config.hubs)
+            )
             self._stopping.set_result(None)
             await server.drain()
             self.served.rows.close()

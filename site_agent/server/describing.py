@@ -4,7 +4,7 @@ import dataclasses
 
 from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
-from fedknn.access.statistics import admit_request
+from fedknn.access.statistics import admit_request, give
 from fedknn.statistics import wire
 from site_agent.config import ClientPolicy
 from site_agent.exact.rows import ServedRows
@@ -20,4 +20,5 @@ def reply(call: AuditedCall[ClientPolicy], rows: ServedRows, data: bytes, policy
     policy.check_analyst(request.analyst, call.client, call.peer)
     request = dataclasses.replace(request, outcomes=admit_request(call, policy, request, schema))
     allowed = tuple(each.name for each in schema.outcomes if policy.allows_outcome(each, schema))
-    return wire.encode_reply(release.aggregates(rows, request, allowed, policy.min_cell))
+    found = release.aggregates(rows, request, allowed, policy.min_cell)
+    return give(call, found, table=rows.origin | {"rows": len(rows)})

@@ -9,6 +9,7 @@ import weakref
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from fedknn.access import calendar
 from fedknn.errors import InputError
 from fedknn.schema import Schema
 from fedknn.tables.cells.mapping import resolve
@@ -30,8 +31,17 @@ class Served:
 
 
 def load_rows(config: SiteConfig) -> ServedRows:
+    rows: ServedRows
     if config.data.ray is None:
-        return MemoryRows(loading.load_dataset(config)[0])
+        dataset, source = loading.load_dataset(config)
+        rows = MemoryRows(dataset)
+    else:
+        rows, source = _load_on_ray(config, config.data.ray), str(config.data.path)
+    rows.origin = {"source": source, "loaded": calendar.now().isoformat(timespec="milliseconds")}
+    return rows
+
+
+def _load_on_ray(config: SiteConfig, address: str) -> ServedRows:
     if config.privacy:
         raise InputError(NO_PRIVACY_ON_RAY)
     schema, folder = Schema.load(config.schema), Path(config.data.path or "").absolute()
@@ -39,7 +49,7 @@ def load_rows(config: SiteConfig) -> ServedRows:
 
     from site_agent.cluster.connection import connect
 
-    connect(config.data.ray)
+    connect(address)
 
     from site_agent.cluster.sharding import ClusterRows
 

@@ -7,11 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedknn.statistics.messages import Baseline, Floats, Products
+from fedknn.statistics.messages import Baseline, Floats
 from site_agent.data.dataset import Dataset
 from site_agent.search.distance import Space, distances
-from site_agent.statistics.design import Entry
-from site_agent.statistics.tables import is_small
+from site_agent.statistics.products import Entry
 
 _K = 10
 _MIN_ROWS = 50
@@ -23,18 +22,12 @@ _DECIMALS = 3
 class Sums(NamedTuple):
     rows: int
     cells: Floats
-    """How many of the rows are in each of the outcome's cells."""
+    """How many of the rows are in each class."""
     missed: int
     """How many rows their neighbours do not predict exactly."""
     first: Floats
     """Of each row's squared error: by the sample's mean, and by its neighbours'."""
     second: Floats
-
-
-def features(products: Products) -> set[str]:
-    """Those whose cross-products with the outcome are given, so that the figure tells nothing of the others."""
-    withheld = np.isnan(products.sums[:, products.targets].sum(axis=1))
-    return {term.name for term, hidden in zip(products.terms, withheld, strict=True) if not (term.outcome or hidden)}
 
 
 def add_up(outcome: Sequence[Entry], targets: Floats, names: set[str], dataset: Dataset) -> Sums | None:
@@ -46,7 +39,7 @@ def add_up(outcome: Sequence[Entry], targets: Floats, names: set[str], dataset: 
     space = replace(space, scales=space.scales[used], numeric=int(used[: space.numeric].sum()))
     sample = np.random.default_rng(0).choice(len(dataset), size, replace=False)
     values = dataset.values[np.ix_(used, sample)]
-    terms, cells = (np.vstack(side) for side in zip(*(each.columns(dataset, sample) for each in outcome), strict=True))
+    terms = np.vstack([each.columns(dataset, sample) for each in outcome])
     truth = terms.T @ targets
     truth -= truth.mean(axis=0)
     errors = np.array([truth, truth])
@@ -55,14 +48,16 @@ def add_up(outcome: Sequence[Entry], targets: Floats, names: set[str], dataset: 
         apart[row] = np.nan  # which sorts after infinity
         errors[1, row] = (truth[row] - truth[np.argpartition(apart, _K)[:_K]]).mean(axis=0)
     squares = (errors**2).sum(axis=2)
-    return Sums(size, cells.sum(axis=1), int((squares[1] > 0).sum()), squares.sum(axis=1), squares @ squares.T)
+    return Sums(
+        size, np.count_nonzero(terms, axis=1), int((squares[1] > 0).sum()), squares.sum(axis=1), squares @ squares.T
+    )
 
 
 def screen(parts: Sequence[Sums | None], least: int) -> Baseline | None:
     if not (given := [each for each in parts if each]):
         return None
     sums = Sums(*(sum(others, first) for first, *others in zip(*given, strict=True)))
-    if is_small(np.append(sums.cells, [sums.rows, sums.missed]), least).any() or not sums.first[0]:
+    if any(0 < count < least for count in (*sums.cells, sums.rows, sums.missed)) or not sums.first[0]:
         return None
     left = float(sums.first[1] / sums.first[0])
     slope = np.array([-left, 1]) / sums.first[0]  # of that ratio, for its error by the delta method

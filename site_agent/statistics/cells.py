@@ -13,7 +13,7 @@ Cell = tuple[Variable, str]
 
 
 @dataclass(frozen=True)
-class Shown:
+class Screened:
     tally: Tally
     numbers: dict[Variable, Moments]
     counts: dict[Variable, dict[str, int]]
@@ -37,10 +37,10 @@ class Shown:
         classed = [each for each in variables if each.is_category]
         counts = {self.spelling(each, name): n for each in classed for name, n in self.counts.get(each, {}).items()}
         withheld = len(given) < len(numbers) or (bool(classed) and sum(counts.values()) < present)
-        return Summary(present, tuple(m.mean for m in given), tuple(m.sd for m in given), counts, withheld)
+        return Summary(present, tuple(m.mean for m in given), tuple(m.sd for m in given), counts, withheld).rounded()
 
 
-def screen(tally: Tally) -> Shown:
+def screen(tally: Tally) -> Screened:
     repeats = _unsafe_repeats(tally)
     numbers = {v: m for v, m in tally.numbers.items() if v not in repeats and _is_safe(m, tally.min_cell)}
     hidden = _hidden(tally)
@@ -53,7 +53,7 @@ def screen(tally: Tally) -> Shown:
         for variable, levels in tally.categories.items()
         if variable not in repeats
     }
-    return Shown(tally, numbers, counts)
+    return Screened(tally, numbers, counts)
 
 
 def _is_safe(moments: Moments, min_cell: int) -> bool:

@@ -1,121 +1,99 @@
-"""Which cross-products may leave. The rules see every outcome that the client may ask for, whichever it did."""
+"""The sums from which `tune` learns scales: the cross-product of each two columns, and the outcome times each square.
 
-import itertools
+One rule keeps single patients out of them. A number is standardised and clipped, and a category becomes a 0 or 1 for
+each group, so one row adds at most 4 to any sum. Every sum is then rounded to a multiple of 5.
+"""
+
+import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fedknn.statistics.messages import BINS, Floats, Products, Term
-from site_agent.statistics import bins
-from site_agent.statistics.cells import Shown
-from site_agent.statistics.design import Entry, Sums, curved
-from site_agent.statistics.tables import differences, is_small, spans
+from fedknn.statistics.messages import REST, Floats, Products, Term, rounded
+from site_agent.data.dataset import Dataset
+from site_agent.statistics import variables as read
+from site_agent.statistics.cells import Screened
+from site_agent.statistics.variables import Variable
 
-ROWS_PER_COLUMN = 3
+_CLIP = 2.0
+_STEP = 5.0
+_MAX_GROUPS = 32
+_MAX_CURVED = 100
 
 
-def screen(design: Sequence[Entry], sums: Sums, shown: Shown, outcome: str) -> Products | None:
-    rows, least = shown.tally.rows, shown.tally.min_cell
-    terms, cells = spans([each.terms for each in design]), spans([each.cells for each in design])
-    small = _by_entry(is_small(sums.cells, least), design)
-    dropped, barred = _overlaps(design, sums.cells, cells, small, least)
-    dropped.update(np.argwhere(is_small(sums.differing, least))[:, 1].tolist())
+@dataclass(frozen=True)
+class Entry:
+    """How one variable enters the sums. A missing number counts as the mean."""
 
-    centred = sums.second - np.outer(sums.first, sums.first) / rows
-    np.fill_diagonal(centred, np.maximum(centred.diagonal(), 0))
-    for a, b in np.argwhere(np.triu(small | barred, 1)).tolist():
-        block = np.full((design[a].terms, design[b].terms), np.nan)
-        if design[a].groups and design[b].groups and not barred[a, b]:
-            block = _coarsened(sums.cells[cells[a], cells[b]], least)
-        centred[terms[a], terms[b]], centred[terms[b], terms[a]] = block, block.T
+    variable: Variable
+    means: tuple[float, ...]
+    """One for each of its terms, as `describe` gives them."""
+    sd: float = 1.0
+    groups: tuple[str, ...] = ()
+    """For a category, its terms. The first takes the rows of no other."""
+    bends: bool = False
 
-    given = [
-        (position, each)
-        for position, each in enumerate(design)
-        if position not in dropped and (not each.variable.outcome or each.variable.name == outcome)
-    ]
-    own = [position for position, each in enumerate(design) if each.variable.outcome and each.variable.name == outcome]
-    if dropped.intersection(own):
-        return None
-    kept = [term for position, _ in given for term in range(terms[position].start, terms[position].stop)]
-    centres = np.concatenate([[each.moments.mean] if each.moments else [0.0] * each.terms for each in design])
-    bent = [design.index(each) for each in curved(design)]
-    bends = _bends(curved(design), sums, np.concatenate([sums.first[terms[each]] for each in own]), rows, least)
-    bends[:, (small | barred)[np.ix_(bent, bent)]] = np.nan
-    bendable = [i for i, each in enumerate(bent) if each not in dropped and not (small | barred)[each, own].any()]
-    guarded = np.array((small | barred)[:, [each.variable.outcome for each in design]].any(axis=1))
-    guarded[list(dropped)] = True
-    by_bin, runs = np.zeros((len(centred), 1 + len(bends), BINS)), np.zeros(len(centred))
-    for position, found in bins.screen(design, sums, guarded, rows, least).items():
-        if not (small | barred)[position, own].any():
-            by_bin[terms[position]], runs[terms[position]] = found
+    def columns(self, dataset: Dataset, rows: read.Rows) -> Floats:
+        if not self.groups:
+            standard = np.nan_to_num((read.numbers(dataset, self.variable, rows) - self.means[0]) / self.sd)
+            return np.clip(standard, -_CLIP, _CLIP)[np.newaxis]
+        places = {name: place for place, name in enumerate(self.groups)}
+        by_code = np.array([places.get(name, 0) for name in (*read.categories(dataset, self.variable), REST)])
+        return np.eye(len(self.groups))[:, by_code[read.codes(dataset, self.variable, rows)]]
+
+
+def entries(shown: Screened, outcome: str) -> list[Entry]:
+    """The outcome's and the features', for as far as `describe` shows them."""
+    found, rows = [], shown.tally.rows
+    for variable in (each for each in shown.tally.variables if not each.outcome or each.name == outcome):
+        if moments := shown.numbers.get(variable):
+            mean, sd = rounded(moments.count, moments.mean, moments.sd)
+            bends = not variable.outcome and (moments.values is None or len(moments.values) > 2)
+            found.append(Entry(variable, (mean,), sd or 1.0, bends=bends and len(shown.numbers) <= _MAX_CURVED))
+        elif counts := dict(list(shown.counts.get(variable, {}).items())[:_MAX_GROUPS]):
+            rest = rows - sum(counts.values())
+            sizes = {REST: rest, **counts} if rest >= shown.tally.min_cell else counts
+            shares = [size / rows for size in sizes.values()]
+            found.append(Entry(variable, (1 - sum(shares[1:]), *shares[1:]), groups=tuple(sizes)))
+    return found
+
+
+def width(design: Sequence[Entry]) -> int:
+    """In how many sums each value of a row takes part."""
+    return sum(len(each.means) + each.bends for each in design)
+
+
+def add_up(design: Sequence[Entry], dataset: Dataset) -> Floats:
+    """The cross-products of the terms, then of the halved squares, and last of a column of ones."""
+    total = np.zeros((width(design) + 1,) * 2)
+    for rows in read.slices(dataset, len(total)):
+        terms = [each.columns(dataset, rows) for each in design]
+        squares = [own**2 / 2 for own, each in zip(terms, design, strict=True) if each.bends]
+        columns = np.vstack([*terms, *squares, np.ones(terms[0].shape[1])])
+        total += columns @ columns.T
+    return total
+
+
+def release(design: Sequence[Entry], parts: Sequence[Floats], shown: Screened) -> Products:
+    total = functools.reduce(np.add, parts)
+    centred = (total - np.outer(total[-1], total[-1]) / total[-1, -1])[:-1, :-1]
+    sums = np.round(centred / _STEP) * _STEP
+    owners = [each for each in design for _ in each.means]
+    terms, squares = slice(len(owners)), slice(len(owners), None)
+    # A category's sums with itself follow from its counts, which are shown.
+    known = np.array([[one is other and bool(one.groups) for other in owners] for one in owners])
+    units = np.array([each.sd for each in owners])
+    targets = [place for place, each in enumerate(owners) if each.variable.outcome]
+    spreads = np.sqrt(np.maximum(sums.diagonal()[squares], _STEP) / total[-1, -1])
     return Products(
-        [term for _, each in given for term in _terms(each, shown)],
-        (centres + sums.first / rows)[kept],
-        centred[np.ix_(kept, kept)],
-        [kept.index(terms[bent[i]].start) for i in bendable],
-        bends[:, bendable][:, :, bendable],
-        by_bin[kept],
-        runs[kept],
+        [_term(each.variable, group, shown) for each in design for group in each.groups or [None]],
+        np.concatenate([each.means for each in design]),
+        np.where(known, centred[terms, terms], sums[terms, terms]) * np.outer(units, units),
+        [place for place, each in enumerate(owners) if each.bends],
+        sums[targets, squares] * units[targets, np.newaxis] / spreads,
     )
 
 
-def _overlaps(
-    design: Sequence[Entry], shared: Floats, cells: list[slice], small: NDArray[np.bool_], least: int
-) -> tuple[set[int], NDArray[np.bool_]]:
-    """The columns to leave out, and the pairs to withhold, because two columns mark much the same rows.
-
-    If they differ by a few rows, the difference of their sums describes those rows. If they differ by none, the
-    coarser one's sums would undo what is withheld of the finer one's.
-    """
-    dropped, barred = set[int](), np.zeros_like(small)
-    for a, b in itertools.combinations([i for i, each in enumerate(design) if each.divides], 2):
-        if dropped & {a, b}:
-            continue
-        apart = differences(shared[cells[a], cells[b]], least)
-        if any(0 < each < least for each in apart):
-            dropped.add(b)
-        elif apart.count(0) > (len(apart) == 1):
-            coarser = a if design[a].cells < design[b].cells else b
-            barred[coarser] |= small[a] | small[b]
-    return dropped, barred | barred.T
-
-
-def _coarsened(table: Floats, least: int) -> Floats:
-    """A table of counts, centred, after merging the categories of its longer side until no cell is small."""
-    if table.shape[0] < table.shape[1]:
-        return _coarsened(table.T, least).T
-    sizes, merged = table.sum(axis=1), np.array(is_small(table, least).any(axis=1))
-    while not merged.all() and is_small(table[merged].sum(axis=0), least).any():
-        merged[np.where(merged, np.inf, sizes).argmin()] = True
-    if merged.all():
-        return np.full(table.shape, np.nan)
-    spread = table.copy()
-    spread[merged] = np.outer(sizes[merged] / sizes[merged].sum(), table[merged].sum(axis=0))
-    spread -= np.outer(sizes, table.sum(axis=0)) / sizes.sum()
-    return spread
-
-
-def _bends(bent: Sequence[Entry], sums: Sums, targets: Floats, rows: int, least: int) -> Floats:
-    """These amount to cross-products within each class, so each class must be large enough for them."""
-    plain = sums.bends[-1]
-    spread = np.sqrt(np.maximum(sums.bend_squares / rows - (plain / rows) ** 2, 1e-12))
-    bends: Floats = (sums.bends[:-1] - targets[:, None, None] / rows * plain) / spread
-    if bent:
-        small = np.array(is_small(sums.bend_cells, least).any(axis=0))
-        too_few = is_small(sums.bend_cells.max(axis=(1, 2)), ROWS_PER_COLUMN * len(bent)).any()
-        bends[:, _by_entry(small, bent) | too_few | np.diag([each.divides for each in bent])] = np.nan
-    return bends
-
-
-def _terms(entry: Entry, shown: Shown) -> list[Term]:
-    variable = entry.variable
-    names: list[str | None] = [shown.spelling(variable, group) for group in entry.groups]
-    return [Term(variable.name, variable.outcome, variable.component, name) for name in names or [None]]
-
-
-def _by_entry(flags: NDArray[np.bool_], design: Sequence[Entry]) -> NDArray[np.bool_]:
-    """From a flag for each two cells, whether any is set for each two entries."""
-    starts = [span.start for span in spans([each.cells for each in design])]
-    return np.logical_or.reduceat(np.logical_or.reduceat(flags, starts, 0), starts, 1)
+def _term(variable: Variable, group: str | None, shown: Screened) -> Term:
+    return Term(variable.name, variable.outcome, variable.component, group and shown.spelling(variable, group))

@@ -9,10 +9,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from fedknn.schema import Schema
-from fedknn.statistics.messages import MAX_TERMS, Aggregates, Products, Request, Summary
+from fedknn.statistics.messages import MAX_TERMS, ROWS_PER_SUM, Aggregates, Products, Summary, Wanted
 from fedknn.statistics.targets import targets_of
 from site_agent.data.dataset import Dataset
-from site_agent.statistics import baseline, cells, design, products, tally
+from site_agent.statistics import baseline, cells, products, tally
 from site_agent.statistics.variables import Variable, variables
 
 T = TypeVar("T")
@@ -24,10 +24,10 @@ class Parts(Protocol):
     def each_part(self, work: Callable[[Dataset], T]) -> list[T]: ...
 
 
-_screened: WeakKeyDictionary[Parts, dict[tuple[tuple[str, ...], int], cells.Shown]] = WeakKeyDictionary()
+_screened: WeakKeyDictionary[Parts, dict[tuple[tuple[str, ...], int], cells.Screened]] = WeakKeyDictionary()
 
 
-def aggregates(rows: Parts, request: Request, allowed: tuple[str, ...], min_cell: int) -> Aggregates:
+def aggregates(rows: Parts, request: Wanted, allowed: tuple[str, ...], min_cell: int) -> Aggregates:
     """`allowed` holds every outcome that the client may ask for, in schema order, and so those of the request."""
     shown = _shown(rows, allowed, min_cell)
     enough = shown.tally.rows >= min_cell
@@ -45,7 +45,7 @@ def aggregates(rows: Parts, request: Request, allowed: tuple[str, ...], min_cell
     return Aggregates(shown.tally.rows if enough else None, features, summaries(True, request.outcomes))
 
 
-def _shown(rows: Parts, allowed: tuple[str, ...], min_cell: int) -> cells.Shown:
+def _shown(rows: Parts, allowed: tuple[str, ...], min_cell: int) -> cells.Screened:
     """Kept for as long as the rows are served."""
     known = _screened.setdefault(rows, {})
     if (allowed, min_cell) not in known:
@@ -56,20 +56,16 @@ def _shown(rows: Parts, allowed: tuple[str, ...], min_cell: int) -> cells.Shown:
     return known[allowed, min_cell]
 
 
-def _products(rows: Parts, shown: cells.Shown, outcome: str) -> Products | None:
-    entries = design.entries(shown)
-    own = [each for each in entries if each.variable.outcome and each.variable.name == outcome]
-    width = sum(each.terms for each in entries)
-    columns = max(width, rows.schema.dimensions + 1)
-    if len(own) < len(rows.schema.outcome(outcome).columns) or width > MAX_TERMS:
+def _products(rows: Parts, shown: cells.Screened, outcome: str) -> Products | None:
+    design = products.entries(shown, outcome)
+    own, width = [each for each in design if each.variable.outcome], products.width(design)
+    if len(own) < len(rows.schema.outcome(outcome).columns) or sum(len(each.means) for each in design) > MAX_TERMS:
         return None
-    if shown.tally.rows < products.ROWS_PER_COLUMN * columns:
+    if shown.tally.rows < ROWS_PER_SUM * width:  # or whoever knows the other columns could solve for one
         return None
-    parts = rows.each_part(functools.partial(design.add_up, entries, outcome, shown.tally.min_cell, shown.tally.rows))
-    sums = design.Sums(*(sum(others, first) for first, *others in zip(*parts, strict=True)))
-    if (found := products.screen(entries, sums, shown, outcome)) is None:
-        return None
-    targets = targets_of(found, rows.schema.outcome(outcome))
-    targets /= np.sqrt(found.sums.diagonal()[found.targets].max()) or 1.0  # so that fourth powers stay finite
-    samples = rows.each_part(functools.partial(baseline.add_up, own, targets, baseline.features(found)))
+    found = products.release(design, rows.each_part(functools.partial(products.add_up, design)), shown)
+    targets = targets_of(found, rows.schema.outcome(outcome)) * [[each.sd] for each in own for _ in each.means]
+    targets /= np.abs(targets).max() or 1.0  # so that fourth powers stay finite
+    names = {each.variable.name for each in design if not each.variable.outcome}
+    samples = rows.each_part(functools.partial(baseline.add_up, own, targets, names))
     return replace(found, baseline=baseline.screen(samples, shown.tally.min_cell))

@@ -7,12 +7,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from fedknn.statistics.messages import BINS, REST, Floats
+from fedknn.statistics.messages import REST, Floats
 from site_agent.data.dataset import Dataset
 from site_agent.statistics import variables as read
 from site_agent.statistics.variables import Variable
 
-_MAX_DECIMALS = 6
 _MAX_NESTED = 1000
 
 
@@ -24,7 +23,6 @@ class Moments:
     """Of the deviations from the mean, which keeps a column near 1e9 accurate."""
     values: Counter[float] | None = field(default_factory=Counter)
     """How often each occurs. None once there are many."""
-    decimals: int = 0
 
     @staticmethod
     def of(column: Floats, few: int) -> "Moments":
@@ -32,9 +30,8 @@ class Moments:
             return Moments()
         distinct, counts = np.unique(column, return_counts=True)
         mean = float(column[0] + (column - column[0]).mean())
-        fitting = (d for d in range(_MAX_DECIMALS) if np.allclose(distinct.round(d), distinct, rtol=1e-12, atol=0))
         values = Counter(dict(zip(distinct.tolist(), counts.tolist(), strict=True))) if len(distinct) <= few else None
-        return Moments(len(column), mean, float(((column - mean) ** 2).sum()), values, next(fitting, _MAX_DECIMALS))
+        return Moments(len(column), mean, float(((column - mean) ** 2).sum()), values)
 
     @property
     def sd(self) -> float:
@@ -47,7 +44,6 @@ class Moments:
         self.squares += other.squares + gap**2 * self.count * share
         self.mean += gap * share
         self.count += other.count
-        self.decimals = max(self.decimals, other.decimals)
         values = None if self.values is None or other.values is None else self.values + other.values
         self.values = values if values is not None and len(values) <= few else None
 
@@ -75,7 +71,7 @@ class Tally:
         self.rows = 0
         self.variables = list(variables)
         self.min_cell = min_cell
-        self.few = BINS + max(min_cell, 2)  # with more, min_cell rows are off their bin's commonest value
+        self.few = max(min_cell, 3)  # with more values, min_cell rows differ from the commonest
         self.numbers = {each: Moments() for each in variables if not each.is_category}
         self.categories = {each: Levels() for each in variables if each.is_category}
 

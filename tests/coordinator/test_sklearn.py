@@ -21,9 +21,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from coordinator import InputError, UnavailableError
-from coordinator.classes import Classes
 from coordinator.sklearn import FederatedKNeighborsClassifier as Classifier
 from coordinator.sklearn import FederatedKNeighborsRegressor as Regressor
+from coordinator.sklearn.classes import Classes
 from fedknn.schema import Schema
 from tests.support.harness import Trial
 

@@ -39,4 +39,6 @@ def test_it_gives_each_clients_worst_case_and_what_is_unset(tmp_path):
         "Nothing is left",
     ):
         assert words in blocks[2]
+    assert "outside every cap" in blocks[1] and "k and k + 1" in blocks[2] and "chooses its own analysts" in blocks[2]
+    assert "at several sites, costs more" in blocks[4] and "lost over a fifth" in blocks[4]
     assert "noisy counts only" in blocks[3] and "ended on 2020-01-01" in blocks[3]

@@ -6,7 +6,7 @@ import pyarrow as pa
 from coordinator.statistics import description, tuning
 from fedknn.schema import Schema
 from fedknn.statistics import wire
-from fedknn.statistics.messages import Request
+from fedknn.statistics.messages import Wanted
 from fedknn.tables.opening import from_memory
 from site_agent.data import loading
 from site_agent.statistics import release
@@ -40,7 +40,7 @@ class Site:
 
     def answer(self, outcome=None, products=False):
         allowed = tuple(each.name for each in self.schema.outcomes)
-        request = Request((self.schema.outcome(outcome).name,), True) if products else Request(allowed)
+        request = Wanted((self.schema.outcome(outcome).name,), True) if products else Wanted(allowed)
         reply = wire.encode_reply(release.aggregates(self, request, allowed, self.min_cell))
         return wire.decode_reply(reply, request, self.schema)
 
@@ -52,7 +52,7 @@ def sites_of(schema, frames, **options):
 def _combined(sites, outcome=None, products=False):
     schema = next(iter(sites.values())).schema
     answers = {name: site.answer(outcome, products) for name, site in sites.items()}
-    return *description.combine(answers, Request((), products), schema, named=True), schema
+    return *description.combine(answers, Wanted((), products), schema, named=True), schema
 
 
 def describe(sites):

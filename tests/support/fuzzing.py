@@ -18,9 +18,12 @@ import pyarrow.parquet as pq
 from openpyxl.utils.datetime import CALENDAR_WINDOWS_1900
 
 from coordinator.client import hub_wire as hub
+from coordinator.client import shells
 from coordinator.options import Options
+from coordinator.outcomes import kind_of
+from coordinator.outcomes.category import from_noisy_votes
 from coordinator.results import Result
-from coordinator.selection import batch, shells, voting
+from coordinator.selection import batch
 from fedknn.access.bursts import Bursts
 from fedknn.names import tls_name
 from fedknn.protocol import messages as m
@@ -39,6 +42,7 @@ from site_agent.server.served import Served
 from tests.support import clinic, exports
 
 SCHEMA = Schema.from_tables(clinic.SCHEMA)
+KIND = kind_of(SCHEMA.outcome(), "distance")
 QUESTION = m.Question(points.from_rows(clinic.points(2), SCHEMA), (Filter.parse("x>0.1", SCHEMA),), "ana", b"t" * 16)
 POLICY = ClientPolicy(access="neighbors", filters=True)
 BREAK = b"\xfe<>\xfe"
@@ -66,7 +70,7 @@ def _conversation():
 def _rounds(mode):
     if mode == 3:
         return shells.count(["site"], QUESTION, 5, ["ill", "well"], [0.5, 1])
-    return batch.select(["site"], QUESTION, 5, SCHEMA.label, list(batch.STRATEGIES.values())[mode], random.Random(0))
+    return batch.select(["site"], QUESTION, 5, KIND.fits, list(batch.STRATEGIES.values())[mode], random.Random(0))
 
 
 def requests(data):
@@ -83,10 +87,10 @@ def replies(data):
             rounds.send({"site": wire.decode_reply(reply)})
     except StopIteration as finished:
         for each in finished.value:
-            if isinstance(each, shells.Tally):
-                voting.vote_noisy(each.votes, each.standard_error)
+            if isinstance(each, shells.Counted):
+                from_noisy_votes(each.votes, each.standard_error)
             else:
-                voting.vote([key[0] for key, _, _ in each.winners], [label for *_, label in each.winners], "distance")
+                KIND.estimate([key[0] for key, _, _ in each.winners], [label for *_, label in each.winners])
 
 
 def hub_messages(data):

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 import sqlite3
 import subprocess
@@ -17,8 +18,10 @@ import tomli_w
 
 from coordinator import Federation
 from coordinator.setup import trial
+from fedknn.access.state import State
 from fedknn.addresses import reserved_port
 from fedknn.schema import Schema
+from site_agent.server import reloading
 
 ROOT = Path(__file__).parents[2]
 _MODULES = {"coordinator": "coordinator", "site-agent": "site_agent"}
@@ -92,6 +95,8 @@ class Member:
         if isinstance(table, list | pa.Table):
             pq.write_table(pa.Table.from_pylist(table) if isinstance(table, list) else table, self.folder / "draft")
             table = (self.folder / "draft").replace(self.folder / "patients.parquet")
+        if isinstance(table, Path) and table.is_file() and table.is_relative_to(self.folder):
+            os.utime(table, (0, 0))  # so that a reload need not wait to see whether it still changes
         self.edit(lambda site: site.setdefault("data", {}).update(path=str(table)))
 
     def edit(self, change):
@@ -115,11 +120,15 @@ class Member:
         eventually(lambda: '"Serving"' in self.log() or self.process.poll() is not None, seconds)
         assert self.process.poll() is None, self.log()
 
-    def reload(self):
-        """Send SIGHUP, and return whether the reload succeeded."""
+    def reload(self, confirm=True):
+        """Send SIGHUP, and return whether the reload succeeded. A smaller table is confirmed, as its steward would."""
         before = len(self.log())
         self.signal(signal.SIGHUP)
         eventually(lambda: '"Reload' in self.log()[before:])
+        if confirm and (held := re.search(r"confirm-rows (\d+)", self.log()[before:])):
+            with closing(State(self.folder / "state.sqlite", self.folder / "site.secret")) as state:
+                reloading.confirm(int(held[1]), state)
+            return self.reload(confirm=False)
         return '"Reloaded"' in self.log()[before:]
 
     def signal(self, number):

@@ -2,12 +2,13 @@
 
 import numpy as np
 
+from coordinator.outcomes import kind_of
 from fedknn.protocol import messages as m
 from fedknn.schema import Column, Outcome
 from site_agent.exact.session import Session
 from site_agent.exact.shortlists import Shortlists
 
-LABEL = Outcome("label", Column("label", "number"))
+FITS = kind_of(Outcome("label", Column("label", "number"))).fits
 
 
 class Site:

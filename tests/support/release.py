@@ -5,7 +5,7 @@ import sys
 
 from tests.support.harness import ROOT, environment
 
-RELEASES = ["0752b39"]
+RELEASES = ["0752b39", "7cbcf59"]
 
 
 class Release:

@@ -145,7 +145,7 @@ def test_a_reply_has_no_field_for_anything_else():
         *("Answer.size", "Answer.distances", "Answer.ids", "Answer.count"),
         *("Winners.distances", "Winners.ids", "Winners.categories", "Winners.numbers", "Winners.events"),
         *("PackedAnswers.sizes", "PackedAnswers.lengths", "PackedAnswers.distances", "PackedAnswers.ids"),
-        "PackedLabels.lengths",
+        *("PackedLabels.lengths", "NoisyVotes.may_have_retired", "MaskedVotes.may_have_retired"),
         *("Guarantee.epsilon", "Guarantee.delta", "Guarantee.sigma", "NoisyVotes.counts"),
         *("Guarantee.honest", "Guarantee.epsilon_if_all_collude", "Offer.declined", "MaskedVotes.counts"),
         *("SignedKey.signer", "SignedKey.terms", "SignedKey.key", "SignedKey.share", "SignedKey.signature"),

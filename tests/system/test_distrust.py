@@ -19,7 +19,7 @@ from fedknn.v1 import site_pb2 as pb
 from site_agent.server import service
 from tests.support import clinic, raw
 from tests.support.harness import Trial
-from tests.support.listed_site import LABEL, Site
+from tests.support.listed_site import FITS, Site
 from tests.support.relay import Relay
 
 TABLES = clinic.tables("north", "south")
@@ -119,7 +119,7 @@ def test_a_site_that_changes_its_story_is_blamed_and_never_causes_a_loop(trial, 
 
     honest, stories = site(), [site(), site()]
     question = raw.question(trial.schema, POINT)
-    rounds, replies = batch.select(["honest", "liar"], question, k, LABEL, batch.STRATEGIES[strategy], rng), None
+    rounds, replies = batch.select(["honest", "liar"], question, k, FITS, batch.STRATEGIES[strategy], rng), None
     try:
         for _ in range(limits.MAX_ROUNDS):
             requests, replies = rounds.send(replies), {}

@@ -145,7 +145,7 @@ def test_a_hub_that_someone_else_runs_follows_the_command_that_sign_prints(at):
         command = at.sign(name).stderr.partition(": coordinator ")[2].split()
         shutil.copy(at.root / f"operator/{name}.pem", at.root / "alpha")
         said = at("alpha", *command).stdout
-    assert "k from 5 to 100" in said and at.settings("alpha")["analysts"]["ana"]["key_fingerprint"] == at.key("ana")
+    assert "k from 10 to 100" in said and at.settings("alpha")["analysts"]["ana"]["key_fingerprint"] == at.key("ana")
     assert "only one of the sites" in at("alpha", "remove", "north", status=2).stderr
     assert "listed in a hub's file" in at("ana", "admit", "bob", "--key-fingerprint", OTHER_KEY, status=2).stderr
     at("operator", "ca", "invite", "--client", "ada")

@@ -61,7 +61,8 @@ def test_deployment_gives_a_working_federation_and_copies_no_key(tmp_path):
 
 @pytest.mark.slow
 def test_the_privacy_page(tmp_path):
-    page = ROOT / "docs/privacy.md"
+    page = tmp_path / "page.md"
+    page.write_text((ROOT / "docs/privacy.md").read_text() + (ROOT / "docs/guarantee.md").read_text())
     (settings,) = [tomllib.loads(text) for language, text in blocks(page) if language == "toml"]
     with Trial(tmp_path, clinic.SCHEMA, clinic.tables("north")) as trial:
         trial["north"].edit(lambda site: site.update(settings))

@@ -9,9 +9,12 @@ import sys
 
 import pytest
 
-from coordinator.cli.journal import Journal
+from coordinator.options import Options
+from coordinator.predicting.journal import Journal, Task
 from fedknn.errors import InputError
 from fedknn.pki import certificates as certs
+from fedknn.schema import Schema
+from fedknn.schema.points import from_rows
 from tests.support import clinic
 from tests.support.harness import ROOT, Trial, environment
 from tests.support.pair import call
@@ -50,10 +53,12 @@ def test_an_asker_joins_and_asks_without_posix(tmp_path):
 
 
 def test_one_predict_at_a_time_writes_a_file(tmp_path):
-    with Journal(tmp_path / "out.csv", "job"):
+    schema = Schema.from_tables(clinic.SCHEMA)
+    task = Task(schema, [], Options(1), from_rows([clinic.POINT], schema), None, [])
+    with Journal(tmp_path / "out.csv", task):
         for _ in range(2):  # a refused one must not take the lock away
             with pytest.raises(InputError, match="Another predict"):
-                Journal(tmp_path / "out.csv", "job")
+                Journal(tmp_path / "out.csv", task)
     assert not list(tmp_path.iterdir())
 
 

@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+import sys
 
 import pytest
 
@@ -53,3 +54,18 @@ def test_state_on_a_network_file_system_gets_a_warning(tmp_path, monkeypatch):
     for folder, remote in [("the share/site", True), ("the share/disk", False), ("the shared", False)]:
         arguments = ("init", "north", "--listen", "127.0.0.1:7001", "--config", f"{folder}/site.toml")
         assert ("network file system (nfs4)" in call("site-agent", *arguments, cwd=tmp_path).stderr) == remote
+
+
+def test_the_unit_can_read_homes_and_bind_a_low_port_if_it_must(trial):
+    hub = trial["alpha"]
+    usual = call("coordinator", "unit", cwd=hub.folder).stdout
+    hub.edit(lambda tables: tables["hub"].update(listen="0.0.0.0:443"))
+    low = call("coordinator", "unit", cwd=hub.folder).stdout
+    assert "ProtectHome=read-only" in usual and "CAP_NET" not in usual and "PrivateUsers=yes" in usual
+    assert "AmbientCapabilities=CAP_NET_BIND_SERVICE" in low and "PrivateUsers" not in low
+
+
+def test_a_killed_backup_leaves_no_copy(trial, tmp_path):
+    dying = "import os, zipfile, site_agent.cli; zipfile.ZipFile.close = lambda _: os._exit(9); site_agent.cli.main()"
+    done = subprocess.run([sys.executable, "-c", dying, "backup", tmp_path / "copy"], cwd=trial["north"].folder)
+    assert done.returncode == 9 and not list(tmp_path.iterdir())

@@ -12,7 +12,7 @@ from tests.support import fuzzing
 @pytest.mark.slow
 def test_random_faults_give_no_wrong_answer(tmp_path):
     outcomes, dealt = faults.run(tmp_path, queries=100, seed=1, pace=3)
-    assert dealt and outcomes["exact and complete"] + outcomes["exact and marked incomplete"]
+    assert dealt and outcomes["exact and complete"] + outcomes["exact and marked incomplete"] >= 50
     assert not outcomes["wrong"] and not outcomes["hung"]
 
 

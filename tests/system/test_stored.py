@@ -10,6 +10,7 @@ import pytest
 from fedknn.access.state import MIGRATIONS
 from fedknn.schema import Schema
 from tests.support.harness import ROOT, Trial
+from tests.support.pair import call
 
 
 @pytest.mark.parametrize("version", range(1, len(MIGRATIONS) + 1))
@@ -27,12 +28,21 @@ def test_a_stored_site_serves_with_its_log_allowances_and_ledger(tmp_path, versi
         (site.folder / "state.sqlite").unlink()
         with closing(sqlite3.connect(site.folder / "state.sqlite")) as db:
             db.executescript((stored / "state.sql").read_text())
+        moved = []
+        if (stored / "archive.sql").exists():
+            with closing(sqlite3.connect(tmp_path / "archive.sqlite")) as db:
+                db.executescript((stored / "archive.sql").read_text())
+            moved = ["--archive", tmp_path / "archive.sqlite"]
+        for reading in (["audit", "verify"], ["audit", "show"], ["policy"], ["privacy"], ["backup", "copy.zip"]):
+            call("site-agent", *reading, cwd=site.folder)
+        with closing(sqlite3.connect(site.folder / "state.sqlite")) as db:  # its own release may still be serving it
+            assert db.execute("PRAGMA user_version").fetchone() == (version,)
         trial.start()
         assert site.usage() == expected["usage"]
-        assert expected["patient"] in site.run("lookup", expected["neighbors"][0]["id"]).stdout
+        assert expected["patient"] in site.run("lookup", expected["neighbors"][0]["id"], *moved).stdout
         with trial.open() as federation:
             found = federation.query(expected["point"], 2).to_dict()["neighbors"]
             federation.query(expected["point"], private=True, radii=[0.3])  # under other keys it would retire more
         assert found == [pytest.approx(each) for each in expected["neighbors"]]
         assert json.loads(site.run("privacy", "--json").stdout)["records_retired"] == expected["retired"]
-        site.run("audit", "verify", "--head", expected["head"])
+        site.run("audit", "verify", "--head", expected["head"], *moved)

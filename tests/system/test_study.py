@@ -244,7 +244,7 @@ def test_an_analyst_gets_the_curve_on_the_grid_and_no_patients_time(trial, feder
         reply = client.call("Ask", request)
     assert not [each for each in own.neighbors if struct.pack("<d", each.label) in reply]
     printed = command(trial, "query", "--point", "../../q.json", "--outcome", "death", "--k", 40, analyst="ana").stdout
-    assert "hub's grid" in printed and "1825" in printed
+    assert "time of the grid" in printed and "1825" in printed
 
 
 def test_an_analyst_gets_what_the_hub_has_turned_on_and_no_warning_from_distances(trial, federation):

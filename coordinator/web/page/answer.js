@@ -53,7 +53,7 @@ function category({ votes, intervals, prediction, standard_error: noise, conclus
   const swamped = noisy && !conclusive;
   return [
     swamped
-      ? [headline("No outcome stands out from the noise."), aside("Noise alone could give such a lead. A larger k may help.")]
+      ? [headline("No outcome stands out."), aside("These noisy votes are not conclusive. The warning above says why.")]
       : [headline(patients, " had the outcome ", strong(prediction), "."),
         aside(`That is ${percent(first.share)}, with a 95% interval of ${between(...first.interval)}.`)],
     plots.votes(classes.slice(0, MOST_CLASSES), noisy, !swamped && !tie),

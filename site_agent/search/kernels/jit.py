@@ -1,4 +1,4 @@
-"""How the kernels are compiled."""
+"""The decorators that compile the search kernels with Numba. Each suits one way in which a function is called."""
 
 import atexit
 import hashlib
@@ -24,7 +24,7 @@ T = TypeVar("T", bound=np.generic)
 
 
 ZERO = cast(int, np.intp(0))
-"""Numba gives a plain 0 a type of its own, and compiles a function again for it."""
+"""Pass this in place of a literal 0, for which Numba would compile the called function a second time."""
 
 
 def _build() -> str:
@@ -34,7 +34,7 @@ def _build() -> str:
 
 
 BUILD = _build()
-"""Part of each cached file's name. Numba watches only a kernel's own source file, and would run stale code."""
+"""A digest of the search's source and tools. It is part of each cached file's name, so that no stale code is run."""
 
 
 def _compiler(**options: Any) -> Callable[[F], F]:
@@ -43,7 +43,7 @@ def _compiler(**options: Any) -> Callable[[F], F]:
 
 
 def entry(function: F) -> F:
-    """For what Python calls. Its machine code is cached in Numba's usual folder, or failing that a temporary one."""
+    """Compile a function that Python calls, and cache it in Numba's usual folder or else in a temporary one."""
     function.__qualname__ += f"_{BUILD}"
     compiler = partial(_compiler, nogil=True, fastmath=False)
     with suppress(RuntimeError):  # Numba may write none of its folders.
@@ -56,17 +56,17 @@ def entry(function: F) -> F:
 
 
 def inner(function: F) -> F:
-    """For what only compiled code may call. Sparing the wrapper shortens the start."""
+    """Compile a function that only other kernels call. It needs no wrapper for Python, which saves compile time."""
     return _compiler(no_cpython_wrapper=True, forceinline=True, fastmath=False)(function)
 
 
 def spliced(function: F) -> F:
-    """For a function that calls many others. It is compiled only as a part of its caller, and they once less."""
+    """Paste a function into its caller before compiling. This saves compile time if it calls many others."""
     return _compiler(inline="always")(function)
 
 
 def summing(function: F) -> F:
-    """As `inner`, and free to sum floats in any order, and so several at a time."""
+    """Like `inner`, but the compiler may reorder additions, so that it can add several numbers at once."""
     return _compiler(no_cpython_wrapper=True, forceinline=True, fastmath={"reassoc"})(function)
 
 

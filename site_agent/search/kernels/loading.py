@@ -1,5 +1,7 @@
 """Gives each kernel its machine code, from Numba's cache or from the compiler."""
 
+import hashlib
+import os
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -7,6 +9,7 @@ from typing import Any
 import numpy as np
 from numba.core import config
 
+from fedknn import files
 from site_agent.search.blocks import build
 from site_agent.search.distance import Space
 from site_agent.search.kernels.candidates import Candidates
@@ -17,6 +20,7 @@ from site_agent.search.kernels.visits import WALK, Scratch, Searched, search
 from site_agent.search.norm import Norm
 from site_agent.search.ranking import frozen
 
+_PATIENCE_SECONDS = 900
 _KERNELS: tuple[Any, ...] = (search, score_stretch)
 
 
@@ -39,22 +43,44 @@ def load() -> None:
 
 
 def load_saved() -> bool:
-    """False, with nothing compiled, if the cache lacks a kernel. A damaged cache is emptied."""
-    if cache_settings() is None:
-        return False
-    folder = Path(_KERNELS[0].stats.cache_path)
-    if not all(any(folder.glob(f"*.{kernel.py_func.__qualname__}-*.nbc")) for kernel in _KERNELS):
-        return False
+    """False, with nothing compiled, unless the cache is whole. Numba would run damaged machine code, and crash."""
     try:
-        load()
-    except Exception:  # Unpickling can raise anything.
-        for file in folder.glob(f"*_{BUILD}-*"):
-            with suppress(OSError):
-                file.unlink()
+        if cache_settings() is None or _checksum_file().read_text() != _checksum():
+            return False
+    except (OSError, ValueError):
         return False
+    load()
     return True
+
+
+def save() -> None:
+    """Compile into the cache, unless another process does. This is all that the child process runs."""
+    os.nice(10)
+    with files.locked(_checksum_file().parent, _PATIENCE_SECONDS):
+        if not load_saved():
+            discard()
+            load()
+            files.replace(_checksum_file(), _checksum())
+
+
+def discard() -> None:
+    for file in _saved() if cache_settings() is not None else ():
+        with suppress(OSError):
+            file.unlink()
 
 
 def cache_settings() -> dict[str, str] | None:
     """The environment in which another process has the same cache. None if no folder can be written."""
     return None if _KERNELS[0].stats.cache_path is None else {"NUMBA_CACHE_DIR": config.CACHE_DIR}
+
+
+def _saved() -> list[Path]:
+    return sorted(_checksum_file().parent.glob(f"*_{BUILD}-*.nb[ci]"))
+
+
+def _checksum_file() -> Path:
+    return Path(_KERNELS[0].stats.cache_path, f"kernels_{BUILD}.sha256")
+
+
+def _checksum() -> str:
+    return hashlib.sha256(b"".join(file.read_bytes() for file in _saved())).hexdigest()

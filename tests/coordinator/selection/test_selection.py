@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from coordinator.selection import batch
 from fedknn.protocol import messages as m
 from fedknn.schema.points import Points
-from tests.support.listed_site import LABEL, Site, label_of
+from tests.support.listed_site import FITS, Site, label_of
 
 
 def federate(tables, k, strategy, rng=None):
@@ -20,7 +20,7 @@ def federate(tables, k, strategy, rng=None):
     sites = {f"s{i}": Site(table, k, seeded) for i, table in enumerate(tables)}
     count = len(tables[0])
     question = m.Question(Points(np.zeros((count, 1)), [()] * count))
-    rounds = batch.select(list(sites), question, k, LABEL, batch.STRATEGIES[strategy], rng or seeded)
+    rounds = batch.select(list(sites), question, k, FITS, batch.STRATEGIES[strategy], rng or seeded)
     replies, trips = None, 0
     try:
         while True:

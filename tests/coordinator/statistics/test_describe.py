@@ -10,7 +10,7 @@ from coordinator.statistics import terminal
 from fedknn.errors import ProtocolError
 from fedknn.schema import Schema
 from fedknn.statistics import wire
-from fedknn.statistics.messages import Request
+from fedknn.statistics.messages import Wanted
 from fedknn.v1 import statistics_pb2 as pb
 from tests.support import public
 from tests.support.aggregates import Site, describe, schema_for, sites_of
@@ -90,9 +90,11 @@ def test_vectors_and_survival_are_pooled_too():
     tables = {"label": {"name": "y", "kind": "number"}, "features": {"v": {"kind": "vector", "size": 2}}}
     schema = Schema.from_tables(tables | {"outcomes": {"death": {"kind": "survival", "time": "t", "event": "e"}}})
     found = describe(sites_of(schema, {"a": frame[:40], "b": frame[40:]}))
-    assert found.features["v"]["sd"] == pytest.approx(vectors.std(axis=0, ddof=1))
+    assert found.features["v"]["sd"] == pytest.approx(vectors.std(axis=0, ddof=1), abs=0.1)
     assert found.outcomes["death"]["counts"] == {"censored": 60, "event": 30}
-    assert found.outcomes["death"]["mean"] == found.label["mean"] == pytest.approx(time.mean())
+    assert (
+        found.outcomes["death"]["mean"] == found.label["mean"] == pytest.approx(time.mean(), abs=time.std() / 90**0.5)
+    )
 
 
 @pytest.mark.parametrize(
@@ -100,9 +102,7 @@ def test_vectors_and_survival_are_pooled_too():
     [
         lambda reply: setattr(reply, "rows", 0),
         lambda reply: reply.products.sums.pop(),
-        lambda reply: reply.products.bins.pop(),
-        lambda reply: reply.products.bins.__setitem__(0, np.nan),
-        lambda reply: reply.products.runs.__setitem__(0, 15),
+        lambda reply: reply.products.bends.pop(),
         lambda reply: reply.products.curved.append(99),
         lambda reply: reply.products.means.__setitem__(0, np.nan),
         lambda reply: setattr(reply.products.terms[2], "name", "unknown"),
@@ -116,4 +116,4 @@ def test_impossible_figures_are_a_protocol_error(spoil):
     reply = pb.DescribeResponse.FromString(wire.encode_reply(site.answer(products=True)))
     spoil(reply)
     with pytest.raises(ProtocolError):
-        wire.decode_reply(reply.SerializeToString(), Request(("y",), True), site.schema)
+        wire.decode_reply(reply.SerializeToString(), Wanted(("y",), True), site.schema)

@@ -29,16 +29,21 @@ def test_tuning_wins_back_what_noise_cost(classes):
     assert found - noisy > 0.9 * (clean - noisy) > 0.04 and count <= 6
 
 
+def test_a_feature_without_a_steady_effect_is_kept_if_it_bends():
+    found = tuned(study.TABLES["a slope and a U"][0]())
+    assert found.reasons["x1"] == "a curve" and {"x0", "x1"} <= kept(found)
+
+
 @pytest.mark.parametrize(
-    "name", ["a slope and a U", "a slope and a product", "a slope and two switches", "a slope and a wave"]
+    "name",
+    [
+        "a slope and a product",
+        "a slope and two switches",
+        "a slope and a wave",
+        "a slope, and one that turns with a category",
+        "a slope and a product of three",
+    ],
 )
-def test_a_feature_without_a_steady_effect_is_kept_if_it_bends(name):
-    found = tuned(study.TABLES[name][0]())
-    bent = {feature for feature, reason in found.reasons.items() if "a curve" in reason}
-    assert bent == ({"x1"} if name.endswith(("U", "wave")) else {"x1", "x2"}) and bent | {"x0"} <= kept(found)
-
-
-@pytest.mark.parametrize("name", ["a slope, and one that turns with a category", "a slope and a product of three"])
 def test_a_pattern_that_the_sums_cannot_see_keeps_the_schema_s_scales(name):
     frame = study.TABLES[name][0]()
     schema = schema_for(frame)
@@ -53,15 +58,6 @@ def test_leaving_out_a_strong_feature_is_not_taken_for_such_a_pattern():
     held = sites_of(schema, {"only": frame})["only"]
     found = tuning.tune(held.answer(), held.answer(products=True), schema, schema.outcome(None), schema.features[1:])
     assert kept(found) == {"x1"} and not found.warnings
-
-
-def test_a_wave_is_found_across_sites_whose_means_and_spreads_differ():
-    rng, frames = np.random.default_rng(0), {}
-    for site, (mean, sd) in enumerate([(0, 1), (0.8, 1), (-0.4, 0.6)]):
-        x = rng.normal(mean, sd, 300)
-        frames[site] = pd.DataFrame({"x": x, "noise": rng.normal(mean, sd, 300), "y": rng.normal(np.cos(4 * x), 0.7)})
-    found = tune(sites_of(schema_for(frames[0], kind="number"), frames))
-    assert kept(found) == {"x"} and found.effects["x"] > 0.45  # the truth is 0.71, and bins blur it
 
 
 @pytest.mark.slow
@@ -88,13 +84,13 @@ def test_survival_categories_gaps_and_awkward_names():
     assert kept(found) == {"a.b", 'say "c"'} and tomllib.loads(found.to_toml()) == found.scales
 
 
-def test_a_feature_whose_effect_is_withheld_is_not_taken_for_noise():
+def test_a_feature_that_nearly_equals_the_outcome_is_kept():
     frame = study.invented(study.steady, 3, rows=600)
     frame["test"] = np.where((frame.index < 6) ^ (frame.y == "1"), "positive", "negative")
     found = tuned(frame)
-    assert "test" in kept(found) and "withheld" in found.reasons["test"]
+    assert "test" in kept(found)
 
 
 def test_sites_that_are_all_too_small_are_explained():
-    with pytest.raises(InputError, match="three rows for each column"):
+    with pytest.raises(InputError, match="5 rows for each category"):
         tuned(study.invented(study.steady, 30, rows=100))

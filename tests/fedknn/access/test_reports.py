@@ -1,18 +1,20 @@
-"""`audit summary` and `audit archive`, and that reading the log takes no memory in proportion to it."""
+"""`audit summary` and `audit archive`, and that neither holds up a server."""
 
 import json
+import signal
 import sqlite3
-import tracemalloc
+import subprocess
 from contextlib import closing
 from datetime import UTC, datetime
 
+import psutil
 import pytest
 
 from fedknn.access import calendar, reports
 from fedknn.access.audit import AuditLog
 from fedknn.access.state import State
 from tests.support import clinic
-from tests.support.harness import Trial
+from tests.support.harness import Trial, command, eventually
 from tests.support.pair import call
 
 
@@ -88,16 +90,69 @@ def test_a_deletion_cannot_pose_as_an_archive(site):
     site.audit("verify", status=1)
 
 
-def test_reading_holds_one_batch_at_a_time(site):
-    site.write("2026-03-01", *[{"winners": shown(*map(str, range(100)))}] * 300)
-    tracemalloc.start()
-    try:
-        assert sum(1 for _ in reports.queries(site.log)) == 304
-        streamed = tracemalloc.get_traced_memory()[1]
-        whole = list(reports.queries(site.log))
-        assert len(whole) == 304 and tracemalloc.get_traced_memory()[1] > 20 * streamed
-    finally:
-        tracemalloc.stop()
+def test_a_paused_reader_does_not_keep_the_journal_from_being_emptied(site):
+    site.write("2026-03-01", *[{"winners": shown("a")}] * 300)
+    paused = [reports.queries(site.log), site.log.entries()]
+    assert all(map(next, paused))
+    site.write("2026-03-02", {})
+    with closing(sqlite3.connect(site.folder / "state.sqlite", timeout=0)) as db:
+        assert db.execute("PRAGMA wal_checkpoint(TRUNCATE)").fetchone() == (0, 0, 0)
+    assert sum(1 for _ in paused[0]) == 303
+
+
+def held(site):
+    with closing(sqlite3.connect(site.folder / "state.sqlite")) as db:
+        return db.execute("SELECT count(*) FROM audit").fetchone()[0]
+
+
+@pytest.fixture
+def archiving(site):
+    """`audit archive`, stopped while it deletes."""
+    site.write("2026-03-01", *[{}] * 8000)
+    process = subprocess.Popen(command("site-agent", "audit", "archive", "--out", "first"), cwd=site.folder)
+    while held(site) > 8000:
+        assert process.poll() is None
+    process.send_signal(signal.SIGSTOP)
+    yield process
+    process.kill()
+    process.wait()
+
+
+def test_a_stopped_archive_holds_up_no_writer_and_a_killed_one_loses_nothing_more(site, archiving):
+    site.write("2026-03-02", {})
+    archiving.kill()
+    archiving.wait()
+    eventually(
+        lambda: (
+            not any(
+                "fedknn.access.archive" in p.info["cmdline"] and str(site.folder / "first") in p.info["cmdline"]
+                for p in psutil.process_iter(["cmdline"], ad_value=[])
+                if p.info["cmdline"]
+            )
+        )
+    )
+    left = held(site)
+    assert 0 < left < 8000 and sum(1 for _ in site.log.entries()) == 8005
+    (site.folder / "first").unlink()
+    for name in ("second", "third"):
+        site.audit("archive", "--out", name)
+    assert sum(1 for _ in site.log.entries()) == left
+    site.audit("verify")
+
+
+def test_archiving_stops_once_its_file_is_gone(site, archiving):
+    (site.folder / "first").unlink()
+    archiving.send_signal(signal.SIGCONT)
+    assert archiving.wait() == 1 and held(site) > 0
+
+
+def test_shared_noise_and_statistics_are_shown_and_exported(site):
+    table = {"source": "patients.csv", "rows": 1200, "loaded": "2026-03-01T08:00"}
+    site.write("2026-03-01", {"shared_with": ["north", "south"]}, {"table": table, "given": {"rows": 1199}})
+    site.audit("show", "--out", "log.csv")
+    for text in (site.audit("show").stdout, (site.folder / "log.csv").read_text()):
+        assert "north south" in text and "patients.csv (1,200 rows, loaded 2026-03-01T08:00)" in text
+    assert "1199" in text
 
 
 def test_the_steward_can_undo_a_clock_that_ran_ahead_and_that_is_logged(site):

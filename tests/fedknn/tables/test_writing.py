@@ -1,4 +1,5 @@
 import csv
+import gc
 import io
 import json
 import tempfile
@@ -7,9 +8,11 @@ import openpyxl
 import pyarrow.parquet as pq
 import pytest
 
-from fedknn.errors import InputError, UnavailableError
+from fedknn import files
+from fedknn.errors import FedknnError, InputError, UnavailableError
 from fedknn.tables import writing
 from fedknn.tables.writing import check_output, write_csv, write_table
+from tests.support.disk import full_disk
 
 TYPES = {"id": str, "votes": int, "distance": float, "tie": bool}
 ROWS = [
@@ -145,3 +148,24 @@ def test_no_formula_appears_whatever_a_spreadsheet_splits_on(text, separator):
 
     assert formulas(stream.getvalue()) == []
     assert formulas(text) or separator not in text
+
+
+@pytest.mark.filterwarnings("error::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.parametrize("copies", [1, 2000], ids=["at the end", "midway"])
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_a_full_disk_is_the_system_s_failure_and_leaves_nothing(tmp_path, monkeypatch, suffix, copies):
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    with full_disk(20):
+        with pytest.raises(FedknnError, match="free space") as failure:
+            write_table(tmp_path / f"out{suffix}", list(TYPES), ROWS * copies, TYPES)
+        status = failure.value.exit_status
+        del failure
+        gc.collect(1)  # whatever was left open complains now
+    assert status == 1 and not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("write", [files.create, files.replace])
+def test_a_full_disk_leaves_no_half_of_a_small_file(tmp_path, write):
+    with full_disk(2), pytest.raises(FedknnError, match="free space") as failure:
+        write(tmp_path / "scales.toml", "age = 20")
+    assert failure.value.exit_status == 1 and not list(tmp_path.iterdir())

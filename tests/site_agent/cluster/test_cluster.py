@@ -18,7 +18,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from fedknn.errors import InputError, UnavailableError
-from fedknn.statistics.messages import Request
+from fedknn.statistics.messages import Wanted
 from site_agent.config import configure
 from site_agent.server.served import load_rows
 from tests.support import oracle
@@ -98,7 +98,7 @@ class Site:
         return [each.neighbors for each in self._federation.query_many(POINTS, timeout=120, **ASKED[name])]
 
     def aggregate(self):
-        request = Request(("outcome",), products=True)
+        request = Wanted(("outcome",), products=True)
         return self._federation.describe(timeout=120), self._federation._aggregates(request, None, 120)[0].products
 
     def outcome(self):

@@ -41,6 +41,7 @@ def test_init_writes_sites_that_state_both_guarantees(tmp_path):
     assert {name: facts[name] for name in SHARED} == SHARED
     assert facts["sigma"] == pytest.approx(SIGMA, rel=1e-3) and facts["votes_per_record"] == 10
     policy = json.loads(call("site-agent", "policy", "--json", cwd=north).stdout)
+    assert [list(each["sites"]) for each in policy["privacy"].pop("trusted")] == [list(NAMES)]
     assert (
         policy["privacy"] == facts | {"sites": list(NAMES)} and policy["clients"]["coordinator"]["access"] == "private"
     )

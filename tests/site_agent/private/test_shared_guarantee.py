@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from coordinator.selection import shells
+from coordinator.client import shells
 from fedknn.schema import Schema
 from site_agent.config import Privacy
 from site_agent.private.budget import share_of_noise

@@ -14,7 +14,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from coordinator.selection.shells import default_radii
+from coordinator.client.shells import default_radii
 from fedknn.errors import InputError, RefusedError
 from fedknn.protocol import messages as m
 from fedknn.protocol import questions
@@ -156,7 +156,8 @@ def test_every_class_of_an_empty_shell_gets_noise_of_the_stated_scale(twins, sit
 def test_a_result_has_noisy_votes_their_error_and_each_guarantee(twins):
     with twins.open() as federation:
         result = federation.query(point(10), k=300, private=True)
-    assert (result.prediction, result.conclusive, result.warnings) == ("ill", True, [])
+    assert (result.prediction, result.conclusive) == ("ill", not result.may_have_retired)  # other tests have asked here
+    assert NOISE_WARNING not in result.warnings
     assert result.standard_error == pytest.approx(math.sqrt(2) * noise(twins, "full", 1)[0].sigma)
     assert result.votes == pytest.approx({"ill": 600, "well": 0, "dead": 0}, abs=7 * result.standard_error)
     assert result.privacy == {site: {"epsilon": 1.0, "delta": 1e-6} for site in ("full", "empty")}
@@ -169,14 +170,14 @@ def test_shells_open_until_the_votes_reach_k(twins):
     assert [each.prediction for each in (near, middle, far)] == ["well", "ill", "dead"]
     assert [each.cost.round_trips for each in (near, middle, far)] == [2, 3, 4]
     assert far.standard_error == pytest.approx(math.sqrt(3) * near.standard_error)
-    assert (middle.warnings, far.warnings) == ([], ["The last radius was reached with fewer than 9000 noisy votes."])
+    assert "fewer than 9000 noisy votes" in far.warnings[-1] and "fewer than" not in str(middle.warnings)
 
 
 def test_votes_that_are_only_noise_are_nearly_always_called_so(twins):
     with twins.open() as federation:
         results = federation.query_many([point(-50)] * 300, k=1, private=True)
-    assert all((NOISE_WARNING in each.warnings) != each.conclusive for each in results)
-    assert sum(each.conclusive for each in results) < 30
+    assert not any(NOISE_WARNING in each.warnings and each.conclusive for each in results)
+    assert sum(NOISE_WARNING not in each.warnings for each in results) < 30
 
 
 def test_the_command_line_shows_the_votes_the_guarantees_and_the_warning(twins):
@@ -197,7 +198,7 @@ def test_an_analyst_gets_private_votes_through_a_hub(twins):
         result = federation.query(point(30), k=300, private=True)
         with pytest.raises(RefusedError, match="private votes only"):
             federation.query(point(30), k=10)
-    assert (result.prediction, result.conclusive, result.leader) == ("ill", True, "hub")
+    assert (result.prediction, result.conclusive, result.leader) == ("ill", not result.may_have_retired, "hub")
     assert result.privacy == {site: {"epsilon": 1.0, "delta": 1e-6} for site in ("site 1", "site 2")}
 
 
@@ -471,7 +472,7 @@ def numeric_schema(dimensions, **settings):
 def test_default_radii_are_valid_for_any_schema(metric):
     for dimensions in (1, 2, 5, 30, 384):
         tables = numeric_schema(dimensions, metric=metric, **({"p": 3} if metric == "minkowski" else {}))
-        questions.check_radii(default_radii(Schema.from_tables(tables)))
+        questions.check_radii(default_radii(Schema.from_tables(tables), dimensions))
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan"])
@@ -480,7 +481,7 @@ def test_default_radii_reach_some_rows_and_spare_most(metric, dimensions):
     tables, rng = numeric_schema(dimensions, metric=metric), random.Random(0)
     rows = [{name: rng.gauss(0, 1) for name in tables["features"]} for _ in range(2000)]
     distances = np.array([oracle.distance(tables, a, b) for a, b in pairwise(rows)])
-    assert 0.05 < np.mean(distances <= default_radii(Schema.from_tables(tables))[-1]) < 0.5
+    assert 0.05 < np.mean(distances <= default_radii(Schema.from_tables(tables), dimensions)[-1]) < 0.5
 
 
 @pytest.mark.parametrize("missing", [0, 0.1])

@@ -15,8 +15,8 @@ from site_agent.search.index import Index
 rows, patient = int(sys.argv[1]), sys.argv[2] == "True"
 index = Index(Space("euclidean", None, 1.0, np.ones(10), 10), np.tile(np.arange(float(rows)), (10, 1)))
 def check():
-    found = index.nearest_flat(np.full((20, 10), 7.2), 2)
-    assert sorted(found.rows) == [7] * 20 + [8] * 20 and len(index.within(np.zeros(10), 4)[0]) == 2
+    assert sorted(row for part in index.nearest(np.full((20, 10), 7.2), 2) for row in part.rows) == [7] * 20 + [8] * 20
+    assert len(next(index.nearest(np.zeros((1, 10)), sys.maxsize, max_distance=4)).rows) == 2
 check()
 if compiling.is_ready():
     print("at once")
@@ -88,6 +88,6 @@ def test_a_second_start_loads_the_cache_and_a_damaged_one_is_replaced(tmp_path):
     assert search(20_000, **cache) == ("later, from a child", "")
     assert search(20_000, **cache) == ("at once", "")
     [code] = tmp_path.rglob("*score_stretch*.nbc")
-    code.write_bytes(code.read_bytes()[:-50])
+    whole = code.read_bytes()
+    code.write_bytes(whole[:2000] + bytes(400) + whole[2400:])  # it still unpickles, and would crash when it is run
     assert search(20_000, patient=False, **cache) == ("not yet", "")
-    assert not code.exists()

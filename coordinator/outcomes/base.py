@@ -1,0 +1,101 @@
+"""What every kind of outcome can do. The rest of the coordinator calls these methods, and never asks which it has."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from coordinator.outcomes.scores import Estimate, Scorer
+from coordinator.results import Result
+from fedknn.errors import InputError
+from fedknn.schema import Outcome, Schema
+
+if TYPE_CHECKING:
+    from fedknn.tables.base import Source
+
+Fields = dict[str, Any]
+"""Some of the fields of a `Result`."""
+
+
+class Kind(ABC):
+    """One outcome, with the options that bear on its answers. A label is one patient's outcome, as a site sends it."""
+
+    usual_ks: tuple[int, ...] = (1, 5, 15, 51)
+    """What `evaluate` compares by default."""
+
+    def __init__(self, outcome: Outcome, weights: str, at: tuple[float, ...]) -> None:
+        self.outcome, self.weights, self.at = outcome, weights, at
+        self.check_options()
+
+    def check_options(self) -> None:
+        if self.at:
+            name, kind = self.outcome.name, self.outcome.kind
+            raise InputError(f"--at gives times on a survival curve, and {name!r} is a {kind}.", option="at")
+
+    @abstractmethod
+    def fits(self, label: object) -> bool:
+        """Whether an honest site could have sent this label."""
+
+    def unified(self, labels: Sequence[Any]) -> list[Any]:
+        """One point's labels, with those that mean the same made equal."""
+        return list(labels)
+
+    def neighbor_fields(self, labels: list[Any]) -> Sequence[Sequence[Any]]:
+        """A column for each of the fields of `Neighbor`, from `label` on."""
+        return [labels]
+
+    @abstractmethod
+    def estimate(self, distances: Sequence[float], labels: list[Any]) -> Fields:
+        """The answer that these neighbours give. They come nearest first, and there may be none."""
+
+    def usual_times(self) -> tuple[float, ...]:
+        """The times that a hub or a synopsis uses unless it is given others."""
+        return ()
+
+    def for_analyst(self, result: Result, *, intervals: bool) -> Result:
+        """A hub's result, less what would show one patient. `intervals` is the analyst's rule of that name."""
+        return result
+
+    def from_hub(self, result: Result) -> Result:
+        """What a hub sent, with the fields that follow from it."""
+        return result
+
+    def columns(self) -> dict[str, type]:
+        """The columns that an answer has in a table of results, with their types."""
+        return {"prediction": float}
+
+    @abstractmethod
+    def text(self, result: Result) -> list[str]:
+        """For a terminal: what follows "Prediction:", and then any further lines."""
+
+    def drawing(self, result: Result) -> str:
+        """A block of text to show under those lines, if there is one."""
+        return ""
+
+    def read_truth(self, source: "Source", schema: Schema) -> list[Any]:
+        """The true labels of the points that `evaluate` is given. None where one is missing."""
+        from fedknn.tables.cells.queries import read_labels
+
+        return read_labels(source, schema, self.outcome.column)
+
+    def times_to_score(self, truth: Sequence[Any]) -> tuple[float, ...]:
+        """What `evaluate` takes for `at` if it is not given."""
+        return ()
+
+    @abstractmethod
+    def scorer(self, truth: Sequence[Any], estimates: Sequence[Estimate]) -> Scorer:
+        """`estimates` are those of every k."""
+
+    def shares(self, distances: Sequence[float]) -> Sequence[float]:
+        """How much each neighbour counts."""
+        if self.weights == "uniform":
+            return [1] * len(distances)
+        if distances[0] < 1e-200:  # exact matches alone count, as in scikit-learn
+            return [float(distance < 1e-200) for distance in distances]
+        return [1 / distance for distance in distances]
+
+    def with_unit(self, value: str | float | None) -> str:
+        return spelled(value) + (f" {self.outcome.unit}" if self.outcome.unit and value is not None else "")
+
+
+def spelled(value: str | float | None) -> str:
+    return "none" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,157 @@
+"""A category: the neighbours vote, and the class with most votes is the prediction."""
+
+import dataclasses
+import functools
+import math
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from coordinator.outcomes import figures, intervals
+from coordinator.outcomes.base import Fields, Kind, spelled
+from coordinator.outcomes.scores import Estimate, Figures, Score, Scorer, Series, shares_of
+from coordinator.results import Result
+from fedknn import limits
+from fedknn.schema import Outcome
+from fedknn.schema.values import LETTERS, first_spelling
+from fedknn.text import some
+
+
+class Category(Kind):
+    def fits(self, label: object) -> bool:
+        if not isinstance(label, str):
+            return False
+        return label in self.outcome.values if self.outcome.values else 0 < len(label) <= limits.MAX_TEXT_BYTES
+
+    def unified(self, labels: Sequence[Any]) -> list[Any]:
+        """Sites may spell an undeclared class differently, such as `Yes` and `yes`."""
+        return list(labels if self.outcome.values else map(_spellings(frozenset(labels)).__getitem__, labels))
+
+    def estimate(self, distances: Sequence[float], labels: list[Any]) -> Fields:
+        if not labels:
+            return {"prediction": None, "votes": {}, "tie": False, "intervals": {}}
+        shares, equal = self.shares(distances), self.weights == "uniform"
+        voters: dict[str, list[int]] = {}
+        for position, label in enumerate(labels):
+            voters.setdefault(label, []).append(position)
+        votes = {name: len(own) if equal else math.fsum(shares[i] for i in own) for name, own in voters.items()}
+        most = max(votes.values())
+        leaders = [name for name in votes if votes[name] == most]
+        if tie := len(leaders) > 1:  # they are in order of nearest voter, which settles equal sums
+            leaders.sort(key=lambda name: math.fsum(distances[i] for i in voters[name]))
+        votes, worth = _ordered(votes), None if equal else intervals.effective_size(shares)
+        bounds = intervals.of_shares(votes, self.outcome.values or (), voters=worth)
+        return {"prediction": leaders[0], "votes": votes, "tie": tie, "intervals": bounds}
+
+    def from_hub(self, result: Result) -> Result:
+        bounds = intervals.of_shares(result.votes, self.outcome.values or (), noise=result.standard_error or 0.0)
+        return dataclasses.replace(result, intervals=bounds)
+
+    def columns(self) -> dict[str, type]:
+        """Classes that the schema does not declare are unknown until the last row, so they share one column."""
+        votes = {f"votes_{name}": int if self.weights == "uniform" else float for name in self.outcome.values or ()}
+        return {"prediction": str, **(votes or {"votes": str})}
+
+    def text(self, result: Result) -> list[str]:
+        lines = [spelled(result.prediction) + " (a tie)" * result.tie]
+        if result.votes:
+            noise = f" (noisy; standard error {result.standard_error:.3g} each)" if result.standard_error else ""
+            lines.append(f"Votes: {', '.join(f'{name} {spelled(n)}' for name, n in result.votes.items())}{noise}")
+        if result.intervals:
+            shares = (f"{name} {low:.0%} to {high:.0%}" for name, (low, high) in result.intervals.items())
+            lines.append(f"Shares, as 95% intervals: {some(shares)}")
+        return lines
+
+    def scorer(self, truth: Sequence[Any], estimates: Sequence[Estimate]) -> Scorer:
+        return _Scorer(truth, self.outcome, {name for each in estimates for name in each.votes})
+
+
+def from_noisy_votes(votes: Mapping[str, int], standard_error: float) -> Fields:
+    ordered = _ordered(votes)
+    first, second = [*ordered.values(), 0][:2]
+    return {
+        "prediction": next(iter(ordered)),
+        "votes": ordered,
+        "tie": first == second and len(ordered) > 1,
+        "intervals": intervals.of_shares(ordered, (), noise=standard_error),
+        "standard_error": standard_error,
+        "conclusive": stands_out(votes, standard_error),
+    }
+
+
+def stands_out(votes: Mapping[str, float], standard_error: float) -> bool:
+    """Whether the lead over the runner-up is more than noise, at the 5% level."""
+    first, second = [*sorted(votes.values(), reverse=True), 0][:2]
+    return first - second > intervals.Z * math.sqrt(2) * standard_error
+
+
+@functools.lru_cache(maxsize=256)
+def _spellings(classes: frozenset[str]) -> dict[str, str]:
+    seen: dict[str, str] = {}
+    distinct = sorted(classes, key=lambda spelling: (spelling.lower() in LETTERS, len(spelling), spelling))
+    return {spelling: first_spelling(spelling, seen) for spelling in distinct}
+
+
+def _ordered(votes: Mapping[str, float]) -> dict[str, float]:
+    """Most votes first, then by name. Never by nearness, which an analyst must not learn."""
+    return dict(sorted(votes.items(), key=lambda item: (-item[1], item[0])))
+
+
+class _Scorer(Scorer):
+    def __init__(self, truth: Sequence[str], outcome: Outcome, voted: set[str]) -> None:
+        self._truth = truth
+        names = sorted(outcome.values or {*truth, *voted})
+        self._few = len(names) <= 2
+        self._positive = _positive(names, truth, outcome) if len(names) == 2 else None
+
+    def score(self, k: int, estimates: Sequence[Estimate]) -> Score:
+        truth, predictions = np.array(self._truth), np.array([str(each.prediction) for each in estimates])
+        correct, shares = (truth == predictions).astype(np.float64), [shares_of(each.votes) for each in estimates]
+        confusion: dict[str, dict[str, int]] = {}
+        for (true, predicted), count in sorted(Counter(zip(self._truth, predictions.tolist(), strict=True)).items()):
+            confusion.setdefault(true, {})[predicted] = count
+        rates: dict[str, Figures] = {
+            name: {
+                "sensitivity": figures.accuracy(correct[truth == name]),
+                "specificity": figures.accuracy(1.0 * (predictions[truth != name] != name))
+                if len(confusion) > 1
+                else None,
+            }
+            for name in confusion
+        }
+        found: Figures = {
+            "accuracy": figures.accuracy(correct),
+            "auc": figures.auc(self._truth, shares),
+            "brier": figures.brier(self._truth, shares, halved=self._few),
+        }
+        return Score(k, found, float(correct.mean()), correct, estimates, confusion, rates, self._positive)
+
+    def baseline(self) -> Estimate:
+        counts = Counter(sorted(self._truth))
+        return Estimate(counts.most_common(1)[0][0], dict(counts), {})
+
+    def describe_baseline(self, scored: str) -> str:
+        return f"Baseline, always the majority, {self.baseline().prediction!r}: {scored}."
+
+    def calibration(self, score: Score) -> tuple[str, list[Series]]:
+        shares = score.shares
+        return "share", [
+            Series(name, [each.get(name, 0.0) for each in shares], [true == name for true in self._truth])
+            for name in ([score.positive] if score.positive else score.classes)
+        ]
+
+    def doubts(self, estimates: Sequence[Estimate]) -> list[str]:
+        absent = sorted(set(self._truth) - {name for each in estimates for name in each.votes})
+        return [f"No neighbour had the label {some(map(repr, absent), 5)}. Check that the sites spell it so."] * bool(
+            absent
+        )
+
+
+def _positive(names: Sequence[str], truth: Sequence[str], outcome: Outcome) -> str:
+    """Of two classes, the one that is coded 1, true or yes, or else the rarer."""
+    for name in names:
+        if {code.lower() for code in (name, *(outcome.values or {}).get(name, ()))} & {"1", "true", "yes"}:
+            return name
+    return min(names, key=truth.count)

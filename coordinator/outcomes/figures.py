@@ -1,0 +1,160 @@
+"""The figures of an evaluation, with 95% intervals in closed form."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coordinator.outcomes.intervals import Z, wilson
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+
+_PAIRS_AT_ONCE = 2**22
+
+
+@dataclass(frozen=True)
+class Figure:
+    """The bounds are None where the points show no spread to estimate them from."""
+
+    value: float
+    low: float | None = None
+    high: float | None = None
+
+
+def accuracy(correct: Floats) -> Figure:
+    """Wilson's interval, from a 1 or a 0 for each point."""
+    return Figure(float(correct.mean()), *wilson(float(correct.sum()), len(correct)))
+
+
+def auc(truth: Sequence[str], shares: Sequence[Mapping[str, float]]) -> Figure | None:
+    """The mean over the true classes of each against the rest, with DeLong's variance on the logit scale."""
+    classes = sorted(set(truth))
+    if len(classes) < 2:
+        return None
+    value, influence = 0.0, np.zeros(len(truth))
+    for name in classes:
+        positive, score = one_against_rest(name, truth, shares)
+        beats = _share_below(score[positive], score[~positive])
+        beaten = 1 - _share_below(score[~positive], score[positive])
+        area = float(beats.mean())
+        value += area
+        influence[positive] += (beats - area) / positive.mean()
+        influence[~positive] += (beaten - area) / (~positive).mean()
+    return _share(value / len(classes), influence / len(classes))
+
+
+def one_against_rest(name: str, truth: Sequence[str], shares: Sequence[Mapping[str, float]]) -> tuple[Mask, Floats]:
+    """Which points are of this class, and its share of each point's votes."""
+    return np.array([each == name for each in truth]), np.array([each.get(name, 0.0) for each in shares])
+
+
+def roc(positive: Mask, score: Floats) -> list[tuple[float, float]]:
+    """False and true positive rates, from (0, 0) to (1, 1)."""
+    thresholds = np.unique(score)[::-1]
+    false, true = (
+        1 - np.searchsorted(np.sort(group), thresholds) / len(group) for group in (score[~positive], score[positive])
+    )
+    return [(0.0, 0.0), *zip(false.tolist(), true.tolist(), strict=True)]
+
+
+def brier(truth: Sequence[str], shares: Sequence[Mapping[str, float]], *, halved: bool) -> Figure:
+    """The squared error of the shares, summed over the classes. With two classes it is usual to count only one."""
+    errors = np.array(
+        [
+            math.fsum((each.get(name, 0.0) - (name == true)) ** 2 for name in {true, *each}) / (1 + halved)
+            for true, each in zip(truth, shares, strict=True)
+        ]
+    )
+    return _positive(float(errors.mean()), errors)
+
+
+def concordance(times: Floats, events: Mask, outlook: Floats) -> tuple[Figure | None, Floats]:
+    """Harrell's C, where a higher outlook means a longer life, and each point's part in it by the delta method.
+
+    A pair counts if one's event came while the other was still followed. Equal outlooks count half.
+    """
+    pairs, right = np.zeros(len(times)), np.zeros(len(times))
+    rows, step = np.flatnonzero(events), max(1, _PAIRS_AT_ONCE // len(times))
+    for start in range(0, len(rows), step):
+        first = rows[start : start + step]
+        later = (times > times[first, None]) | ((times == times[first, None]) & ~events)
+        agrees = later * (np.sign(outlook - outlook[first, None]) + 1) / 2
+        for total, counted in ((pairs, later), (right, agrees)):
+            total += counted.sum(axis=0)
+            total[first] += counted.sum(axis=1)
+    if not pairs.any():
+        return None, np.full(len(times), 0.5)
+    value = float(right.sum() / pairs.sum())
+    influence = 2 * (right - value * pairs) / pairs.mean()
+    return _share(value, influence), value + influence
+
+
+def censored_brier(times: Floats, events: Mask, grid: Sequence[float], curves: Floats) -> Figure:
+    """Graf's Brier score, as a mean over the grid. `curves` has a row a point and a column a time.
+
+    A point whose fate is known stands in for those censored earlier, by the inverse of its chance to be followed.
+    """
+    ends, lost = np.unique(times[~events], return_counts=True)
+    at_risk = len(times) - np.searchsorted(np.sort(times), ends, "right") + lost  # events come first in a tie
+    followed = np.concatenate([[1.0], np.cumprod(1 - lost / at_risk)])
+    alive, dead = times[:, None] > np.array(grid), (times[:, None] <= np.array(grid)) & events[:, None]
+    chance = np.where(
+        alive, followed[np.searchsorted(ends, grid, "right")], followed[np.searchsorted(ends, times), None]
+    )
+    errors = np.divide((alive - curves) ** 2, chance, out=np.zeros(curves.shape), where=alive | dead).mean(axis=1)
+    return _positive(float(errors.mean()), errors)
+
+
+def mae(errors: Floats) -> Figure:
+    """From each point's absolute error."""
+    return _positive(float(errors.mean()), errors)
+
+
+def r2(truth: Floats, errors: Floats) -> Figure | None:
+    if truth.min() == truth.max():
+        return None
+    deviations = truth - truth.mean()
+    unit = np.abs(deviations).max()
+    residual, total = (errors / unit) ** 2, (deviations / unit) ** 2
+    ratio = float(residual.mean() / total.mean())
+    left = _positive(ratio, (residual - ratio * total) / total.mean())
+    return (
+        Figure(1 - ratio) if left.low is None or left.high is None else Figure(1 - ratio, 1 - left.high, 1 - left.low)
+    )
+
+
+def gain(differences: Floats) -> Figure:
+    """The mean of a difference that is measured on each point."""
+    value, margin = float(differences.mean()), _margin(differences)
+    return Figure(value, value - margin, value + margin) if margin else Figure(value)
+
+
+def _share(value: float, influence: Floats) -> Figure:
+    """A normal interval on the logit scale, which keeps it between 0 and 1."""
+    if not ((margin := _margin(influence)) and 0 < value < 1):
+        return Figure(value)
+    odds, factor = value / (1 - value), math.exp(margin / (value * (1 - value)))
+    return Figure(value, odds / (odds + factor), odds / (odds + 1 / factor))
+
+
+def _positive(value: float, influence: Floats) -> Figure:
+    """A normal interval on the log scale, which keeps it above zero."""
+    if not (margin := _margin(influence)):
+        return Figure(value)
+    factor = math.exp(margin / value)
+    return Figure(value, value / factor, value * factor)
+
+
+def _margin(influence: Floats) -> float:
+    if influence.min() == influence.max():
+        return 0.0
+    return Z * float(influence.std(ddof=1)) / math.sqrt(len(influence))
+
+
+def _share_below(values: Floats, others: Floats) -> Floats:
+    """For each value, the share of `others` below it. An equal one counts half."""
+    ordered = np.sort(others)
+    return (np.searchsorted(ordered, values, "left") + np.searchsorted(ordered, values, "right")) / (2 * len(others))

@@ -1,0 +1,58 @@
+"""A number: the prediction is the neighbours' mean."""
+
+import dataclasses
+import math
+import operator
+import statistics
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from coordinator.outcomes import figures, intervals
+from coordinator.outcomes.base import Fields, Kind
+from coordinator.outcomes.scores import Estimate, Score, Scorer, Series
+from coordinator.results import Result
+from fedknn import limits
+
+
+class Number(Kind):
+    def fits(self, label: object) -> bool:
+        return isinstance(label, float) and abs(label) <= limits.MAX_MAGNITUDE
+
+    def estimate(self, distances: Sequence[float], labels: list[Any]) -> Fields:
+        if not labels:
+            return {"prediction": None, "votes": {}, "tie": False}
+        shares = self.shares(distances)
+        mean = math.fsum(map(operator.mul, shares, labels)) / math.fsum(shares)
+        return {"prediction": mean, "votes": {}, "tie": False, "interval": intervals.of_mean(labels, shares, mean)}
+
+    def for_analyst(self, result: Result, *, intervals: bool) -> Result:
+        """The interval shows the neighbours' spread."""
+        return result if intervals else dataclasses.replace(result, interval=None)
+
+    def text(self, result: Result) -> list[str]:
+        bounds = " (the mean; 95% interval {:.4g} to {:.4g})".format(*result.interval) if result.interval else ""
+        return [self.with_unit(result.prediction) + bounds]
+
+    def scorer(self, truth: Sequence[Any], estimates: Sequence[Estimate]) -> Scorer:
+        return _Scorer(truth)
+
+
+class _Scorer(Scorer):
+    def __init__(self, truth: Sequence[float]) -> None:
+        self._truth = np.array(truth, dtype=np.float64)
+
+    def score(self, k: int, estimates: Sequence[Estimate]) -> Score:
+        errors = np.abs(np.array([each.prediction for each in estimates], dtype=np.float64) - self._truth)
+        mae = figures.mae(errors)
+        return Score(k, {"mae": mae, "r2": figures.r2(self._truth, errors)}, -mae.value, -errors, estimates)
+
+    def baseline(self) -> Estimate:
+        return Estimate(statistics.fmean(self._truth), {}, {})
+
+    def describe_baseline(self, scored: str) -> str:
+        return f"Baseline, always the mean, {self.baseline().prediction:.4g}: {scored}."
+
+    def calibration(self, score: Score) -> tuple[str, list[Series]]:
+        return "mean", [Series("all points", [each.prediction for each in score.estimates], self._truth.tolist())]

@@ -1,0 +1,1 @@
+"""Predictions for a whole table of points: reading it, writing the results, and resuming."""

@@ -1,0 +1,116 @@
+"""One run of `predict`: from a table of points to results on stdout or in a file."""
+
+import json
+import sys
+from collections import Counter
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from coordinator.federation import Federation
+from coordinator.options import Options
+from coordinator.predicting.journal import Journal, Record, Task, finished_rows
+from coordinator.predicting.table import Predictions, wanted_columns
+from fedknn.cli import note
+from fedknn.cli.progress import progress
+from fedknn.errors import FedknnError, InputError
+from fedknn.tables import writing
+from fedknn.tables.opening import open_table
+from fedknn.tables.options import TableOptions
+
+_JSON_LINES = (".jsonl", ".ndjson")
+
+
+class Output:
+    def __init__(
+        self,
+        federation: Federation,
+        path: Path,
+        reading: TableOptions,
+        id_column: str | None,
+        from_row: int,
+        k: int,
+        keywords: dict[str, Any],
+    ) -> None:
+        """Reads and checks every row, and sends nothing."""
+        self._federation, self._path, self._skipped = federation, path, from_row - 1
+        self.options = options = Options.of(federation.schema, k, keywords)
+        source = open_table(path, reading, wanted_columns(federation.schema, options, id_column))
+        if from_row > max(source.rows, 1):
+            raise InputError(f"--from-row is {from_row}, but {source.origin} has {source.rows:,} rows.")
+        self._table = Predictions.read(federation, options, source, id_column, self._skipped)
+        self._points = self._table.points
+        self._warnings: Counter[str] = Counter()
+        for line in self._table.notes:
+            note(line)
+
+    def unanswered(self, out: Path | None) -> int:
+        """How many rows would be asked about."""
+        return len(self._points) - (finished_rows(out, self._task()) if out else 0)
+
+    def to_stdout(self, as_json: bool) -> None:
+        columns, printed = list(self._table.columns()), 0
+        if not self._points and not as_json:
+            writing.write_csv(sys.stdout, columns, [])
+        try:
+            for records in self._batches(0, show_progress=not sys.stdout.isatty()):
+                if as_json:
+                    print("\n".join(map(json.dumps, records)))
+                else:
+                    writing.write_csv(sys.stdout, columns, map(self._table.row, records), header=not printed)
+                sys.stdout.flush()
+                printed += len(records)
+        except FedknnError as error:
+            if not printed:
+                raise
+            resume = self._skipped + printed + 1
+            raise error.followed_by(f"The rows before {resume} are done; go on with --from-row {resume}.") from None
+        self._report()
+
+    def to_file(self, out: Path, also_json: bool) -> None:
+        writing.check_output(out)
+        if out.exists() and out.samefile(self._path):
+            raise InputError(f"--out would overwrite the points in {out}. Choose another file.")
+        table, columns = self._table, self._table.columns()
+        with Journal(out, self._task()) as journal:
+            if journal.done:
+                note(f"Resuming after the {journal.done:,} rows in {journal.path}.")
+                self._warnings.update(warning for record in journal.records() for warning in record["warnings"])
+            if journal.outcome_unchecked:
+                note(
+                    f"Warning: an earlier release wrote those rows, and did not record how the schema defined "
+                    f"{table.options.outcome!r}. If that has changed since, discard {out} and run this again."
+                )
+            try:
+                for records in self._batches(journal.done):
+                    journal.add(records)
+                if out.suffix.lower() in _JSON_LINES:
+                    writing.write_records(out, journal.records())
+                else:
+                    writing.write_table(out, list(columns), map(table.row, journal.records()), columns)
+            except FedknnError as error:
+                if not journal.done:
+                    raise
+                kept = f"{journal.done:,} finished rows are kept in {journal.path}; run the same command to resume."
+                raise error.followed_by(kept) from None
+            for record in journal.records() if also_json else ():
+                print(json.dumps(record))
+        self._report()
+        note(f"Wrote {len(self._points):,} rows to {out}.")
+
+    def _task(self) -> Task:
+        table, members = self._table, sorted(self._federation._peers.links)
+        return Task(self._federation.schema, members, table.options, table.points, table.id_column, table.ids)
+
+    def _batches(self, done: int, *, show_progress: bool = True) -> Iterator[list[Record]]:
+        with progress(len(self._points), done, wanted=show_progress) as advance:
+            for records in self._table.batches(done):
+                self._warnings.update(warning for record in records for warning in record["warnings"])
+                yield records
+                advance(len(records))
+
+    def _report(self) -> None:
+        if not self._points:
+            note(f"Warning: {self._path} has no rows to predict for.")
+        for warning, count in self._warnings.most_common(10):
+            note(f"Warning, for {count:,} of {len(self._points):,} rows: {warning}")

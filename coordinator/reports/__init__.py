@@ -1,0 +1,1 @@
+"""The HTML page and the plots that the reports of `describe` and `evaluate` share."""

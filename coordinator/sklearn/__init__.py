@@ -1,0 +1,213 @@
+"""scikit-learn estimators whose training rows stay at the sites."""
+
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from coordinator.client.faults import Fault, Faults
+from coordinator.federation import Federation
+from coordinator.options import OPTIONS, Options
+from coordinator.results import Results
+from coordinator.sklearn.classes import Classes
+from fedknn.errors import InputError, import_extra
+from fedknn.schema import Column, choices, values
+
+import_extra("sklearn", "sklearn", "coordinator.sklearn")
+
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin  # noqa: E402
+from sklearn.metrics import accuracy_score  # noqa: E402
+from sklearn.utils.validation import check_is_fitted  # noqa: E402
+
+__all__ = ["FederatedKNeighborsClassifier", "FederatedKNeighborsRegressor"]
+
+# An estimator pickled by an earlier release names this module first, and then those that have since moved.
+sys.modules.setdefault("fedknn.values", values)
+sys.modules.setdefault("coordinator.classes", sys.modules[Classes.__module__])
+
+
+class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
+    """Each call makes its own connections, so a clone or a pickle holds no socket and no key."""
+
+    _label_kind: ClassVar[str]
+    # For an estimator that was pickled before it had these.
+    outcome: str | None = None
+    features: Sequence[str] | None = None
+    scales: choices.Given | None = None
+
+    def __init__(
+        self,
+        config: str | os.PathLike[str] = "federation.toml",
+        n_neighbors: int = 5,
+        *,
+        weights: str = "uniform",
+        min_sites: int | None = None,
+        timeout: float = Options.timeout,
+        outcome: str | None = None,
+        features: Sequence[str] | None = None,
+        scales: choices.Given | None = None,
+    ) -> None:
+        self.config = config
+        self.n_neighbors = n_neighbors
+        self.weights = weights
+        self.min_sites = min_sites
+        self.timeout = timeout
+        self.outcome = outcome
+        self.features = features
+        self.scales = scales
+
+    def fit(self, X: Any = None, y: Any = None) -> Self:
+        """Check that the federation can answer and that X fits its schema. Neither X nor y is sent or kept."""
+        with Federation.open(self.config) as federation:
+            schema = federation.schema
+            options, outcome = Options.of(schema, self.n_neighbors, self._keywords()), schema.outcome(self.outcome)
+            if outcome.kind != self._label_kind:
+                other = {"number": "FederatedKNeighborsRegressor", "category": "FederatedKNeighborsClassifier"}
+                raise InputError(
+                    f"The label {outcome.name!r} is a {outcome.kind}. Use {other.get(outcome.kind, 'Federation')}."
+                )
+            if X is not None:
+                federation._points(_rows(X, None), options)
+            self._check_ready(federation)
+        self._fit_labels(outcome.column, y)
+        names = _names(X)
+        self.n_features_in_ = len(names) if names else X.shape[1] if hasattr(X, "shape") else schema.dimensions
+        if names:
+            self.feature_names_in_ = np.array(names, dtype=object)
+        elif hasattr(self, "feature_names_in_"):
+            del self.feature_names_in_
+        return self
+
+    def kneighbors(
+        self, X: Any, n_neighbors: int | None = None, return_distance: bool = True
+    ) -> tuple[NDArray[np.float64], NDArray[np.str_]] | NDArray[np.str_]:
+        """Distances and IDs, each of shape (points, n_neighbors), nearest first. An ID stands in for a row number."""
+        k = self.n_neighbors if n_neighbors is None else n_neighbors
+        found = []
+        for row, result in enumerate(self._ask(X, k, need_neighbors=True), 1):
+            neighbors = result.neighbors or []
+            if len(neighbors) < k:
+                raise InputError(f"Query row {row} has only {len(neighbors)} rows in reach. Lower n_neighbors.")
+            found += neighbors
+        ids = np.array([each.id for each in found], dtype=str).reshape(-1, k)
+        return (np.array([each.distance for each in found]).reshape(-1, k), ids) if return_distance else ids
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = False
+        tags.input_tags.allow_nan = tags.input_tags.string = tags.input_tags.sparse = True
+        return tags
+
+    def _fit_labels(self, label: Column, y: Any) -> None:
+        pass
+
+    def _keywords(self) -> dict[str, Any]:
+        return {name: value for name, value in self.get_params().items() if name in OPTIONS}
+
+    def _check_ready(self, federation: Federation) -> None:
+        statuses, kind = federation._status(self.timeout), "hub" if federation._config.hubs else "site"
+        # A hub is "failing" when one of its sites is, which `min_sites` may allow.
+        usable = ("ok", "failing") if kind == "hub" and self.min_sites else ("ok",)
+        faults = [Fault(kind, each.name, each.state, each.detail) for each in statuses if each.state not in usable]
+        needed = 1 if kind == "hub" else self.min_sites or len(statuses)
+        if faults and len(statuses) - len(faults) < needed:
+            raise Faults(faults).error()
+
+    def _ask(self, X: Any, k: int, *, need_neighbors: bool = False) -> Results:
+        check_is_fitted(self)
+        with Federation.open(self.config) as federation:
+            if need_neighbors and federation._config.hubs:
+                raise InputError("A hub shows an analyst no neighbours. kneighbors needs a coordinator's config.")
+            results = federation.query_many(_rows(X, getattr(self, "feature_names_in_", None)), k, **self._keywords())
+        for row, result in enumerate(results, 1):
+            if result.prediction is None:
+                raise InputError(f"Query row {row} shares no feature with any site's rows. Leave it out.")
+        for message in dict.fromkeys(message for result in results for message in result.warnings):
+            warnings.warn(message, stacklevel=3)
+        return results
+
+
+class FederatedKNeighborsClassifier(ClassifierMixin, _FederatedKNeighbors):  # type: ignore[misc]
+    """Like `KNeighborsClassifier` fitted on all the sites' rows. Classes come back spelled and typed as in y."""
+
+    _label_kind = "category"
+
+    @property
+    def classes_(self) -> NDArray[Any]:
+        check_is_fitted(self)
+        return self._classes.known
+
+    def predict(self, X: Any) -> NDArray[Any]:
+        """Shape (points,). A tied vote goes to the class whose voters are nearer."""
+        results = self._ask(X, self.n_neighbors)
+        return self._classes.as_given([str(result.prediction) for result in results])
+
+    def predict_proba(self, X: Any) -> NDArray[np.float64]:
+        """Each class's share of the votes, of shape (points, classes), in the order of `classes_`."""
+        fix = "Give fit a y with every class, or declare the label's `values` in the schema."
+        if not len(self.classes_):
+            raise InputError(f"The classes are not known. {fix}")
+        columns = self._classes.positions
+        results = self._ask(X, self.n_neighbors)
+        votes = np.zeros((len(results), len(columns)))
+        for row, result in enumerate(results):
+            for name, count in result.votes.items():
+                if (key := self._classes.key(name)) not in columns:
+                    raise InputError(f"The sites hold the class {name!r}, which y did not have. {fix}")
+                votes[row, columns[key]] = count
+        shares: NDArray[np.float64] = votes / votes.sum(axis=1, keepdims=True)
+        return shares
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Accuracy. y may spell a class in any way that the schema allows."""
+        check_is_fitted(self)
+        truth = self._classes.keys(y)
+        predicted = [self._classes.key(str(result.prediction)) for result in self._ask(X, self.n_neighbors)]
+        return float(accuracy_score(truth, predicted, sample_weight=sample_weight))
+
+    def _fit_labels(self, label: Column, y: Any) -> None:
+        self._classes = Classes(label, y)
+
+
+class FederatedKNeighborsRegressor(RegressorMixin, _FederatedKNeighbors):  # type: ignore[misc]
+    """Like `KNeighborsRegressor` fitted on all the sites' rows."""
+
+    _label_kind = "number"
+
+    def predict(self, X: Any) -> NDArray[np.float64]:
+        """The neighbours' mean label, of shape (points,)."""
+        return np.array([result.prediction for result in self._ask(X, self.n_neighbors)], dtype=np.float64)
+
+
+def _names(X: Any) -> list[str] | None:
+    if isinstance(X, np.ndarray):
+        return list(X.dtype.names or ()) or None
+    names = list(X.column_names if hasattr(X, "column_names") else getattr(X, "columns", ()))
+    return names if any(isinstance(name, str) for name in names) else None
+
+
+def _rows(X: Any, fitted_names: Iterable[str] | None) -> Any:
+    """Unnamed columns follow the table that `fit` saw, as in scikit-learn, or else the schema."""
+    if _names(X):
+        return X
+    if hasattr(X, "toarray"):
+        X = X.toarray()
+    elif hasattr(X, "to_numpy"):
+        X = X.to_numpy()
+    if isinstance(X, np.ndarray) and X.ndim != 2:
+        raise InputError(f"X must have one row a point, but its shape is {X.shape}. For one point, pass [point].")
+    if not isinstance(X, np.ndarray | list | tuple):
+        raise InputError(f"X must be a table, a 2-D array or a list of rows, not a {type(X).__name__}.")
+    if fitted_names is None:
+        return X
+    names = list(fitted_names)
+    return [
+        dict(zip(names, row, strict=True))
+        if isinstance(row, np.ndarray | list | tuple) and len(row) == len(names)
+        else row
+        for row in X
+    ]

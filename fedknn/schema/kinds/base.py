@@ -1,0 +1,41 @@
+"""What every kind of feature can do."""
+
+from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any
+
+from fedknn.schema.values import BadValue
+
+if TYPE_CHECKING:
+    from fedknn.schema.columns import Column
+
+
+class Form(ABC):
+    keys: tuple[str, ...] = ()
+    """The keys of schema.toml that only some kinds take, and this one does."""
+    comparisons: tuple[str, ...] = ()
+    """Those that a filter may use."""
+    is_numeric = False
+    """Whether a point holds it as numbers. Otherwise it holds it as one piece of text."""
+    is_list = False
+
+    @abstractmethod
+    def read(self, feature: "Column", cell: object) -> Any:
+        """A point's value: a list of numbers, or text. NaN and None leave it out. Raises BadValue."""
+
+    def read_bound(self, feature: "Column", text: str) -> float | str | None:
+        """What a filter compares with."""
+        raise BadValue("is for a feature that cannot be filtered")
+
+
+def _plain(cell: object) -> object:
+    if type(cell).__module__.startswith("numpy") and hasattr(cell, "tolist"):
+        return cell.tolist()
+    return None if type(cell).__name__ in ("NAType", "NaTType") else cell  # pandas' missing values
+
+
+def unboxed(cell: object) -> object:
+    """R has no single values, so its JSON holds `[63]` for 63, `[[1, 2]]` for one row's vector and `{}` for NULL."""
+    cell = _plain(cell)
+    if isinstance(cell, dict) and not cell:
+        return None
+    return _plain(cell[0]) if isinstance(cell, list | tuple) and len(cell) == 1 else cell
