@@ -8,10 +8,20 @@ from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableErro
 if TYPE_CHECKING:
     from coordinator.federation import Federation
     from coordinator.results import Result, Results
+    from coordinator.synopsis.answering import Synopsis
 
-__all__ = ["Federation", "FedknnError", "InputError", "RefusedError", "Result", "Results", "UnavailableError"]
+__all__ = [
+    "Federation",
+    "FedknnError",
+    "InputError",
+    "RefusedError",
+    "Result",
+    "Results",
+    "Synopsis",
+    "UnavailableError",
+]
 
-_LAZY = {"Federation": "federation", "Result": "results", "Results": "results"}
+_LAZY = {"Federation": "federation", "Result": "results", "Results": "results", "Synopsis": "synopsis.answering"}
 
 
 def __getattr__(name: str) -> Any:

@@ -26,6 +26,9 @@ class AnalystPolicy(Policy, frozen=True, kw_only=True):
     intervals: bool = False
     """Whether a mean comes with its interval, which shows the neighbours' spread."""
 
+    synopses: bool = True
+    """Whether it may spend the share that the sites have given this hub for synopses."""
+
     def check_sites(self, asked: int | None) -> None:
         if asked is not None and asked < (self.min_sites or 0):
             least = self.min_sites

@@ -3,13 +3,13 @@
 import asyncio
 import os
 import time
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Coroutine, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, Unpack
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-import numpy as np
-
+from coordinator.asker import Asker
 from coordinator.client import loop
 from coordinator.client.direct import SiteClient
 from coordinator.client.election import HubClient
@@ -19,28 +19,32 @@ from coordinator.client.link import Link
 from coordinator.client.shells import default_radii
 from coordinator.client.tunnelled import status_through
 from coordinator.config import FederationConfig, HubSettings
-from coordinator.options import Keywords, Options, documented
-from coordinator.results import Result, Results, Status
+from coordinator.options import Options
+from coordinator.results import Result, Status
 from coordinator.statistics import asking, tuning
 from coordinator.statistics.description import Description, combine
+from coordinator.synopsis import content, making
+from coordinator.synopsis.answering import Synopsis
+from fedknn import files
 from fedknn.errors import InputError
 from fedknn.pki.certificates import expiry_warning
 from fedknn.pki.credentials import Credentials
-from fedknn.schema import Schema, points
+from fedknn.schema import Schema
 from fedknn.schema.points import Points
 from fedknn.statistics import wire
 from fedknn.statistics.messages import Aggregates, Wanted
+from fedknn.synopsis.layout import Layout
 
 if TYPE_CHECKING:
-    from coordinator.evaluation.findings import Evaluation
-    from coordinator.evaluation.study import Asker
+    from coordinator.evaluation.study import Subject
 
+T = TypeVar("T")
 _BATCH_POINTS = 256
 _QUICK_SECONDS = 0.5
 _STATUS_SECONDS = 5.0
 
 
-class Federation:
+class Federation(Asker):
     """A federation's sites or, for an analyst, its hubs. Safe to share between threads. Make one with `open`."""
 
     def __init__(self, config: FederationConfig) -> None:
@@ -59,51 +63,31 @@ class Federation:
                 schema,
             )
         self._limiter = BatchLimiter()
+        self._role, self._members = "analyst" if config.hubs else "coordinator", list(self._peers.links)
 
     @classmethod
     def open(cls, config: str | os.PathLike[str] = "federation.toml") -> Self:
         """Read the configuration. Connections are made on first use, and again whenever they are lost."""
         return cls(FederationConfig.load(Path(config)))
 
-    @property
-    def schema(self) -> Schema:
-        """The agreed `features`, `label` and `outcomes`. docs/python.md lists what may be relied on."""
-        return self._schema
-
-    @documented
-    def query(self, point: object, k: int = 10, **options: Unpack[Keywords]) -> Result:
-        """Ask about one point: a mapping by feature name, or a sequence in schema order."""
-        checked = Options.of(self._schema, k, options)
-        one = points.from_rows([point], self._schema, numbered=False, used=checked.used(self._schema))
-        return next(self._batches(one, checked))[0]
-
-    @documented
-    def query_many(self, rows: object, k: int = 10, **options: Unpack[Keywords]) -> Results:
-        """Ask about many points: mappings, a 2-D array, an Arrow table, or a pandas or polars frame.
-
-        Every row is checked before any is sent. `timeout` applies to each batch: 256 points, or more if that is quick.
-        """
-        checked = Options.of(self._schema, k, options)
-        results = Results(
-            each for batch in self._batches(self._points(rows, checked), checked, grow=True) for each in batch
-        )
-        if hasattr(rows, "iloc") and hasattr(rows, "index"):
-            results._asked = rows.index, list(results)
-        return results
-
-    @documented
-    def evaluate(
+    def synopsis(
         self,
-        rows: object,
-        k: int | Iterable[int] | None = None,
         *,
-        each_site: bool = False,
-        **options: Unpack[Keywords],
-    ) -> "Evaluation":
-        """Score held-out points at each k. `rows` is a table, mappings or a file's name, with the true outcome too."""
-        from coordinator.evaluation.study import Study, source_of
+        share: float,
+        outcome: str | None = None,
+        features: str | Sequence[str] | None = None,
+        at: float | Sequence[float] | None = None,
+        min_sites: int | None = None,
+        new_rows: bool = False,
+        timeout: float = making.TIMEOUT,
+        out: str | os.PathLike[str] | None = None,
+    ) -> Synopsis:
+        """Spend `share` of every record's privacy budget, for good, on a synopsis that answers any number of points.
 
-        return Study(self._asker(), lambda wanted: source_of(rows, wanted), k, options, each_site).run()
+        With `out`, the file is checked before anything is spent, and then written. Otherwise call the result's `save`.
+        """
+        given = {"outcome": outcome, "features": features, "at": at, "min_sites": min_sites, "timeout": timeout}
+        return self._synopsis(share, new_rows, given, None if out is None else Path(out))
 
     def describe(self, *, min_sites: int | None = None, timeout: float = Options.timeout) -> Description:
         """Counts, means and standard deviations, pooled and by site, with warnings about sites that stand apart."""
@@ -134,12 +118,6 @@ class Federation:
         """Drop the connections. A later query would make new ones."""
         for link in self._peers.links.values():
             loop.run(link.close())
-
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def __repr__(self) -> str:
         return f"Federation({'hubs' if self._config.hubs else 'sites'}={list(self._peers.links)})"
@@ -183,29 +161,39 @@ class Federation:
         pooled.warnings.extend(absent)
         return pooled, sites
 
-    def _asker(self) -> "Asker":
-        from coordinator.evaluation.study import Asker
+    def _synopsis(self, share: float, new_rows: bool, given: Mapping[str, Any], out: Path | None) -> Synopsis:
+        self._credentials.check_own()
+        options = self._options(1, given)
+        plan = making.plan(self._schema, options, share, new_rows)
+        with files.reserved(out) if out else nullcontext() as file:
+            made = Synopsis(
+                content.decode(self._run(making.make(self._peers, plan, self._schema, options)), "The reply")
+            )
+            if file:
+                file.write(made._encoded())
+        return made
 
-        return Asker(self._schema, list(self._config.sites), self._status, self._batches)
+    def _terms(self, share: float, new_rows: bool, given: Mapping[str, Any]) -> tuple[Layout, content.Terms]:
+        """What a synopsis would cost and give. Nothing is spent."""
+        self._credentials.check_own()
+        options = self._options(1, given)
+        plan = making.plan(self._schema, options, share, new_rows)
+        reply = self._run(making.make(self._peers, plan, self._schema, options, dry_run=True))
+        return Layout(self._schema, plan), content.decode_terms(reply)
 
-    def _points(self, rows: Any, options: Options) -> Points:
-        used = options.used(self._schema)
-        if isinstance(rows, Points):
-            return rows
-        if hasattr(rows, "columns") or hasattr(rows, "__arrow_c_stream__"):
-            from fedknn.tables.cells.queries import read_points
-            from fedknn.tables.opening import from_memory
+    def _run(self, work: Coroutine[Any, Any, T]) -> T:
+        try:
+            return loop.run(work)
+        except Faults as failure:
+            raise failure.error() from None
 
-            return read_points(from_memory(rows), self._schema, used)
-        if isinstance(rows, str | os.PathLike):
-            raise InputError("query_many takes several rows, not a file's name. Read the file first.")
-        if isinstance(rows, Mapping | bytes) or not isinstance(rows, Iterable) or getattr(rows, "ndim", 2) == 0:
-            raise InputError("query_many takes several rows. For one point, use query.")
-        plain = points.from_array(rows, self._schema) if isinstance(rows, np.ndarray) and not options.features else None
-        return points.from_rows(rows, self._schema, used=used) if plain is None else plain
+    def _subject(self) -> "Subject":
+        return replace(
+            super()._subject(), status=self._status, alone=lambda *asked: self._batches(*asked[:2], site=asked[2])
+        )
 
     def _batches(
-        self, every: Points, options: Options, site: str | None = None, *, grow: bool = False
+        self, every: Points, options: Options, *, grow: bool = False, site: str | None = None
     ) -> Iterator[list[Result]]:
         """`site` is one to ask alone. With `grow`, batches that are far quicker than the timeout get larger."""
         peers = self._peers if site is None else SiteClient({site: self._peers.links[site]}, self._schema)
@@ -214,10 +202,7 @@ class Federation:
         while done < len(every):
             self._credentials.check_own()
             started = time.monotonic()
-            try:
-                results = loop.run(self._ask(peers, every[done : done + size], options))
-            except Faults as failure:
-                raise failure.error() from None
+            results = self._run(self._ask(peers, every[done : done + size], options))
             if warning := expiry_warning("Your", self._credentials.current()[0].expires):
                 for result in results:
                     result.warnings.append(warning)

@@ -1,7 +1,10 @@
 """What a query returns. Attributes are named as in the JSON."""
 
 import dataclasses
+import operator
 import sys
+import threading
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
@@ -76,6 +79,9 @@ class Result:
     may_have_retired: bool | None = None
     """For private votes, whether earlier questions could have used up the votes of records near the point."""
 
+    synopsis: dict[str, Any] | None = None
+    """For an answer from a synopsis: the patient's score, which values moved it, and what "similar" means."""
+
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""
         plain = {name: value for name, value in vars(self).items() if value is not None or name == "prediction"}
@@ -119,11 +125,54 @@ def _given(record: object) -> dict[str, Any]:
     return {name: value for name, value in vars(record).items() if value is not None}
 
 
+class Batch(ABC):
+    """Many points' answers, kept in columns. A `Result` is filled in only when someone looks at it."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def result(self, position: int) -> Result: ...
+
+    @abstractmethod
+    def table(self) -> "pa.Table":
+        """What `Results.to_arrow` would give for these alone."""
+
+    def results(self) -> list[Result]:
+        return [_Pending(self, position) for position in range(len(self))]
+
+
+class _Pending(Result):
+    """It turns into a plain `Result` at the first look. So the list that holds it is an ordinary one."""
+
+    def __init__(self, batch: Batch, position: int) -> None:
+        object.__setattr__(self, "_place", (batch, position))
+
+    def __getattribute__(self, name: str) -> Any:
+        with _FILLING:
+            state = object.__getattribute__(self, "__dict__")
+            if "_place" in state:
+                batch, position = state["_place"]
+                state.update(vars(batch.result(position)))
+                del state["_place"]
+                object.__setattr__(self, "__class__", Result)
+        return getattr(self, name)
+
+
+_FILLING = threading.RLock()
+
+
 class Results(list[Result]):
     """One result for each point, in input order."""
 
     _asked: "tuple[pd.Index[Any], list[Result]] | None" = None
     """The index of the frame that held the points, and its rows' results, which outlast a sort of this list."""
+
+    _columns: tuple[list[Batch], list[Result]] | None = None
+    """The batches that these came from, and their results in the order in which they came."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_columns"}
 
     def to_arrow(self) -> "pa.Table":
         """One row a point: prediction, `votes_CLASS`, survival at the times that all share, tie, complete, warnings."""
@@ -131,6 +180,10 @@ class Results(list[Result]):
 
         if not self:
             return pa.table({name: [] for name in ("prediction", "tie", "complete", "warnings")})
+        if self._columns and len(self) == len(self._columns[1]) and all(map(operator.is_, self, self._columns[1])):
+            tables = [batch.table() for batch in self._columns[0]]
+            if all(each.schema == tables[0].schema for each in tables):
+                return pa.concat_tables(tables)
         classes = sorted({name for result in self for name in result.votes})
         grids = {tuple(point.time for point in result.survival) for result in self if result.survival}
         times = grids.pop() if len(grids) == 1 else ()

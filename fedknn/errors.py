@@ -16,7 +16,7 @@ class FedknnError(Exception):
         self.code, self.facts = code, facts
 
     def followed_by(self, more: str) -> "FedknnError":
-        self.args = (f"{self} {more}",)
+        self.args = (f"{self} {more}".strip(),)
         return self
 
 

@@ -108,6 +108,19 @@ def appearing(path: Path) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
+def reserved(path: Path, room: int = 2**18) -> Iterator[IO[bytes]]:
+    """A new public file for a result that will be costly. Its name and its room are made sure of first."""
+    check_absent([path])
+    with appearing(path) as file:
+        file.write(bytes(room))
+        file.flush()
+        file.seek(0)
+        yield file
+        file.truncate()
+    path.chmod(0o644)
+
+
+@contextmanager
 def locked(path: Path, seconds: float) -> Iterator[None]:
     """Take turns with other processes that lock this file or folder. Raises OSError if none comes in time."""
     try:

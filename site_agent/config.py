@@ -27,6 +27,8 @@ class ClientPolicy(Policy, frozen=True, kw_only=True):
     labels_per_day: Count | None = None
     votes_per_record: Count | None = None
     """This client's share of each record's private votes."""
+    synopsis_share: Annotated[float, Meta(ge=0, le=1)] | None = None
+    """The most of each record's budget that this client may spend on synopses, in all."""
     min_cell: Annotated[int, Meta(ge=1, le=2**31)] = MIN_CELL
     """The fewest rows that a figure from `describe` or `tune` may rest on."""
     role: Literal["client", "hub"] | None = None
@@ -87,7 +89,7 @@ class SharedNoise(Settings, frozen=True):
 class Privacy(Settings, frozen=True):
     epsilon: Annotated[float, Meta(ge=0.001, le=100)]
     delta: Annotated[float, Meta(ge=1e-30, le=0.01)]
-    votes_per_record: Annotated[int, Meta(ge=1, le=100_000)]
+    votes_per_record: Annotated[int, Meta(ge=1, le=100_000)] = 10
     max_radius: Annotated[float, Meta(ge=0)] | None = None
     deadline_factor: Annotated[float, Meta(ge=0.001, le=1000)] = 1.0
     """Stretches the time at which each private reply leaves, for a slow or busy machine."""
@@ -124,7 +126,7 @@ class SiteConfig(Settings, frozen=True):
         if any(hub.address is None for hub in self.hubs.values()):
             raise InputError("Each table under [hubs] needs an `address`")
         if self.privacy is None and any(client.access == "private" for client in self.clients.values()):
-            raise InputError('access = "private" needs a [privacy] table with epsilon, delta and votes_per_record')
+            raise InputError('access = "private" needs a [privacy] table. `site-agent set-privacy` writes one')
         if self.privacy and self.privacy.shared and self.name.lower() not in self.privacy.shared.fingerprints:
             raise InputError(f"`sites` under [privacy.shared] must list this site, {self.name}, too")
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from coordinator.client.private import guarantees
 from coordinator.outcomes import Kind
 from coordinator.outcomes.base import spelled
 from coordinator.results import Neighbor, Result
@@ -41,15 +42,11 @@ def _headlines(found: Result, kind: Kind) -> list[str]:
     if not found.complete:
         absent = [f"{site} ({state})" for site, state in (found.sites or {}).items() if state != "ok"]
         lines.append(f"Incomplete: without {', '.join(absent) or 'some sites'}")
-    if found.privacy:
-        stated = (f"{site} (epsilon {g['epsilon']:g}, delta {g['delta']:g})" for site, g in found.privacy.items())
-        lines.append(f"Guarantees: {', '.join(stated)}")
-        if shared := [g for g in found.privacy.values() if "honest" in g]:
-            lines.append(
-                f"Shared noise: that assumes {counted(int(max(g['honest'] for g in shared)), 'honest site')}. If all "
-                f"others collude with the asker, a site's epsilon is up to "
-                f"{max(g['epsilon_if_all_collude'] for g in shared):g}."
-            )
+    if about := found.synopsis:
+        moves = some(f"{name} {part:+.2f}" for name, part in about["moved_by"].items())
+        lines.append(f"From a synopsis of {about['date']}: about {about['patients']:,} patients. {about['note']}")
+        lines.append(f"Score: {about['score']:+.2f}, where higher means {about['higher_means']}. Moved by: {moves}")
+    lines += guarantees(found.privacy) if found.privacy else []
     if found.leader:
         lines.append(f"Leader: {found.leader}")
     return lines

@@ -38,6 +38,7 @@ def evaluate(
     dry_run: flags.DryRun = False,
     yes: flags.Yes = False,
     as_json: shared.Json = False,
+    synopsis: flags.Synopsis = None,
     config: flags.Config = flags.DEFAULT,
     reading: dict[str, Any],
 ) -> None:
@@ -46,7 +47,6 @@ def evaluate(
     from coordinator.evaluation import terminal
     from coordinator.evaluation.report import page
     from coordinator.evaluation.study import Study
-    from coordinator.federation import Federation
     from coordinator.reports.html import check_path
     from fedknn import files
     from fedknn.cli.progress import progress
@@ -59,9 +59,9 @@ def evaluate(
         raise InputError(f"--k takes whole numbers such as 1,5,15,51, not {k!r:.60}.") from None
     if report is not None:
         check_path(report)
-    with Federation.open(config) as federation:
+    with flags.asker(config, synopsis) as asker:
         study = Study(
-            federation._asker(),
+            asker._subject(),
             lambda wanted: open_table(points, TableOptions(**reading), wanted),
             ks,
             options,
@@ -69,7 +69,7 @@ def evaluate(
         )
         for notice in study.notices:
             note(notice)
-        if not spending.agreed(federation, study.queries_at_a_site, study.largest, dry_run=dry_run, yes=yes):
+        if not spending.agreed(asker, study.queries_at_a_site, study.largest, dry_run=dry_run, yes=yes):
             return
         with progress(study.queries) as advance:
             found = study.run(advance)

@@ -11,13 +11,16 @@ from fedknn.cli.flags import grouped
 from fedknn.errors import InputError
 
 if TYPE_CHECKING:
+    from coordinator.asker import Asker
     from coordinator.config import FederationConfig
+
 DEFAULT = Path("federation.toml")
 
 Config = Annotated[Path, typer.Option(envvar="FEDKNN_CONFIG", help="The federation's configuration.")]
 K = Annotated[int, typer.Option("--k", "-k", envvar="FEDKNN_K", help="How many neighbours.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what this would spend, and ask nothing.")]
 Yes = Annotated[bool, typer.Option("--yes", help="Do not ask before a run that can use up records' private votes.")]
+Synopsis = Annotated[Path | None, typer.Option(metavar="FILE", help="Answer from this synopsis, and ask nobody.")]
 _SCALE = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Replace a feature's scale. Repeatable.")]
 
 
@@ -55,6 +58,12 @@ def _number(text: str, complaint: str) -> float:
         return float(text)
     except ValueError:
         raise InputError(complaint) from None
+
+
+def asker(config: Path, synopsis: Path | None) -> "Asker":
+    from coordinator import Federation, Synopsis
+
+    return Federation.open(config) if synopsis is None else Synopsis.open(synopsis)
 
 
 def settings(path: Path) -> "FederationConfig":

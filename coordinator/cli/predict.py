@@ -37,20 +37,20 @@ def predict(
     dry_run: flags.DryRun = False,
     yes: flags.Yes = False,
     as_json: Annotated[bool, typer.Option("--json", help="Print one result a line, in input order.")] = False,
+    synopsis: flags.Synopsis = None,
     config: flags.Config = flags.DEFAULT,
     reading: dict[str, Any],
 ) -> None:
     """Predict for every row of a table. Prints CSV unless --out or --json is given."""
     from coordinator.cli import spending
-    from coordinator.federation import Federation
     from coordinator.predicting.output import Output
     from fedknn.tables.formats.streams import STDIN
     from fedknn.tables.options import TableOptions
 
-    with Federation.open(config) as federation:
+    with flags.asker(config, synopsis) as asker:
         table = STDIN if str(points) == "-" else points
-        output = Output(federation, table, TableOptions(**reading), id_column, from_row, k, options)
-        if not spending.agreed(federation, output.unanswered(out), output.options, dry_run=dry_run, yes=yes):
+        output = Output(asker, table, TableOptions(**reading), id_column, from_row, k, options)
+        if not spending.agreed(asker, output.unanswered(out), output.options, dry_run=dry_run, yes=yes):
             return
         if out is None:
             output.to_stdout(as_json)

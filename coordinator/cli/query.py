@@ -34,19 +34,18 @@ def query(
     *,
     options: dict[str, Any],
     as_json: Json = False,
+    synopsis: flags.Synopsis = None,
     config: flags.Config = flags.DEFAULT,
 ) -> None:
     """Predict for one point, and show its neighbours."""
     from coordinator.cli import display
-    from coordinator.federation import Federation
-    from coordinator.outcomes import kind_of
 
-    with Federation.open(config) as federation:
-        result = federation.query(_read_point(point), k, **options)
+    with flags.asker(config, synopsis) as asker:
+        result = asker.query(_read_point(point), k, **options)
     print(
         json.dumps(result.to_dict())
         if as_json
-        else display.result(result, kind_of(federation.schema.outcome(options["outcome"]))),
+        else display.result(result, asker._options(k, options).kind(asker.schema)),
         flush=True,
     )
     for warning in result.warnings:

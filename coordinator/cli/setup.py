@@ -39,7 +39,8 @@ def init(
     hub: Annotated[list[str] | None, typer.Option(metavar="NAME=HOST:PORT", help="Repeatable.")] = None,
     analyst: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeatable.")] = None,
     private: Annotated[
-        float | None, typer.Option(metavar="EPSILON", help="Sites give private votes only, under this budget.")
+        float | None,
+        typer.Option(metavar="EPSILON", help="Sites give only synopses and private votes, under this budget."),
     ] = None,
     shared_noise: Annotated[
         bool, typer.Option("--shared-noise", help="With --private: each site adds a share, and trusts all the others.")
@@ -63,7 +64,7 @@ def init(
         Schema.load(schema)
         content = text.read_bytes(schema, limits.MAX_CONFIG_BYTES)
     elif schema is None and like is not None and label is not None:
-        content = _draft(like, label, reading, features or [], exclude or [])
+        content = _draft(like, label, reading, features or [], exclude or [], bool(privacy))
         if privacy:  # a draft only suggests its id, which private votes cannot do without
             content = re.sub(rb"(?m)^# (?=id = )", b"", content)
         if not (sites or hubs or analyst or privacy):
@@ -75,15 +76,17 @@ def init(
     trial.create(folder, content, sites, hubs, analyst or [], privacy)
     _say_next_steps(folder, list(sites), list(hubs), analyst or [])
     if privacy:
-        note("These sites answer only with --private, and need the extra `private`. Each record has 10 votes for life.")
+        note("These sites need the extra `private`. Ask them for a `synopsis`, or for a few votes with --private.")
 
 
-def _draft(like: Path, label: str, reading: dict[str, Any], features: list[str], exclude: list[str]) -> bytes:
+def _draft(
+    like: Path, label: str, reading: dict[str, Any], features: list[str], exclude: list[str], listed: bool
+) -> bytes:
     from coordinator.setup.draft import draft_schema
     from fedknn.tables.opening import open_table
     from fedknn.tables.options import TableOptions
 
-    draft, notices = draft_schema(open_table(like, TableOptions(**reading)), label, features, exclude)
+    draft, notices = draft_schema(open_table(like, TableOptions(**reading)), label, features, exclude, listed=listed)
     for notice in notices:
         note(notice)
     return draft.encode()

@@ -4,16 +4,20 @@ import sys
 
 import typer
 
-from coordinator.federation import Federation
+from coordinator.asker import Asker
 from coordinator.options import Options
 from fedknn.cli import note
 from fedknn.errors import InputError
 from fedknn.text import counted
 
 
-def agreed(federation: Federation, queries: int, options: Options, *, dry_run: bool, yes: bool) -> bool:
+def agreed(asker: Asker, queries: int, options: Options, *, dry_run: bool, yes: bool) -> bool:
     """Whether to go ahead. A run that can use up private votes gets a warning, and at a terminal a question."""
-    warning = _private_warning(federation, queries) if options.private and queries else None
+    if asker._role == "synopsis":
+        if dry_run:
+            print("Answers from a synopsis spend nothing.")
+        return not dry_run
+    warning = _private_warning(asker, queries) if options.private and queries else None
     if dry_run:
         each = (
             "one vote, for life, from every record in its reach" if options.private else f"up to {options.k:,} outcomes"
@@ -28,9 +32,9 @@ def agreed(federation: Federation, queries: int, options: Options, *, dry_run: b
     return not dry_run
 
 
-def _private_warning(federation: Federation, queries: int) -> str | None:
+def _private_warning(asker: Asker, queries: int) -> str | None:
     """It follows from past requests alone. How many records would in fact retire is the sites' secret."""
-    up = [each for each in federation.status() if each.state in ("ok", "failing")]
+    up = [each for each in asker.status() if each.state in ("ok", "failing")]
     uses = [each.private for each in up if each.private]
     left = min((use.left for use in uses), default=0)
     if not up or (len(uses) == len(up) and queries <= left):

@@ -22,18 +22,18 @@ def describe(
     *,
     options: dict[str, Any],
     as_json: shared.Json = False,
+    synopsis: flags.Synopsis = None,
     config: flags.Config = flags.DEFAULT,
 ) -> None:
     """Show what the sites hold, and which of them stand apart."""
-    from coordinator.federation import Federation
     from coordinator.reports.html import check_path
     from coordinator.statistics import terminal
     from coordinator.statistics.report import page
 
     if report is not None:
         check_path(report)
-    with Federation.open(config) as federation:
-        found, label = federation.describe(**options), federation.schema.label.name
+    with flags.asker(config, synopsis) as asker:
+        found, label = asker.describe(**options), asker.schema.label.name
     if report is not None:
         files.replace(report, page(found, label))
     _show(json.dumps(found.to_dict()) if as_json else terminal.described(found, label), found.warnings, report)
@@ -51,16 +51,16 @@ def tune(
     *,
     options: dict[str, Any],
     as_json: shared.Json = False,
+    synopsis: flags.Synopsis = None,
     config: flags.Config = flags.DEFAULT,
 ) -> None:
     """Learn scales for an outcome from the sites' sums, and drop features that carry nothing."""
-    from coordinator.federation import Federation
     from coordinator.statistics import terminal
 
     if out is not None:
         _check_out(out)
-    with Federation.open(config) as federation:
-        found = federation.tune(**options)
+    with flags.asker(config, synopsis) as asker:
+        found = asker.tune(**options)
     if out is not None:
         files.replace(out, found.to_toml())
     _show(json.dumps(found.to_dict()) if as_json else terminal.tuned(found), found.warnings, out)

@@ -10,7 +10,7 @@ from fedknn.cli import example, group, note
 from fedknn.errors import import_extra
 
 if TYPE_CHECKING:
-    from coordinator.federation import Federation
+    from coordinator.asker import Asker
     from coordinator.web.server import Server
 
 app = group("")
@@ -35,16 +35,16 @@ def web(
     behind_proxy: Annotated[
         bool, typer.Option("--behind-proxy", help="Allow plain HTTP beyond loopback, for a proxy that adds TLS.")
     ] = False,
+    synopsis: flags.Synopsis = None,
     config: flags.Config = flags.DEFAULT,
 ) -> None:
     """Serve a page and an HTTP API. The token is FEDKNN_WEB_TOKEN, or a random one in the link that is printed."""
-    from coordinator.federation import Federation
 
     server = listening(
         listen, hosts=allow_host or (), certificate=tls_certificate, key=tls_key, behind_proxy=behind_proxy
     )
-    with Federation.open(config) as federation:
-        serve(server, federation)
+    with flags.asker(config, synopsis) as asker:
+        serve(server, asker)
 
 
 def listening(address: str, **settings: Any) -> "Server":
@@ -55,8 +55,8 @@ def listening(address: str, **settings: Any) -> "Server":
     return Server(address, **settings)
 
 
-def serve(server: "Server", federation: "Federation") -> None:
-    running = server.prepare(federation)
+def serve(server: "Server", asker: "Asker") -> None:
+    running = server.prepare(asker)
     note("Open this link. Whoever has its token can ask as you. Ctrl-C stops the server.")
     print(server.link, flush=True)
     server.run(running)

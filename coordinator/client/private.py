@@ -11,7 +11,7 @@ from coordinator.results import Cost, Result
 from fedknn.protocol import messages as m
 from fedknn.protocol import supports
 from fedknn.schema import Schema
-from fedknn.text import printable
+from fedknn.text import counted, printable
 
 CANNOT_TELL = "is too old to tell whether earlier questions have used up the votes near this point. Upgrade it."
 _RETIRED = (
@@ -57,6 +57,20 @@ def stated(guarantee: m.Guarantee, *, shared: bool) -> dict[str, float]:
     """One site's entry in a result's `privacy`."""
     assumed = {"honest": guarantee.honest, "epsilon_if_all_collude": guarantee.epsilon_if_all_collude}
     return {"epsilon": guarantee.epsilon, "delta": guarantee.delta, **(assumed if shared else {})}
+
+
+def guarantees(privacy: Mapping[str, Mapping[str, float]]) -> list[str]:
+    """A result's `privacy` in words."""
+    each = (f"{site} (epsilon {g['epsilon']:g}, delta {g['delta']:g})" for site, g in privacy.items())
+    lines = [f"Guarantees: {', '.join(each)}"]
+    if shared := [g for g in privacy.values() if "honest" in g]:
+        lines.append(
+            f"Shared noise: that assumes {counted(int(max(g['honest'] for g in shared)), 'honest site')}. If all "
+            "others "
+            "collude with the asker, a site's epsilon is up to "
+            f"{max(g.get('epsilon_if_all_collude', 0) for g in shared):g}."
+        )
+    return lines
 
 
 def _result(tally: shells.Counted, options: Options, size: int, notes: list[str], *, sure: bool) -> Result:

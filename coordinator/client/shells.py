@@ -62,12 +62,12 @@ def count(
     # Opening spends no vote, so one site's refusal costs the others' records nothing.
     roster = () if question.own_noise else tuple(sites)
     replies = yield dict.fromkeys(sites, m.OpenPrivate(question, radii, roster))
-    noise = _noise({site: replies[site] for site in sites}, invited=bool(roster))
+    noise = noise_of({site: replies[site] for site in sites}, invited=bool(roster))
     tallies = [Counted(dict.fromkeys(classes, 0), noise) for _ in range(len(question.points))]
     short = list(range(len(tallies)))
     for number in range(len(radii)):
         replies = yield dict.fromkeys(sites, m.Shell(short, () if number else noise.keys))
-        for position, votes in enumerate(_sums(replies, len(short) * len(classes), masked=bool(noise.keys))):
+        for position, votes in enumerate(sums_of(replies, len(short) * len(classes), masked=bool(noise.keys))):
             tallies[short[position // len(classes)]].votes[classes[position % len(classes)]] += votes
         for reply in replies.values():
             assert isinstance(reply, m.NoisyVotes | m.MaskedVotes)
@@ -81,7 +81,7 @@ def count(
     return tallies
 
 
-def _noise(replies: Mapping[str, m.Reply], *, invited: bool) -> Noise:
+def noise_of(replies: Mapping[str, m.Reply], *, invited: bool) -> Noise:
     """Shared if every site offers that on the same terms. The sites check the signatures, each for itself."""
     offers = {site: reply for site, reply in replies.items() if invited and isinstance(reply, m.Offer)}
     guarantees = {
@@ -89,7 +89,7 @@ def _noise(replies: Mapping[str, m.Reply], *, invited: bool) -> Noise:
         for site, reply in replies.items()
     }
     for site, stated in guarantees.items():
-        epsilons = (stated.epsilon, stated.epsilon_if_all_collude)
+        epsilons = (stated.epsilon, stated.epsilon_if_all_collude, stated.synopsis_epsilon)
         if not (all(0 <= each < 1e6 for each in epsilons) and 0 <= stated.delta < 1 and 0 < stated.sigma < 1e12):
             raise Misbehaviour(site, "the guarantee that it states is impossible")
     if len(offers) < len(replies):
@@ -107,16 +107,16 @@ def _noise(replies: Mapping[str, m.Reply], *, invited: bool) -> Noise:
     return Noise(guarantees, tuple(keys.values()))
 
 
-def _sums(replies: Mapping[str, m.Reply], length: int, *, masked: bool) -> list[int]:
+def sums_of(replies: Mapping[str, m.Reply], length: int, *, masked: bool, most: int = _MAX_COUNT) -> list[int]:
     rows = []
     for site, reply in replies.items():
         counts = (expect(site, reply, m.MaskedVotes) if masked else expect(site, reply, m.NoisyVotes)).counts
         if len(counts) != length:
             raise Misbehaviour(site, "it sent too many or too few counts")
-        if not masked and any(abs(votes) > _MAX_COUNT for votes in counts):
+        if not masked and any(abs(votes) > most for votes in counts):
             raise Misbehaviour(site, "it sent an impossible count")
         rows.append(counts)
     sums = [(sum(column) + 2**63) % 2**64 - 2**63 for column in zip(*rows, strict=True)]
-    if masked and any(abs(votes) > _MAX_COUNT for votes in sums):
+    if masked and any(abs(votes) > most for votes in sums):
         raise ProtocolError("The sites' masks do not cancel, so one of them misbehaves. The masks hide which.")
     return sums

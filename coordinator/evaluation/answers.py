@@ -53,7 +53,7 @@ class Collected:
     def add(self, result: Result, options: Options, ks: Sequence[int]) -> None:
         """A result with neighbours serves every smaller k, which takes the nearest of them."""
         self.warnings.update(result.warnings)
-        self.disclosed.queries += 1
+        self.disclosed.queries += result.synopsis is None
         if result.cost is not None:
             self.disclosed.other_distances += result.cost.other_distances
             self.disclosed.bytes += result.cost.bytes

@@ -64,6 +64,8 @@ def _errors(found: Evaluation) -> list[str]:
 
 
 def _disclosed(found: Evaluation) -> list[str]:
+    if found.given == "a synopsis":
+        return ["<h2>What was disclosed</h2>", html.paragraph(terminal.NOTHING_SENT)]
     if found.given != "neighbors":
         told = f"You were given {found.given} alone, for one query a point at each k: no distance and no ID."
         seen = f"Every site that was asked saw the features of every point, and never its label. {told}"

@@ -22,18 +22,23 @@ from fedknn.tables.options import TableOptions
 from fedknn.text import fold
 
 _FEW_POINTS = 30
+_GIVEN = {"coordinator": "neighbors", "analyst": "answers", "synopsis": "a synopsis"}
 
 
 @dataclass(frozen=True)
-class Asker:
-    """What a study needs of a federation."""
+class Subject:
+    """What a study needs of the federation or the synopsis that it scores."""
 
     schema: Schema
-    sites: Sequence[str]
-    """Empty for an analyst."""
+    role: str
+    members: Sequence[str]
+    options: Callable[[int, Mapping[str, Any]], Options]
     status: Callable[[], list[Status]]
-    batches: Callable[[Points, Options, str | None], Iterator[list[Result]]]
-    """Its last argument names a site to ask alone."""
+    batches: Callable[[Points, Options], Iterator[list[Result]]]
+    alone: Callable[[Points, Options, str], Iterator[list[Result]]] | None = None
+    """Asks one site."""
+    k: int | None = None
+    """The k to score by default, if the outcome's usual ones do not apply."""
 
 
 def source_of(rows: Any, wanted: Sequence[str]) -> Source:
@@ -48,25 +53,26 @@ def source_of(rows: Any, wanted: Sequence[str]) -> Source:
 class Study:
     def __init__(
         self,
-        asker: Asker,
+        asker: Subject,
         open_source: Callable[[list[str]], Source],
         ks: int | Iterable[int] | None,
         keywords: Mapping[str, Any],
         each_site: bool,
     ) -> None:
         """Reads and checks every row, and sends nothing. `open_source` takes the columns that will be read."""
-        if each_site and not asker.sites:
-            raise InputError("A hub never shows an analyst one site's answer, so --each-site does not apply.")
+        if each_site and asker.role != "coordinator":
+            raise InputError("Neither a hub nor a synopsis shows one site's answer, so --each-site does not apply.")
         self._asker, schema = asker, asker.schema
-        self._alone = list(asker.sites) if each_site else []
-        self._given = "private votes" if keywords.get("private") else "neighbors" if asker.sites else "answers"
+        self._alone = list(asker.members) if each_site else []
+        self._given = "private votes" if keywords.get("private") else _GIVEN[asker.role]
         self._ks_are_ours = ks is None
-        usual = Options.of(schema, 1, keywords).kind(schema).usual_ks
+        usual = asker.options(1, keywords).kind(schema).usual_ks
         usual = {"answers": tuple(k for k in usual if k >= 5), "private votes": (51,)}.get(self._given, usual)
+        usual = (asker.k,) if asker.k else usual
         wanted: list[Any] = list(usual if ks is None else ks if isinstance(ks, Iterable) else [ks])
         if not wanted:
             raise InputError("Give at least one k.")
-        checked = [Options.of(schema, k, keywords) for k in wanted]
+        checked = [asker.options(k, keywords) for k in wanted]
         self._options, self._ks = checked[0], sorted({each.k for each in checked})
         self._outcome = schema.outcome(self._options.outcome)
         self._spelling = Spellings(self._outcome)
@@ -154,7 +160,7 @@ class Study:
             )
 
     def _ask(self, site: str | None, advance: Callable[[int], None]) -> Collected:
-        named = [] if self._given != "neighbors" else [site] if site else self._asker.sites
+        named = [] if self._given != "neighbors" else [site] if site else self._asker.members
         answers = Collected(named, self._kind, self._spelling)
         waiting = self._ks[-1:] if self._given == "neighbors" else list(self._ks)
         while waiting:
@@ -162,7 +168,8 @@ class Study:
             k = waiting.pop(-1 if answers.estimates else 0)
             options = replace(self._options, k=k, min_sites=None if site else self._options.min_sites)
             try:
-                for results in self._asker.batches(self._points, options, site):
+                alone = site and self._asker.alone and self._asker.alone(self._points, options, site)
+                for results in alone or self._asker.batches(self._points, options):
                     for result in results:
                         answers.add(result, options, self._ks)
                     advance(len(results))

@@ -20,6 +20,7 @@ TITLES = {
     "c_index": "Harrell's C",
 }
 MAX_CLASSES = 20
+NOTHING_SENT = "The answers came from a synopsis, so nothing was sent anywhere."
 
 
 def text(found: Evaluation) -> str:
@@ -33,7 +34,8 @@ def text(found: Evaluation) -> str:
         blocks += [f"Confusion matrix at k = {best.k}:\n{columns(matrix)}", columns(rates(best))]
     if found.sites:
         blocks += [columns(alone(found)), columns(by_site(found)), verdict(found)]
-    return "\n\n".join([*blocks, f"Disclosed:\n{columns(disclosure(found))}"])
+    sent = NOTHING_SENT if found.given == "a synopsis" else f"Disclosed:\n{columns(disclosure(found))}"
+    return "\n\n".join([*blocks, sent])
 
 
 def main_title(found: Evaluation) -> str:

@@ -28,6 +28,7 @@ _ADVICE = {
     "outcomes": "it does not give that outcome",
     "scales": "it allows no scales of your own. Retry without them",
     "statistics": "it gives no statistics",
+    "synopsis_share": "too little of this hub's share for synopses is left, if any. Ask for less, or add --new-rows",
     "deny_analysts": "you are on its deny_analysts list",
 }
 _OTHER_ADVICE = "an allowance has run out, or the hub is not admitted. Ask for less, or retry after 00:00 UTC"

@@ -18,9 +18,10 @@ from coordinator.client.faults import Faults
 from coordinator.client.limiter import BatchLimiter, is_large
 from coordinator.client.link import Link
 from coordinator.config import AnalystPolicy, FederationConfig, Grid, HubSettings
-from coordinator.hub import release
+from coordinator.hub import release, synopses
 from coordinator.hub.tunnels import Tunnels
 from coordinator.statistics import asking, description
+from coordinator.synopsis import making
 from fedknn import limits
 from fedknn.access import metrics
 from fedknn.access.audited_call import AuditedCall
@@ -80,6 +81,7 @@ async def serve(path: Path, listen: str | None, metrics_at: str | None) -> None:
             "Status": grpc.unary_unary_rpc_method_handler(hub.status),
             "Ask": grpc.unary_unary_rpc_method_handler(hub.ask),
             "Describe": grpc.unary_unary_rpc_method_handler(hub.describe),
+            "Synopsis": grpc.unary_unary_rpc_method_handler(hub.synopsis),
             "Tunnel": grpc.stream_stream_rpc_method_handler(tunnels.accept),
         }
         server = Server(analysts, HUB_SERVICE, methods, [listen])
@@ -187,14 +189,40 @@ class Hub:
             )
             return await self._runner.run(call, lambda _: give(call, pooled))
 
-    async def _discreet(self, call: AuditedCall[AnalystPolicy], failure: Faults | ProtocolError) -> FedknnError:
+    async def synopsis(self, data: bytes, context: Context) -> bytes:
+        sites = self.sites
+        _track(asyncio.current_task(), self._calls)
+        async with self._runner.accept(context, "Synopsis") as call:
+            plan, options, dry_run = await self._runner.run(
+                call, lambda policy: synopses.accept(call, policy, data, sites.schema)
+            )
+
+            async def make() -> bytes:
+                try:
+                    made = await making.from_sites(
+                        sites.links, plan, sites.schema, options, dry_run=dry_run, for_analyst=True
+                    )
+                except (Faults, FedknnError) as failure:
+                    raise await self._discreet(call, failure) from None
+                return await asyncio.to_thread(synopses.answer, call, made)
+
+            _track(task := asyncio.create_task(make()), self._calls)
+            return await asyncio.shield(
+                task
+            )  # it has been paid for, so it is finished and logged if the analyst leaves
+
+    async def _discreet(self, call: AuditedCall[AnalystPolicy], failure: Faults | FedknnError) -> FedknnError:
         """Logs the cause for the hub's operator, and returns what the analyst is told."""
         cause = failure.error() if isinstance(failure, Faults) else failure
         log.warning("%s", cause, extra={"fields": {"analyst": call.client}})
         codes = [fault.code for fault in failure.faults] if isinstance(failure, Faults) else []
         if isinstance(error := release.discreet(cause, codes), UnavailableError):
             await self._runner.run(call, lambda _: call.record("failed"))
-        return error
+        return (
+            error.followed_by(f"The sites may have spent a share of {spent:g}.")
+            if (spent := cause.facts.get("spent"))
+            else error
+        )
 
 
 def _track(task: "asyncio.Task[Any] | None", running: "set[asyncio.Task[Any]]") -> None:

@@ -8,6 +8,7 @@ from coordinator.outcomes.scores import Estimate, Scorer
 from coordinator.results import Result
 from fedknn.errors import InputError
 from fedknn.schema import Outcome, Schema
+from fedknn.synopsis.layout import Floats, Layout
 
 if TYPE_CHECKING:
     from fedknn.tables.base import Source
@@ -58,6 +59,21 @@ class Kind(ABC):
     def from_hub(self, result: Result) -> Result:
         """What a hub sent, with the fields that follow from it."""
         return result
+
+    def targets(self, layout: Layout, totals: Floats) -> Floats:
+        """For a synopsis: what its regression predicts, as weights on the outcome's bins, of shape (bins, targets).
+
+        `totals` are the bins' noisy sums. Each target should have a mean of 0, and rarely lie beyond 1.
+        """
+        raise InputError(f"A synopsis cannot hold a {self.outcome.kind}.")
+
+    def from_bins(self, layout: Layout, sums: Floats, noise: float) -> Fields:
+        """The answer from noisy sums of the bins, each with this standard error."""
+        raise NotImplementedError
+
+    def higher_score(self, low: Fields, high: Fields) -> str:
+        """What a higher score means, in a few words, given the answers at a low and a high one."""
+        return f"a higher {self.outcome.name}"
 
     def columns(self) -> dict[str, type]:
         """The columns that an answer has in a table of results, with their types."""

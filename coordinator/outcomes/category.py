@@ -16,6 +16,7 @@ from coordinator.results import Result
 from fedknn import limits
 from fedknn.schema import Outcome
 from fedknn.schema.values import LETTERS, first_spelling
+from fedknn.synopsis.layout import Floats, Layout
 from fedknn.text import some
 
 
@@ -48,6 +49,21 @@ class Category(Kind):
     def from_hub(self, result: Result) -> Result:
         bounds = intervals.of_shares(result.votes, self.outcome.values or (), noise=result.standard_error or 0.0)
         return dataclasses.replace(result, intervals=bounds)
+
+    def targets(self, layout: Layout, totals: Floats) -> Floats:
+        shares = np.maximum(totals, 1) / np.maximum(totals, 1).sum()
+        gaps = (np.eye(len(shares)) - shares)[:, [int(shares.argmin())] if len(shares) == 2 else slice(None)]
+        targets: Floats = gaps / (np.linalg.norm(gaps, axis=1).max() or 1)
+        return targets
+
+    def from_bins(self, layout: Layout, sums: Floats, noise: float) -> Fields:
+        return from_noisy_votes(
+            {name: max(round(n), 0) for name, n in zip(layout.classes, sums.tolist(), strict=True)}, noise
+        )
+
+    def higher_score(self, low: Fields, high: Fields) -> str:
+        before, after = shares_of(low["votes"]), shares_of(high["votes"])
+        return f"more {max(after, key=lambda name: after[name] - before[name])}"
 
     def columns(self) -> dict[str, type]:
         """Classes that the schema does not declare are unknown until the last row, so they share one column."""

@@ -14,6 +14,7 @@ from coordinator.outcomes.base import Fields, Kind
 from coordinator.outcomes.scores import Estimate, Score, Scorer, Series
 from coordinator.results import Result
 from fedknn import limits
+from fedknn.synopsis.layout import Floats, Layout
 
 
 class Number(Kind):
@@ -31,12 +32,34 @@ class Number(Kind):
         """The interval shows the neighbours' spread."""
         return result if intervals else dataclasses.replace(result, interval=None)
 
+    def targets(self, layout: Layout, totals: Floats) -> Floats:
+        mean, variance = _moments(totals)
+        unit = math.sqrt(2 * max(variance, 0.01))
+        return np.array([[-mean / unit], [1 / unit], [0.0]])
+
+    def from_bins(self, layout: Layout, sums: Floats, noise: float) -> Fields:
+        (mean, variance), rows = _moments(sums), max(float(layout.patients(sums)), 1)
+        (low, high), blur = layout.span, noise * math.sqrt(2 * (1 + mean**2)) / rows
+        margin = intervals.Z * math.sqrt(variance / rows + blur**2)
+        middle, *ends = (
+            low + (min(max(each, -1), 1) + 1) / 2 * (high - low) for each in (mean, mean - margin, mean + margin)
+        )
+        found = {"prediction": middle, "interval": ends, "standard_error": blur * (high - low) / 2}
+        return found | {"votes": {}, "tie": False, "conclusive": True}
+
     def text(self, result: Result) -> list[str]:
         bounds = " (the mean; 95% interval {:.4g} to {:.4g})".format(*result.interval) if result.interval else ""
         return [self.with_unit(result.prediction) + bounds]
 
     def scorer(self, truth: Sequence[Any], estimates: Sequence[Estimate]) -> Scorer:
         return _Scorer(truth)
+
+
+def _moments(sums: Floats) -> tuple[float, float]:
+    """The mean and variance of the outcome's place in its range, from a synopsis's bins."""
+    rows = max(float(sums[0]), 1)
+    mean = min(max(float(sums[1]) / rows, -1), 1)
+    return mean, max(min(1 - float(sums[2]) / rows, 1) - mean**2, 0)
 
 
 class _Scorer(Scorer):

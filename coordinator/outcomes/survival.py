@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from coordinator.outcomes import drawing, figures
+from coordinator.outcomes import drawing, figures, intervals
 from coordinator.outcomes.base import Fields, Kind
 from coordinator.outcomes.curve import Curve, median
 from coordinator.outcomes.scores import Estimate, Score, Scorer, Series
@@ -16,6 +16,7 @@ from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.protocol.messages import FollowUp
 from fedknn.schema import Schema
+from fedknn.synopsis.layout import Floats, Layout
 from fedknn.text import fold
 
 if TYPE_CHECKING:
@@ -67,6 +68,38 @@ class Survival(Kind):
     def from_hub(self, result: Result) -> Result:
         return dataclasses.replace(result, survival=result.survival or [])
 
+    def targets(self, layout: Layout, totals: Floats) -> Floats:
+        """The log-rank test's scores: the event, less the hazard that the patient went through."""
+        counts = np.maximum(totals, 1)
+        hazards = counts[:-1:2] / _at_risk(counts)
+        through = hazards.cumsum()
+        scores = np.append(np.column_stack([1 - through, hazards / 2 - through]).ravel(), -through[-1])
+        scores -= scores @ counts / counts.sum()
+        targets: Floats = scores[:, np.newaxis] / np.abs(scores).max()
+        return targets
+
+    def from_bins(self, layout: Layout, sums: Floats, noise: float) -> Fields:
+        """A life table, in which those who are censored in a step count as half at risk in it."""
+        chances, variances = _life_table(sums), np.maximum(sums, 0) + noise**2
+        slopes = np.array([_life_table(sums + step / 2) - _life_table(sums - step / 2) for step in np.eye(len(sums))])
+        margins = intervals.Z * np.sqrt(variances @ slopes**2)  # by the delta method
+        rows = max(float(sums.sum()), 1)
+        points, whole = list[CurvePoint](), list[CurvePoint]()
+        for step, time in enumerate(layout.plan.at):
+            chance = float(min(max(chances[step], 0), 1, *(each.probability for each in whole)))
+            low, high = intervals.wilson(chance * rows, rows)
+            low, high = (
+                max(min(low, chances[step] - margins[step]), 0),
+                min(max(high, chances[step] + margins[step]), 1),
+            )
+            whole.append(CurvePoint(time, chance, float(low), float(high), max(round(sums[2 * step + 2 :].sum()), 0)))
+            points += whole[-1:] if time in self.at else []
+        found = {"prediction": median(whole), "survival": points, "warnings": _warnings(points)}
+        return found | {"votes": {}, "tie": False, "standard_error": noise, "conclusive": True}
+
+    def higher_score(self, low: Fields, high: Fields) -> str:
+        return "an earlier event"
+
     def columns(self) -> dict[str, type]:
         names = [pair for time in self.at for pair in curve_columns(time).items()]
         curve = {column: int if name == "at_risk" else float for name, column in names}
@@ -101,6 +134,17 @@ class Survival(Kind):
         if len({tuple(each.curve) for each in estimates}) > 1:
             raise InputError("The hubs gave survival at different times. Choose some with --at.", option="at")
         return _Scorer(truth, list(estimates[0].curve))
+
+
+def _at_risk(bins: Floats) -> Floats:
+    """In each step of a synopsis's grid."""
+    found: Floats = np.maximum(bins[::-1].cumsum()[::-1][:-1:2] - bins[1::2] / 2, 1)
+    return found
+
+
+def _life_table(bins: Floats) -> Floats:
+    """Noise can take it a little above 1, or upward. Clipping each step would bias it downward."""
+    return np.cumprod(1 - np.clip(bins[:-1:2] / _at_risk(bins), -1, 1), dtype=np.float64)
 
 
 def _warnings(points: Sequence[CurvePoint]) -> list[str]:

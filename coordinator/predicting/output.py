@@ -7,8 +7,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from coordinator.federation import Federation
-from coordinator.options import Options
+from coordinator.asker import Asker
 from coordinator.predicting.journal import Journal, Record, Task, finished_rows
 from coordinator.predicting.table import Predictions, wanted_columns
 from fedknn.cli import note
@@ -24,7 +23,7 @@ _JSON_LINES = (".jsonl", ".ndjson")
 class Output:
     def __init__(
         self,
-        federation: Federation,
+        asker: Asker,
         path: Path,
         reading: TableOptions,
         id_column: str | None,
@@ -33,12 +32,12 @@ class Output:
         keywords: dict[str, Any],
     ) -> None:
         """Reads and checks every row, and sends nothing."""
-        self._federation, self._path, self._skipped = federation, path, from_row - 1
-        self.options = options = Options.of(federation.schema, k, keywords)
-        source = open_table(path, reading, wanted_columns(federation.schema, options, id_column))
+        self._asker, self._path, self._skipped = asker, path, from_row - 1
+        self.options = options = asker._options(k, keywords)
+        source = open_table(path, reading, wanted_columns(asker.schema, options, id_column))
         if from_row > max(source.rows, 1):
             raise InputError(f"--from-row is {from_row}, but {source.origin} has {source.rows:,} rows.")
-        self._table = Predictions.read(federation, options, source, id_column, self._skipped)
+        self._table = Predictions.read(asker, options, source, id_column, self._skipped)
         self._points = self._table.points
         self._warnings: Counter[str] = Counter()
         for line in self._table.notes:
@@ -99,8 +98,8 @@ class Output:
         note(f"Wrote {len(self._points):,} rows to {out}.")
 
     def _task(self) -> Task:
-        table, members = self._table, sorted(self._federation._peers.links)
-        return Task(self._federation.schema, members, table.options, table.points, table.id_column, table.ids)
+        table, members = self._table, sorted(self._asker._members)
+        return Task(self._asker.schema, members, table.options, table.points, table.id_column, table.ids)
 
     def _batches(self, done: int, *, show_progress: bool = True) -> Iterator[list[Record]]:
         with progress(len(self._points), done, wanted=show_progress) as advance:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from coordinator.federation import Federation
+from coordinator.asker import Asker
 from coordinator.options import Options
 from coordinator.results import Result, summary
 from fedknn.errors import InputError
@@ -25,7 +25,7 @@ def wanted_columns(schema: Schema, options: Options, id_column: str | None) -> l
 
 @dataclass(frozen=True)
 class Predictions:
-    federation: Federation
+    asker: Asker
     options: Options
     points: Points
     id_column: str | None = None
@@ -40,11 +40,9 @@ class Predictions:
             raise InputError(f"A result has its own {name!r}. Rename that column, or choose another --id-column.")
 
     @classmethod
-    def read(
-        cls, federation: Federation, options: Options, source: Source, id_column: str | None, skipped: int = 0
-    ) -> Self:
+    def read(cls, asker: Asker, options: Options, source: Source, id_column: str | None, skipped: int = 0) -> Self:
         """Checks every row, and sends nothing."""
-        schema, notes = federation.schema, []
+        schema, notes = asker.schema, []
         points = read_points(source, schema, options.used(schema))[skipped:]
         carried = id_column or schema.id
         if id_column is None and carried and fold(carried) not in map(fold, source.names):
@@ -53,16 +51,16 @@ class Predictions:
             carried = None
         ids = read_column(source, carried)[skipped:] if carried else []
         notes += [f"{source.origin}: {notice}." for notice in source.notices.lines()]
-        return cls(federation, options, points, carried, ids, notes)
+        return cls(asker, options, points, carried, ids, notes)
 
     def batches(self, done: int = 0) -> Iterator[list[Record]]:
         """Asks about the points after the first `done`."""
-        for results in self.federation._batches(self.points[done:], self.options):
+        for results in self.asker._results(self.points[done:], self.options):
             yield [self._carried(done + i) | result.to_dict() for i, result in enumerate(results)]
             done += len(results)
 
     def row(self, record: Record) -> Record:
-        classes = list(self.federation.schema.outcome(self.options.outcome).values or ())
+        classes = list(self.asker.schema.outcome(self.options.outcome).values or ())
         return (
             record
             | summary(record, classes, self.options.at)
@@ -76,8 +74,8 @@ class Predictions:
         if self.id_column:
             whole = all(each is None or (isinstance(each, int) and each < 2**63) for each in self.ids)
             types[self.id_column] = int if whole else str
-        types |= self.options.kind(self.federation.schema).columns()
-        if self.options.private:
+        types |= self.options.kind(self.asker.schema).columns()
+        if self.options.private or self.asker._role == "synopsis":
             types |= {"standard_error": float, "conclusive": bool}
         return types | {"tie": bool, "complete": bool, "warnings": str}
 

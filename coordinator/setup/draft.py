@@ -1,5 +1,6 @@
 """A first schema from a sample table, for `init --like`. It goes to every site, so it holds no cell."""
 
+import math
 import re
 import tomllib
 from collections import Counter
@@ -44,15 +45,19 @@ _FEATURES = """\
 [features]
 # A number's gap is its difference divided by `scale`, here about two standard deviations, so that it weighs
 # about as much as a category. A smaller scale gives a feature more weight.
+# A point must lie in each `range`, and a synopsis clips the rows to it. Widen any that a real value could pass.
 # Declare codes for an unknown value, as in `missing = [0]`. Remove columns that give the label away.
 # Declare each category's spellings, as in `values = { male = ["M", "m"], female = ["F"] }`. Otherwise a site or
 # a query that spells it differently never matches, and nothing says so."""
 
 
 def draft_schema(
-    source: Source, label: str, only: Sequence[str] = (), exclude: Sequence[str] = ()
+    source: Source, label: str, only: Sequence[str] = (), exclude: Sequence[str] = (), *, listed: bool = False
 ) -> tuple[str, list[str]]:
-    """The schema as commented TOML, and notices about what was left out or needs a look."""
+    """The schema as commented TOML, and notices about what was left out or needs a look.
+
+    With `listed`, each category gets its `values` if none is rare, as a synopsis needs.
+    """
     target = source.column(label)
     chosen, excluded = _positions(source, only), _positions(source, exclude)
     if clash := chosen & (excluded | {target.position}):
@@ -79,7 +84,9 @@ def draft_schema(
                 id_line = f"# id = {_string(name)}  # if every site has it; it never leaves the site\n"
         else:
             found = _doubted(found, Cells(sample, position), truth, label_kind)
-            features.append(_feature(name, found))
+            features.append(
+                _feature(name, found, _limits(found, Cells(source, position), Cells(sample, position), listed))
+            )
             notices += [f"Check {name!r}: {found.remark}."] if found.remark else []
     if not features:
         raise InputError(f"{source.origin} has no column that can be a feature. {' '.join(notices[:5])}".strip())
@@ -130,7 +137,11 @@ def _label(whole: Cells, sample: Cells) -> tuple[str, list[str], list[str]]:
         scattered = len(distinct) == counts.total() > 2
         if len(distinct) > _MOST_NUMBERED_CLASSES or scattered or (distinct != np.trunc(distinct)).any():
             notice = f'The label {name!r} is taken for a number. For classes, set kind = "category".'
-            return "number", [*lines, 'kind = "number"  # a prediction is the mean of the neighbours'], [notice]
+            return (
+                "number",
+                [*lines, 'kind = "number"  # a prediction is the mean of the neighbours', *_range(distinct)],
+                [notice],
+            )
     lines.append('kind = "category"  # a prediction is the commonest class among the neighbours')
     classes = _classes(whole)
     names = sorted(spellings.most_common(1)[0][0] for spellings in classes.values())
@@ -163,7 +174,25 @@ def _classes(cells: Cells) -> dict[str, Counter[str]]:
     return classes
 
 
-def _feature(name: str, found: Guess) -> str:
+def _limits(found: Guess, whole: Cells, sample: Cells, listed: bool) -> list[str]:
+    if found.kind == "number":
+        return _range(numbers_in(sample))
+    classes = _classes(whole) if found.kind == "category" and listed else {}
+    if not 0 < len(classes) <= _MOST_CLASSES or min(each.total() for each in classes.values()) < _LEAST_ROWS_PER_CLASS:
+        return []
+    return [f"values = [{', '.join(sorted(_string(each.most_common(1)[0][0]) for each in classes.values()))}]"]
+
+
+def _range(numbers: Floats) -> list[str]:
+    """Half as wide again on each side, and rounded so far that neither end tells of the patient nearest to it."""
+    if len(numbers := numbers[np.isfinite(numbers)]) < 20 or not 1e-40 < (span := float(np.ptp(numbers))) < 1e40:
+        return []
+    low, high, step = float(numbers.min()), float(numbers.max()), 10.0 ** math.floor(math.log10(span))
+    start = max(low - span / 2, 0) if low >= 0 else low - span / 2
+    return [f"range = [{math.floor(start / step) * step:.12g}, {math.ceil((high + span / 2) / step) * step:.12g}]"]
+
+
+def _feature(name: str, found: Guess, limits_of: list[str]) -> str:
     settings = [f'kind = "{found.kind}"']
     if found.size:
         settings.append(f"size = {found.size}")
@@ -171,7 +200,7 @@ def _feature(name: str, found: Guess) -> str:
         # The spread of a few rows says much about each of them, so it keeps one digit only.
         scale = float(f"{2 * found.spread:.{2 if found.present >= 20 else 1}g}")
         settings.append(f"scale = {min(max(scale, limits.MIN_SCALE), limits.MAX_SCALE):g}")
-    return f"{_key(name)} = {{ {', '.join(settings)} }}" + (f"  # {found.remark}" if found.remark else "")
+    return f"{_key(name)} = {{ {', '.join(settings + limits_of)} }}" + (f"  # {found.remark}" if found.remark else "")
 
 
 def _string(text: str) -> str:

@@ -54,6 +54,7 @@ def in_words(name: str, policy: AnalystPolicy) -> str:
         "It sees no distance, ID or site. But the answers at k and k + 1 differ by one patient, so two queries can "
         "give that patient's class or exact value, and probing can find out who it is.",
         "With filters it can pick that patient out." if policy.filters else "It cannot use filters.",
+        *(["It may spend whatever share the sites give this hub for synopses."] * policy.synopses),
         *(["Statistics from before and after an admission can give that patient's record."] * policy.statistics),
         f"It may ask for {', and '.join([outcomes, *(words for words, allowed in extras.items() if allowed)])}.",
         f"It may settle for an answer from {policy.min_sites} sites or more."

@@ -21,7 +21,7 @@ _TOP = 'schema = "schema.toml"\n'
 
 @dataclass(frozen=True)
 class Private:
-    """A trial whose sites give private votes and nothing else."""
+    """A trial whose sites give private votes and synopses, and nothing else."""
 
     epsilon: float
     shared_noise: bool = False
@@ -32,8 +32,6 @@ class Private:
 
     def tables(self, schema: Schema, fingerprints: Mapping[str, str]) -> str:
         """The end of each site.toml."""
-        if all(outcome.why_not_private for outcome in schema.outcomes):
-            raise InputError(f"{schema.outcome().why_not_private}.")
         if schema.id is None:
             raise InputError('--private needs `id = "COLUMN"` at the top of the schema, to keep spent votes under.')
         text = f"\n[privacy]\nepsilon = {float(self.epsilon)}\ndelta = 1e-6\nvotes_per_record = 10\n"
@@ -114,10 +112,13 @@ def _write(
     fingerprints = {name: certs.key_fingerprint(key.public_key()) for name, key in site_keys.items()}
     rules = _rules(agreed)
     access, privacy = ("private", private.tables(agreed, fingerprints)) if private else ("neighbors", "")
+    synopses = "synopsis_share = 1\n" if private else ""
     for name, address in sites.items():
         folder = root / "sites" / name
         settings = templates.site(name, address and listen_address(address), {} if address else hubs)
-        settings += "".join(f'\n[clients.{each}]\naccess = "{access}"\n{rules}' for each in (COORDINATOR, *hubs))
+        settings += "".join(
+            f'\n[clients.{each}]\naccess = "{access}"\n{rules}{synopses}' for each in (COORDINATOR, *hubs)
+        )
         enrol(folder, name, "site", settings + privacy, dials_out=not address)
         State.create(folder / "state.sqlite", folder / "site.secret")
     policy = f"min_k = 5\n{rules}intervals = true\n"

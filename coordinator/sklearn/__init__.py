@@ -9,11 +9,13 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from coordinator.asker import Asker
 from coordinator.client.faults import Fault, Faults
 from coordinator.federation import Federation
 from coordinator.options import OPTIONS, Options
 from coordinator.results import Results
 from coordinator.sklearn.classes import Classes
+from coordinator.synopsis.answering import Synopsis
 from fedknn.errors import InputError, import_extra
 from fedknn.schema import Column, choices, values
 
@@ -38,6 +40,7 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
     outcome: str | None = None
     features: Sequence[str] | None = None
     scales: choices.Given | None = None
+    synopsis: Synopsis | str | os.PathLike[str] | None = None
 
     def __init__(
         self,
@@ -50,6 +53,7 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         outcome: str | None = None,
         features: Sequence[str] | None = None,
         scales: choices.Given | None = None,
+        synopsis: Synopsis | str | os.PathLike[str] | None = None,
     ) -> None:
         self.config = config
         self.n_neighbors = n_neighbors
@@ -59,12 +63,14 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         self.outcome = outcome
         self.features = features
         self.scales = scales
+        self.synopsis = synopsis
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
         """Check that the federation can answer and that X fits its schema. Neither X nor y is sent or kept."""
-        with Federation.open(self.config) as federation:
+        with self._open() as federation:
             schema = federation.schema
-            options, outcome = Options.of(schema, self.n_neighbors, self._keywords()), schema.outcome(self.outcome)
+            options = federation._options(self.n_neighbors, self._keywords())
+            outcome = schema.outcome(options.outcome)
             if outcome.kind != self._label_kind:
                 other = {"number": "FederatedKNeighborsRegressor", "category": "FederatedKNeighborsClassifier"}
                 raise InputError(
@@ -72,7 +78,8 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
                 )
             if X is not None:
                 federation._points(_rows(X, None), options)
-            self._check_ready(federation)
+            if isinstance(federation, Federation):
+                self._check_ready(federation)
         self._fit_labels(outcome.column, y)
         names = _names(X)
         self.n_features_in_ = len(names) if names else X.shape[1] if hasattr(X, "shape") else schema.dimensions
@@ -105,6 +112,11 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
     def _fit_labels(self, label: Column, y: Any) -> None:
         pass
 
+    def _open(self) -> Asker:
+        if self.synopsis is None:
+            return Federation.open(self.config)
+        return self.synopsis if isinstance(self.synopsis, Synopsis) else Synopsis.open(self.synopsis)
+
     def _keywords(self) -> dict[str, Any]:
         return {name: value for name, value in self.get_params().items() if name in OPTIONS}
 
@@ -119,9 +131,9 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
 
     def _ask(self, X: Any, k: int, *, need_neighbors: bool = False) -> Results:
         check_is_fitted(self)
-        with Federation.open(self.config) as federation:
-            if need_neighbors and federation._config.hubs:
-                raise InputError("A hub shows an analyst no neighbours. kneighbors needs a coordinator's config.")
+        with self._open() as federation:
+            if need_neighbors and federation._role != "coordinator":
+                raise InputError("A hub or a synopsis shows no neighbours. kneighbors needs a coordinator's config.")
             results = federation.query_many(_rows(X, getattr(self, "feature_names_in_", None)), k, **self._keywords())
         for row, result in enumerate(results, 1):
             if result.prediction is None:
@@ -159,6 +171,7 @@ class FederatedKNeighborsClassifier(ClassifierMixin, _FederatedKNeighbors):  # t
                 if (key := self._classes.key(name)) not in columns:
                     raise InputError(f"The sites hold the class {name!r}, which y did not have. {fix}")
                 votes[row, columns[key]] = count
+        votes[~votes.any(axis=1)] = 1  # noise can leave a synopsis's cells empty
         shares: NDArray[np.float64] = votes / votes.sum(axis=1, keepdims=True)
         return shares
 

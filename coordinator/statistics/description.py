@@ -22,6 +22,9 @@ class Description:
     sites: dict[str, Figures]
     """Each has the four keys above. Empty for an analyst."""
     warnings: list[str]
+    privacy: dict[str, dict[str, float]] | None = None
+    """From a synopsis, each site's guarantee. Its figures are noisy, and have their standard errors beside them."""
+    rows_error: float | None = None
 
     @staticmethod
     def of(pooled: Aggregates, sites: Mapping[str, Aggregates], schema: Schema) -> "Description":
@@ -30,7 +33,7 @@ class Description:
 
     def to_dict(self) -> dict[str, Any]:
         """The description as `--json` prints it."""
-        return dict(vars(self))
+        return {name: value for name, value in vars(self).items() if value is not None or name in ("rows", "label")}
 
     def __repr__(self) -> str:
         return f"Description(rows={self.rows}, features=<{len(self.features)}>, warnings={self.warnings!r})"

@@ -4,7 +4,6 @@ from coordinator.reports import html
 from coordinator.reports.plots import Axis, Line, plot
 from coordinator.statistics import terminal
 from coordinator.statistics.description import Description, Figures
-from fedknn.statistics.messages import ROUNDING
 
 _MAX_LINES = 7
 
@@ -19,7 +18,7 @@ def page(found: Description, label: str) -> str:
         html.plots(drawn),
         "<h2>The figures</h2>",
         html.table(terminal.table(found, label)),
-        html.paragraph(ROUNDING, "note"),
+        html.paragraph(terminal.footnote(found), "note"),
     ]
     return html.page("The federation's data", parts)
 

@@ -2,6 +2,7 @@
 
 import math
 
+from coordinator.client.private import guarantees
 from coordinator.statistics.description import Description, Figures
 from coordinator.statistics.tuning import Tuning
 from fedknn.statistics.messages import ROUNDING
@@ -14,7 +15,16 @@ _MAX_CATEGORIES = 12
 
 
 def described(found: Description, label: str) -> str:
-    return f"{columns(table(found, label))}\n\n{ROUNDING}"
+    return f"{columns(table(found, label))}\n\n{footnote(found)}"
+
+
+def footnote(found: Description) -> str:
+    if found.privacy is None:
+        return ROUNDING
+    error = max(each["count_error"] for each in found.features.values())
+    return (
+        f"These figures are noisy. Each count has a standard error of about {error:.2g}. {guarantees(found.privacy)[0]}"
+    )
 
 
 def tables(found: Description) -> dict[str, Figures]:
@@ -82,5 +92,7 @@ def _spread(figures: Figures) -> str:
         return "withheld" if figures.get("withheld") else "-"
     if isinstance(mean, list):
         return "in --json"
+    if "mean_error" in figures:
+        return f"{mean:.4g} ± {figures['mean_error']:.2g} ({sd:.3g} ± {figures['sd_error']:.2g})"
     digits = 4 + (min(11, max(0, int(math.log10(abs(mean) / sd)) - 1)) if mean and sd else 0)
     return f"{mean:.{digits}g} ({sd:.3g})"

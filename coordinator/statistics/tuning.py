@@ -3,7 +3,7 @@
 import math
 import statistics
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import tomli_w
@@ -47,16 +47,32 @@ def tune(
         )
     found = effects.estimate(crossed.products, crossed.rows, outcome, [feature.name for feature in used]).effects
     summaries = {feature.name: described.features.get(feature.name, Summary()) for feature in used}
+    warnings = list(dict.fromkeys(crossed.warnings + described.warnings))  # another unit spoils a scale
+    unseen = _unseen(crossed.products, crossed.rows, schema, outcome)
+    return replace(
+        from_effects(found, summaries, described.rows or 0, schema, outcome, warnings, unseen), rows=crossed.rows
+    )
+
+
+def from_effects(
+    found: dict[str, effects.Effect],
+    summaries: dict[str, Summary],
+    rows: int,
+    schema: Schema,
+    outcome: Outcome,
+    warnings: list[str],
+    unseen: str | None = None,
+) -> Tuning:
+    """`summaries` are those of the features in use. `unseen` is a reason to keep the schema's scales."""
+    used = list(map(schema.feature, summaries))
     gaps = {feature.name: _usual_gap(feature, summaries[feature.name]) for feature in used}
     weights = {name: effect.size for name, effect in found.items() if effect.size and gaps[name]}
-    warnings = list(dict.fromkeys(crossed.warnings + described.warnings))  # another unit spoils a scale
     scales = {feature.name: math.inf for feature in schema.features}
     reasons = dict.fromkeys(scales, "not chosen")
-    unseen = _unseen(crossed.products, crossed.rows, schema, outcome)
     if weights and not unseen:
         unknown = [name for name, gap in gaps.items() if gap and name not in found]
         weights |= dict.fromkeys(unknown, statistics.median(weights.values()))
-        unit = _unit(weights, summaries, described.rows or 0, schema)
+        unit = _unit(weights, summaries, rows, schema)
         scales |= {name: _rounded(gaps[name] / math.sqrt(unit * weight)) for name, weight in weights.items()}
         reasons |= {name: _reason(found.get(name), gap) for name, gap in gaps.items()}
     else:
@@ -66,7 +82,7 @@ def tune(
     if schema.metric == "hamming":
         warnings.append("Under hamming scales have no effect, so only the dropped features matter.")
     sizes = {name: found[name].size if name in found else None for name in scales}
-    return Tuning(outcome.name, crossed.rows, scales, sizes, reasons, warnings)
+    return Tuning(outcome.name, rows, scales, sizes, reasons, warnings)
 
 
 def _unseen(products: Products, rows: int, schema: Schema, outcome: Outcome) -> str | None:

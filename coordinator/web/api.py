@@ -17,7 +17,7 @@ from starlette.responses import Response, StreamingResponse
 from starlette.routing import Route, Router
 from starlette.types import Receive, Scope, Send
 
-from coordinator.federation import Federation
+from coordinator.asker import Asker
 from coordinator.predicting.table import Predictions, Record
 from coordinator.web import bodies, documents, problems
 from coordinator.web.problems import Rejected, as_json
@@ -39,8 +39,8 @@ _MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascrip
 class Api:
     """An ASGI application. It admits everyone, so it belongs behind a `Guard`."""
 
-    def __init__(self, federation: Federation) -> None:
-        self._federation = federation
+    def __init__(self, asker: Asker) -> None:
+        self._asker = asker
         self._requests = 0
         self._tables = anyio.Semaphore(MAX_TABLES)
         routes = [
@@ -48,7 +48,7 @@ class Api:
             Route("/v1/predict", _Sending(self._predict), methods=["POST"]),
             Route("/v1/describe", self._describe),
             Route("/v1/status", self._status),
-            Route("/v1/schema", _fixed(as_json(documents.schema(federation)))),
+            Route("/v1/schema", _fixed(as_json(documents.schema(asker)))),
             Route("/openapi.json", _fixed(as_json(documents.openapi()))),
             Route("/page/predict", _Sending(self._predict_with_progress), methods=["POST"]),
         ]
@@ -80,14 +80,14 @@ class Api:
 
     async def _query(self, request: Request) -> Response:
         content = await _body(request, MAX_QUERY_BYTES)
-        return await run_in_threadpool(lambda: as_json(bodies.query(self._federation, content).to_dict()))
+        return await run_in_threadpool(lambda: as_json(bodies.query(self._asker, content).to_dict()))
 
     async def _describe(self, request: Request) -> Response:
         options = bodies.parameters(request.query_params, bodies.DESCRIBE)
-        return await run_in_threadpool(lambda: as_json(self._federation.describe(**options).to_dict()))
+        return await run_in_threadpool(lambda: as_json(self._asker.describe(**options).to_dict()))
 
     async def _status(self, _: Request) -> Response:
-        return as_json(await run_in_threadpool(self._federation.status))
+        return as_json(await run_in_threadpool(self._asker.status))
 
     async def _predict(self, request: Request, send: Send) -> None:
         async with self._table(request) as table:
@@ -140,7 +140,7 @@ class Api:
     async def _table(self, request: Request) -> AsyncIterator[Predictions]:
         """Tables take turns from before they are read until their reply is sent, which bounds the memory they hold."""
         async with self._tables:
-            yield await run_in_threadpool(bodies.predictions, self._federation, await _body(request, MAX_TABLE_BYTES))
+            yield await run_in_threadpool(bodies.predictions, self._asker, await _body(request, MAX_TABLE_BYTES))
 
 
 class _Sending:

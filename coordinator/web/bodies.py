@@ -6,8 +6,8 @@ from typing import Any, cast
 
 import msgspec
 
-from coordinator.federation import Federation
-from coordinator.options import TYPES, Keywords, Options
+from coordinator.asker import Asker
+from coordinator.options import TYPES, Keywords
 from coordinator.predicting.table import Predictions, wanted_columns
 from coordinator.results import Result
 from coordinator.web.problems import Rejected
@@ -33,31 +33,31 @@ _DEFAULT_K = 10
 _MOST_TRIED = 256  # each try walks the whole schema
 
 
-def query(federation: Federation, content: bytes) -> Result:
+def query(asker: Asker, content: bytes) -> Result:
     given = parse(content, QUERY)
     if "point" not in given:
         raise InputError('The body needs a point, as in {"point": {"age": 63}, "k": 10}.')
-    schema, point = federation.schema, points.parse_json(bytes(given["point"]), "The point")
+    schema, point = asker.schema, points.parse_json(bytes(given["point"]), "The point")
     try:
-        return federation.query(point, given.get("k", _DEFAULT_K), **_keywords(given))
+        return asker.query(point, given.get("k", _DEFAULT_K), **_keywords(given))
     except InputError as error:
         error.facts["features"] = _faulty_features(point, schema)
         raise
 
 
-def predictions(federation: Federation, content: bytes) -> Predictions:
+def predictions(asker: Asker, content: bytes) -> Predictions:
     """Checks every row, and sends nothing."""
-    given, schema = parse(content, PREDICT), federation.schema
+    given, schema = parse(content, PREDICT), asker.schema
     if ("points" in given) == ("table" in given):
         raise InputError("The body needs either `points`, a list of them, or `table`, a file's content in base64.")
-    options = Options.of(schema, given.get("k", _DEFAULT_K), _keywords(given))
+    options = asker._options(given.get("k", _DEFAULT_K), _keywords(given))
     id_column, reading = given.get("id_column"), {name: given[name] for name in READING if name in given}
     if "table" in given:
         source = open_content(
             "The table", given["table"], TableOptions(**reading), wanted_columns(schema, options, id_column)
         )
         _check_rows(source.rows)
-        return Predictions.read(federation, options, source, id_column)
+        return Predictions.read(asker, options, source, id_column)
     if reading:
         raise InputError(f"`{next(iter(reading))}` says how to read a `table`, and does not apply to `points`.")
     rows = points.parse_json(bytes(given["points"]), "`points`")
@@ -65,7 +65,7 @@ def predictions(federation: Federation, content: bytes) -> Predictions:
         raise InputError("`points` must be a list, with an object or an array for each point.")
     _check_rows(len(rows))
     checked = points.from_rows(rows, schema, used=options.used(schema))
-    return Predictions(federation, options, checked, *_carried(rows, id_column, schema))
+    return Predictions(asker, options, checked, *_carried(rows, id_column, schema))
 
 
 def parse(content: bytes, kinds: Mapping[str, Any]) -> dict[str, Any]:

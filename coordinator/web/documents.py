@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from coordinator.federation import Federation
+from coordinator.asker import Asker
 from coordinator.results import Result, Status
 from coordinator.statistics.description import Description
 from coordinator.web import bodies
@@ -23,17 +23,18 @@ _ERRORS = {
 }
 
 
-def schema(federation: Federation) -> dict[str, Any]:
-    agreed = federation.schema
+def schema(asker: Asker) -> dict[str, Any]:
+    agreed, usual = asker.schema, asker._options(1, {})
+    outcomes = [agreed.outcome(usual.outcome)] if asker._role == "synopsis" else agreed.outcomes
     return {
-        "asker": "analyst" if federation._config.hubs else "coordinator",
+        "asker": asker._role,
         "metric": agreed.metric,
         "id": agreed.id,
-        "label": agreed.outcome().name,
+        "label": outcomes[0].name,
         "features": [
-            _shown(each) | {"scale": each.scale, "size": each.size, "range": each.range} for each in agreed.features
+            _shown(each) | {"scale": each.scale, "size": each.size, "range": each.range} for each in usual.used(agreed)
         ],
-        "outcomes": list(map(_outcome, agreed.outcomes)),
+        "outcomes": list(map(_outcome, outcomes)),
     }
 
 

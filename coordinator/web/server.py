@@ -11,7 +11,7 @@ from pathlib import Path
 
 import uvicorn
 
-from coordinator.federation import Federation
+from coordinator.asker import Asker
 from coordinator.web.access import Guard
 from coordinator.web.api import Api
 from fedknn.addresses import split_address
@@ -59,10 +59,10 @@ class Server:
         address = f"https://{host}" if proxied else f"http{'s' if self._certificate else ''}://{host}:{self._port}"
         return f"{address}/?token={f'${TOKEN_VARIABLE}' if self._given_token else self.token}"
 
-    def prepare(self, federation: Federation) -> uvicorn.Server:
+    def prepare(self, asker: Asker) -> uvicorn.Server:
         hosts = self._hosts + ([] if _is_wildcard(self._host) else [self._host])
         config = uvicorn.Config(
-            Guard(Api(federation), self.token, hosts, behind_proxy=self._behind_proxy),
+            Guard(Api(asker), self.token, hosts, behind_proxy=self._behind_proxy),
             ssl_certfile=self._certificate,
             ssl_keyfile=self._key,
             access_log=False,  # the link holds the token

@@ -18,6 +18,7 @@ from fedknn.protocol.messages import Question
 from fedknn.schema import Schema
 from fedknn.schema.points import short_digests
 from fedknn.statistics.messages import Wanted
+from fedknn.synopsis.plan import Plan
 
 log = logging.getLogger("fedknn")
 
@@ -62,6 +63,14 @@ class AuditedCall(Generic[P]):
         if request.analyst:
             self._who["analyst"] = request.analyst
         self._asked = {"statistics": "cross-products" if request.products else "summaries"}
+        self._points = self._due = 1
+
+    def note_synopsis(self, plan: Plan) -> None:
+        """As `note`. A synopsis costs one query, besides its share of the budget."""
+        if plan.analyst:
+            self._who["analyst"] = plan.analyst
+        terms = {name: value for name, value in vars(plan).items() if value and name not in ("analyst", "outcome")}
+        self._asked = {"synopsis": terms, "outcome": plan.outcome}
         self._points = self._due = 1
 
     @contextmanager

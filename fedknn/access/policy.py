@@ -56,6 +56,10 @@ class Policy(Settings, frozen=True, kw_only=True):
     def allows_outcome(self, outcome: Outcome, schema: Schema) -> bool:
         return fold(outcome.name) in map(fold, [schema.label.name] if self.outcomes is None else self.outcomes)
 
+    def check_outcome(self, name: str, schema: Schema) -> None:
+        if not self.allows_outcome(outcome := schema.outcome(name), schema):
+            raise Refusal("outcomes", f"you may not ask for {outcome.name!r}. Retry once its administrator lists it")
+
     def check(self, question: Question, k: int | None, schema: Schema) -> None:
         """`k` is None where the question has none."""
         if k is not None and k > self.max_k:
@@ -64,7 +68,6 @@ class Policy(Settings, frozen=True, kw_only=True):
             )
         if question.filters and not self.filters:
             raise Refusal("filters", "filters are not allowed. Retry without them")
-        if not self.allows_outcome(outcome := schema.outcome(question.outcome), schema):
-            raise Refusal("outcomes", f"you may not ask for {outcome.name!r}. Retry once its administrator lists it")
+        self.check_outcome(question.outcome, schema)
         if not self.scales and scales.chosen(question.scales, schema):
             raise Refusal("scales", "scales of your own are not allowed. Retry without them")

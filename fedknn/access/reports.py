@@ -61,7 +61,11 @@ class Query:
     """Whatever else the question set."""
 
 
-_OTHER_TERMS = [name for name in (*TERMS, "radii", "max_distance", "min_sites") if name not in Query.__annotations__]
+_OTHER_TERMS = [
+    name
+    for name in (*TERMS, "radii", "max_distance", "min_sites", "synopsis", "share_spent")
+    if name not in Query.__annotations__
+]
 
 
 def queries(

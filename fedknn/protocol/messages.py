@@ -23,6 +23,7 @@ from fedknn.protocol.rounds import (
 from fedknn.schema.filters import Filter
 from fedknn.schema.points import Points
 from fedknn.schema.scales import Scales
+from fedknn.synopsis.plan import Parameters, Plan
 
 __all__ = [
     "ID_BYTES",
@@ -110,6 +111,7 @@ class Guarantee:
     sigma: float
     honest: int = 0
     epsilon_if_all_collude: float = 0.0
+    synopsis_epsilon: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -144,7 +146,19 @@ class MaskedVotes:
     may_have_retired: Sequence[bool] = ()
 
 
-PrivateRequest = OpenPrivate | Shell
+@dataclass(frozen=True)
+class OpenSynopsis:
+    plan: Plan
+    roster: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Sums:
+    parameters: Parameters
+    keys: Sequence[SignedKey] = ()
+
+
+PrivateRequest = OpenPrivate | Shell | OpenSynopsis | Sums
 PrivateReply = Guarantee | Offer | NoisyVotes | MaskedVotes
 Request = Open | Probes | Claims | PrivateRequest
 Reply = Answers | Labels | PrivateReply

@@ -1,27 +1,44 @@
-"""The steps of private votes on the wire. `wire` hands them over."""
+"""The steps of private votes and synopses on the wire. `wire` hands them over."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields, replace
+from typing import Any
 
 from fedknn import limits
 from fedknn.errors import InputError
+from fedknn.names import is_name
 from fedknn.protocol import messages as m
-from fedknn.protocol.questions import check_radii, decode_question, encode_question
+from fedknn.protocol import older
+from fedknn.protocol.questions import check_radii, decode_question, different_schema, encode_question
 from fedknn.schema import Schema
+from fedknn.synopsis.plan import Parameters, Plan
+from fedknn.text import fold
 from fedknn.v1 import site_pb2 as pb
 
 
 def encode_request(request: m.PrivateRequest, schema: Schema) -> pb.QueryRequest:
-    if isinstance(request, m.Shell):
+    if isinstance(request, m.Shell | m.Sums):
         keys = [pb.SignedKey(**key._asdict()) for key in request.keys]
+        if isinstance(request, m.Sums):
+            return pb.QueryRequest(sums=pb.Sums(keys=keys, **vars(request.parameters)))
         return pb.QueryRequest(shell=pb.Shell(points=request.points, keys=keys))
+    if isinstance(request, m.OpenSynopsis):
+        opening = pb.OpenSynopsis(plan=encode_plan(request.plan, schema), members=request.roster)
+        return pb.QueryRequest(open_synopsis=opening)
     question = encode_question(request.question, schema)
     return pb.QueryRequest(open_private=pb.OpenPrivate(question=question, radii=request.radii, members=request.roster))
 
 
 def decode_request(message: pb.QueryRequest, schema: Schema) -> m.PrivateRequest:
     opening, shell = message.open_private, message.shell
-    if max(len(shell.points), len(shell.keys)) > limits.MAX_BATCH_POINTS:
+    if (
+        max(len(shell.points), len(shell.keys), len(message.sums.keys), len(message.open_synopsis.members))
+        > limits.MAX_BATCH_POINTS
+    ):
         raise InputError("the message has more entries than a batch has points")
+    if message.HasField("open_synopsis"):
+        return m.OpenSynopsis(decode_plan(message.open_synopsis.plan, schema), tuple(message.open_synopsis.members))
+    if message.HasField("sums"):
+        return m.Sums(Parameters(**_fields(message.sums, Parameters)), tuple(map(_key, message.sums.keys)))
     if message.HasField("shell"):
         return m.Shell(tuple(shell.points), tuple(map(_key, shell.keys)))
     check_radii(opening.radii)
@@ -58,7 +75,29 @@ def decode_reply(message: pb.QueryResponse) -> m.PrivateReply:
 
 
 def decode_guarantee(stated: pb.Guarantee) -> m.Guarantee:
-    return m.Guarantee(stated.epsilon, stated.delta, stated.sigma, stated.honest, stated.epsilon_if_all_collude)
+    return m.Guarantee(**_fields(stated, m.Guarantee))
+
+
+def encode_plan(plan: Plan, schema: Schema) -> pb.Plan:
+    return pb.Plan(schema=older.question_fingerprint(schema, plan.outcome, True), **vars(plan))
+
+
+def decode_plan(message: pb.Plan, schema: Schema) -> Plan:
+    """Checked, and with this schema's own spelling of each name."""
+    plan = Plan(**_fields(message, Plan))
+    known = [each.name for each in schema.outcomes if fold(each.name) == fold(plan.outcome)]
+    if not known or message.schema != older.question_fingerprint(schema, known[0], True):
+        raise different_schema(outcome=True)
+    if (plan.analyst and not is_name(plan.analyst)) or len(plan.features) > len(schema.features):
+        raise InputError("the analyst's name or the list of features is malformed")
+    features = tuple(schema.feature(name[:1000]).name for name in plan.features)
+    return replace(plan, outcome=known[0], features=features).checked(schema)
+
+
+def _fields(message: object, kind: Any) -> dict[str, Any]:
+    """The message's value for each field of a dataclass, with lists as tuples."""
+    found = {each.name: getattr(message, each.name) for each in fields(kind)}
+    return {name: value if isinstance(value, str | int | float) else tuple(value) for name, value in found.items()}
 
 
 def _key(signed: pb.SignedKey) -> m.SignedKey:

@@ -7,9 +7,10 @@ something is named for an upgrade, and never answers another question.
 from fedknn.protocol.messages import TERMS
 
 STATISTICS = "statistics"
+SYNOPSIS = "synopsis"
 SHARED_NOISE = "shared noise"
 RETIREMENT = "retirement"
 """Private votes say whether earlier questions could have retired records."""
 
-ALL = (*TERMS, STATISTICS, SHARED_NOISE, RETIREMENT)
+ALL = (*TERMS, STATISTICS, SHARED_NOISE, RETIREMENT, SYNOPSIS)
 """Each of a question's terms is listed under its own name."""

@@ -77,7 +77,7 @@ def decode_request(data: bytes, schema: Schema) -> m.Request:
         case "packed_claims":
             points, counts = _columns(InputError, message.packed_claims.points, message.packed_claims.counts)
             return m.Claims(points, counts)
-        case "open_private" | "shell":
+        case "open_private" | "shell" | "open_synopsis" | "sums":
             return private.decode_request(message, schema)
     raise InputError("the request is of no kind that this version knows")
 

@@ -29,6 +29,7 @@ class ColumnTable(Settings, frozen=True, kw_only=True):
     missing: tuple[Code, ...] = ()
     title: _Text = None
     unit: _Text = None
+    range: tuple[float, float] | None = None
 
 
 class LabelTable(ColumnTable, frozen=True, kw_only=True):
@@ -40,7 +41,6 @@ class FeatureTable(ColumnTable, frozen=True, kw_only=True):
     kind: Kind
     scale: Annotated[float, Meta(ge=limits.MIN_SCALE, le=limits.MAX_SCALE)] = 1.0
     size: Annotated[int, Meta(ge=1, le=limits.MAX_DIMENSIONS)] | None = None
-    range: tuple[float, float] | None = None
 
 
 class OutcomeTable(ColumnTable, frozen=True, kw_only=True):
@@ -64,7 +64,7 @@ class Column:
     title: str | None = None
     unit: str | None = None
     range: tuple[float, float] | None = None
-    """The values that a query may have, ends included."""
+    """The values that a query may have, ends included. A synopsis clips the rows to it."""
 
     @property
     def form(self) -> Form:
@@ -83,6 +83,11 @@ class Column:
         """All that bears on an answer."""
         values = {name: sorted(codes) for name, codes in (self.values or {}).items()}
         return [fold(self.name), self.kind, self.scale, self.size, values, sorted(self.missing)]
+
+    def to_table(self) -> dict[str, Any]:
+        """The keys of schema.toml that a feature and an outcome share."""
+        keys = {name: getattr(self, name) for name in ("kind", "values", "missing", "title", "unit", "range")}
+        return {name: value for name, value in keys.items() if value}
 
     @property
     def range_in_words(self) -> str:
@@ -117,6 +122,12 @@ class Outcome:
     def values(self) -> dict[str, tuple[str, ...]] | None:
         return self.column.values
 
+    def to_table(self) -> dict[str, Any]:
+        table = self.column.to_table() | {"kind": self.kind}
+        if self.event is None:
+            return table | {"column": self.column.name}
+        return table | {"time": self.column.name, "event": self.event.name, "values": self.event.values}
+
     @property
     def why_not_private(self) -> str | None:
         """None if private votes can count it."""
@@ -147,9 +158,7 @@ def feature(name: str, table: FeatureTable) -> Column:
     """This and the functions below raise ValueError."""
     if ("size" in FORMS[table.kind].keys) != (table.size is not None):
         raise ValueError(f"{name}: a vector needs `size`, and no other kind takes it")
-    if table.range is not None and ("range" not in FORMS[table.kind].keys or not table.range[0] <= table.range[1]):
-        raise ValueError(f"{name}: `range` is [low, high], for a number or a vector")
-    return replace(column(name, table.kind, table), scale=table.scale, size=table.size or 1, range=table.range)
+    return replace(column(name, table.kind, table), scale=table.scale, size=table.size or 1)
 
 
 def outcome(name: str, table: OutcomeTable) -> Outcome:
@@ -170,6 +179,8 @@ def outcome(name: str, table: OutcomeTable) -> Outcome:
 def column(name: str, kind: Kind, table: ColumnTable) -> Column:
     if table.values is not None and "values" not in FORMS[kind].keys:
         raise ValueError(f"{name}: only a category takes `values`")
+    if table.range is not None and ("range" not in FORMS[kind].keys or not table.range[0] <= table.range[1]):
+        raise ValueError(f"{name}: `range` is [low, high], for a number or a vector")
     values: dict[str, tuple[str, ...]] | None = None
     if isinstance(table.values, list):
         values = {spell(code): (spell(code),) for code in table.values}
@@ -177,7 +188,15 @@ def column(name: str, kind: Kind, table: ColumnTable) -> Column:
         values = {key: _spellings(c if isinstance(c, list) else [c]) for key, c in table.values.items()}
     if values is not None and not (values and all(0 < len(v.encode()) <= limits.MAX_TEXT_BYTES for v in values)):
         raise ValueError(f"{name}: `values` needs names of 1 to {limits.MAX_TEXT_BYTES} bytes")
-    made = Column(name, kind, values=values, missing=_spellings(table.missing), title=table.title, unit=table.unit)
+    made = Column(
+        name,
+        kind,
+        values=values,
+        missing=_spellings(table.missing),
+        title=table.title,
+        unit=table.unit,
+        range=table.range,
+    )
     try:
         _ = made.vocabulary
     except ValueError as error:

@@ -48,6 +48,18 @@ class Schema:
         """Build a schema from parsed TOML."""
         return _build(config.convert(tables, _SchemaFile, "schema"), "schema")
 
+    def to_tables(self, outcome: str) -> dict[str, Any]:
+        """What `from_tables` takes. It leaves out the metric, and every other outcome but the one named."""
+        features = {
+            each.name: each.to_table()
+            | {"scale": each.scale}
+            | ({"size": each.size} if "size" in each.form.keys else {})
+            for each in self.features
+        }
+        others = {each.name: each.to_table() for each in self.other_outcomes if each.name == outcome}
+        label = self.label.to_table() | {"name": self.label.name}
+        return {"id": self.id, "label": label, "outcomes": others, "features": features}
+
     @cached_property
     def dimensions(self) -> int:
         """Numbers and categories count one each, a vector its size."""

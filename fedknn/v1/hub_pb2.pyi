@@ -245,6 +245,57 @@ class AskResponse(_message.Message):
 Global___AskResponse: _TypeAlias = AskResponse  # noqa: Y015
 
 @_typing.final
+class SynopsisRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PLAN_FIELD_NUMBER: _builtins.int
+    MIN_SITES_FIELD_NUMBER: _builtins.int
+    TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
+    DRY_RUN_FIELD_NUMBER: _builtins.int
+    min_sites: _builtins.int
+    """0 means every site."""
+    timeout_seconds: _builtins.float
+    dry_run: _builtins.bool
+    """Only ask the sites for their terms."""
+    @_builtins.property
+    def plan(self) -> _site_pb2.Plan: ...
+    def __init__(
+        self,
+        *,
+        plan: _site_pb2.Plan | None = ...,
+        min_sites: _builtins.int = ...,
+        timeout_seconds: _builtins.float = ...,
+        dry_run: _builtins.bool = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dry_run", b"dry_run", "min_sites", b"min_sites", "plan", b"plan", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SynopsisRequest: _TypeAlias = SynopsisRequest  # noqa: Y015
+
+@_typing.final
+class SynopsisResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONTENT_FIELD_NUMBER: _builtins.int
+    content: _builtins.bytes
+    """JSON: the synopsis, or for a dry run its guarantee and noise. Sites are "site 1" and so on."""
+    def __init__(
+        self,
+        *,
+        content: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___SynopsisResponse: _TypeAlias = SynopsisResponse  # noqa: Y015
+
+@_typing.final
 class TunnelRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 

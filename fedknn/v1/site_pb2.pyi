@@ -247,6 +247,8 @@ class QueryRequest(_message.Message):
     SHELL_FIELD_NUMBER: _builtins.int
     PACKED_PROBES_FIELD_NUMBER: _builtins.int
     PACKED_CLAIMS_FIELD_NUMBER: _builtins.int
+    OPEN_SYNOPSIS_FIELD_NUMBER: _builtins.int
+    SUMS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def open(self) -> Global___Open: ...
     @_builtins.property
@@ -263,6 +265,10 @@ class QueryRequest(_message.Message):
 
     @_builtins.property
     def packed_claims(self) -> Global___PackedClaims: ...
+    @_builtins.property
+    def open_synopsis(self) -> Global___OpenSynopsis: ...
+    @_builtins.property
+    def sums(self) -> Global___Sums: ...
     def __init__(
         self,
         *,
@@ -273,12 +279,14 @@ class QueryRequest(_message.Message):
         shell: Global___Shell | None = ...,
         packed_probes: Global___PackedProbes | None = ...,
         packed_claims: Global___PackedClaims | None = ...,
+        open_synopsis: Global___OpenSynopsis | None = ...,
+        sums: Global___Sums | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "open", b"open", "open_private", b"open_private", "packed_claims", b"packed_claims", "packed_probes", b"packed_probes", "probes", b"probes", "shell", b"shell", "step", b"step"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "open", b"open", "open_private", b"open_private", "open_synopsis", b"open_synopsis", "packed_claims", b"packed_claims", "packed_probes", b"packed_probes", "probes", b"probes", "shell", b"shell", "step", b"step", "sums", b"sums"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "open", b"open", "open_private", b"open_private", "packed_claims", b"packed_claims", "packed_probes", b"packed_probes", "probes", b"probes", "shell", b"shell", "step", b"step"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "open", b"open", "open_private", b"open_private", "open_synopsis", b"open_synopsis", "packed_claims", b"packed_claims", "packed_probes", b"packed_probes", "probes", b"probes", "shell", b"shell", "step", b"step", "sums", b"sums"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "probes", "claims", "open_private", "shell", "packed_probes", "packed_claims"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "probes", "claims", "open_private", "shell", "packed_probes", "packed_claims", "open_synopsis", "sums"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -306,11 +314,11 @@ class QueryResponse(_message.Message):
 
     @_builtins.property
     def guarantee(self) -> Global___Guarantee:
-        """To `open_private`."""
+        """To `open_private` and `open_synopsis`."""
 
     @_builtins.property
     def votes(self) -> Global___NoisyVotes:
-        """To `shell`."""
+        """To `shell` and `sums`."""
 
     @_builtins.property
     def offer(self) -> Global___Offer:
@@ -778,6 +786,7 @@ class Guarantee(_message.Message):
     SIGMA_FIELD_NUMBER: _builtins.int
     HONEST_FIELD_NUMBER: _builtins.int
     EPSILON_IF_ALL_COLLUDE_FIELD_NUMBER: _builtins.int
+    SYNOPSIS_EPSILON_FIELD_NUMBER: _builtins.int
     epsilon: _builtins.float
     delta: _builtins.float
     sigma: _builtins.float
@@ -786,6 +795,8 @@ class Guarantee(_message.Message):
     """Under shared noise, how many of the site's listed members must add their share for `epsilon` to hold."""
     epsilon_if_all_collude: _builtins.float
     """Under shared noise, what holds if no other site does."""
+    synopsis_epsilon: _builtins.float
+    """To `open_synopsis`: the epsilon of that synopsis alone."""
     def __init__(
         self,
         *,
@@ -794,10 +805,11 @@ class Guarantee(_message.Message):
         sigma: _builtins.float = ...,
         honest: _builtins.int = ...,
         epsilon_if_all_collude: _builtins.float = ...,
+        synopsis_epsilon: _builtins.float = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["delta", b"delta", "epsilon", b"epsilon", "epsilon_if_all_collude", b"epsilon_if_all_collude", "honest", b"honest", "sigma", b"sigma"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["delta", b"delta", "epsilon", b"epsilon", "epsilon_if_all_collude", b"epsilon_if_all_collude", "honest", b"honest", "sigma", b"sigma", "synopsis_epsilon", b"synopsis_epsilon"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -956,3 +968,141 @@ class MaskedVotes(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___MaskedVotes: _TypeAlias = MaskedVotes  # noqa: Y015
+
+@_typing.final
+class Plan(_message.Message):
+    """What a synopsis is of. fedknn/synopsis/ defines the sums that follow from it."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SCHEMA_FIELD_NUMBER: _builtins.int
+    OUTCOME_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
+    RANGES_FIELD_NUMBER: _builtins.int
+    AT_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
+    NEW_ROWS_FIELD_NUMBER: _builtins.int
+    ANALYST_FIELD_NUMBER: _builtins.int
+    schema: _builtins.bytes
+    """A digest of the schema's fingerprint and the outcome's definition."""
+    outcome: _builtins.str
+    share: _builtins.float
+    """The part of each record's lifetime budget to spend."""
+    new_rows: _builtins.bool
+    """Go ahead over the records that can still pay, even if others cannot."""
+    analyst: _builtins.str
+    @_builtins.property
+    def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def ranges(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Low and high for each of those features that is no category, and then for an outcome that is a number."""
+
+    @_builtins.property
+    def at(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For survival, the grid."""
+
+    def __init__(
+        self,
+        *,
+        schema: _builtins.bytes = ...,
+        outcome: _builtins.str = ...,
+        features: _abc.Iterable[_builtins.str] | None = ...,
+        ranges: _abc.Iterable[_builtins.float] | None = ...,
+        at: _abc.Iterable[_builtins.float] | None = ...,
+        share: _builtins.float = ...,
+        new_rows: _builtins.bool = ...,
+        analyst: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "at", b"at", "features", b"features", "new_rows", b"new_rows", "outcome", b"outcome", "ranges", b"ranges", "schema", b"schema", "share", b"share"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Plan: _TypeAlias = Plan  # noqa: Y015
+
+@_typing.final
+class OpenSynopsis(_message.Message):
+    """It spends nothing. The reply's `sigma` is the noise that one sum would get if it had the whole share."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PLAN_FIELD_NUMBER: _builtins.int
+    MEMBERS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def plan(self) -> Global___Plan: ...
+    @_builtins.property
+    def members(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """As in OpenPrivate."""
+
+    def __init__(
+        self,
+        *,
+        plan: Global___Plan | None = ...,
+        members: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["members", b"members", "plan", b"plan"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OpenSynopsis: _TypeAlias = OpenSynopsis  # noqa: Y015
+
+@_typing.final
+class Sums(_message.Message):
+    """Asks for the next of a synopsis's four sums. The first charges the whole share. Each gets NoisyVotes or MaskedVotes."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEYS_FIELD_NUMBER: _builtins.int
+    CENTRES_FIELD_NUMBER: _builtins.int
+    UNITS_FIELD_NUMBER: _builtins.int
+    TERMS_FIELD_NUMBER: _builtins.int
+    NORM_FIELD_NUMBER: _builtins.int
+    TARGETS_FIELD_NUMBER: _builtins.int
+    WEIGHTS_FIELD_NUMBER: _builtins.int
+    EDGES_FIELD_NUMBER: _builtins.int
+    norm: _builtins.float
+    """A row's terms are shrunk to this norm."""
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___SignedKey]:
+        """For shared noise, with the first only."""
+
+    @_builtins.property
+    def centres(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """From the second on: how values become terms, and which terms are used."""
+
+    @_builtins.property
+    def units(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    @_builtins.property
+    def terms(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]: ...
+    @_builtins.property
+    def targets(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For the second: the outcome's bins by the targets that they add up to."""
+
+    @_builtins.property
+    def weights(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For the fourth: each term's weight in the score, and the edges of the score's cells."""
+
+    @_builtins.property
+    def edges(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        keys: _abc.Iterable[Global___SignedKey] | None = ...,
+        centres: _abc.Iterable[_builtins.float] | None = ...,
+        units: _abc.Iterable[_builtins.float] | None = ...,
+        terms: _abc.Iterable[_builtins.int] | None = ...,
+        norm: _builtins.float = ...,
+        targets: _abc.Iterable[_builtins.float] | None = ...,
+        weights: _abc.Iterable[_builtins.float] | None = ...,
+        edges: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "edges", b"edges", "keys", b"keys", "norm", b"norm", "targets", b"targets", "terms", b"terms", "units", b"units", "weights", b"weights"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Sums: _TypeAlias = Sums  # noqa: Y015

@@ -214,26 +214,24 @@ class Products(_message.Message):
     def means(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
     def sums(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """Terms by terms, centred. NaN where withheld."""
+        """Terms by terms, centred, of numbers clipped at two standard deviations. Each is rounded. NaN where withheld."""
 
     @_builtins.property
     def curved(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
-        """The positions of a term for each feature that has bends: a number, or a category of two groups."""
+        """The positions of the numbers that have bends."""
 
     @_builtins.property
     def bends(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """The outcome's terms by curved by curved: the centred outcome times the standardised product of the other two."""
-
-    @_builtins.property
-    def bins(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """Terms by (1 + the outcome's terms) by 14: the rows, and the centred outcome's sums, in bins a third of a standard
-        deviation wide around the term's mean. Merged bins share their figures. Zero where there are none.
+        """The outcome's terms by curved by curved. On each diagonal, the centred outcome times the number's standardised
+        square. The rest is NaN, or from version 0.2.0 and ignored.
         """
 
     @_builtins.property
-    def runs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """For each term, how many bins are left after merging. Pooled, it is a mean over the rows."""
+    def bins(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """Only version 0.2.0 fills these. It needs terms by (1 + the outcome's terms) by 14 zeros, and a zero for each term."""
 
+    @_builtins.property
+    def runs(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
     def baseline(self) -> Global___Baseline:
         """Absent where withheld."""

@@ -23,9 +23,11 @@ _IF_UNSET = {
 
 def facts(config: SiteConfig, state: State) -> Facts:
     privacy: Facts | None = None
+    spent: dict[str, float] = {}
     if config.privacy:
-        from site_agent.private.votes import describe, trusted
+        from site_agent.private.votes import describe, synopses_spent, trusted
 
+        spent = synopses_spent(config.privacy, state)
         privacy = dict(describe(config.privacy, state))
         if config.privacy.shared:
             privacy["sites"] = list(config.privacy.shared.sites)
@@ -36,6 +38,8 @@ def facts(config: SiteConfig, state: State) -> Facts:
         name: _client(policy, config.privacy) | {"ended": policy.until is not None and policy.until < today}
         for name, policy in config.clients.items()
     }
+    for name, client in clients.items():
+        client["synopsis_share_spent"] = spent.get(name.lower(), 0.0)
     return {"site": config.name, "privacy": privacy, "clients": clients}
 
 
@@ -72,6 +76,7 @@ def _client(policy: ClientPolicy, privacy: Privacy | None) -> Facts:
         "statistics": exact and policy.statistics,
         "min_cell": policy.min_cell,
         "votes_per_record": policy.votes_per_record,
+        "synopsis_share": policy.synopsis_share,
         "until": policy.until and policy.until.isoformat(),
         "deny_analysts": list(policy.deny_analysts),
         "unset": [
@@ -111,11 +116,19 @@ def _worst(client: Facts, privacy: Facts | None) -> list[str]:
     if privacy:
         share = _least(privacy["votes_per_record"], client["votes_per_record"])
         lines.append(
-            f"Private votes, of all clients together, tell about a record no more than epsilon {privacy['epsilon']:g} "
+            "Private votes and synopses, of all clients together, tell about a record no more than epsilon "
+            f"{privacy['epsilon']:g} "
             f"and delta {privacy['delta']:g} allow, for life: each count has noise of "
             f"{privacy['sigma']:.3g}. It may take {share:,} of each record's "
             f"{privacy['votes_per_record']:,} votes."
         )
+        if client["synopsis_share"]:
+            lines.append(
+                f"It may also spend {client['synopsis_share']:.0%} of each record's budget on synopses, and has "
+                "asked for "
+                f"{client['synopsis_share_spent']:.0%}. A synopsis is a file of noisy sums, which it can keep and "
+                "publish."
+            )
         lines += ["That does not cover what it gets exactly."] if client["access"] == "neighbors" else []
         lines += _assumptions(privacy) if "honest" in privacy else []
     if client["may_be_hub"]:

@@ -1,11 +1,11 @@
-"""The steward's commands: `policy`, `privacy` and `lookup`."""
+"""The steward's commands: `policy`, `privacy`, `set-privacy` and `lookup`."""
 
 import json
 from typing import Annotated
 
 import typer
 
-from fedknn.cli import example, flags, group, note
+from fedknn.cli import example, flags, group, joining, note
 from fedknn.cli.audit import Archives, warn_of_absent
 from fedknn.errors import InputError
 from fedknn.text import columns
@@ -78,3 +78,51 @@ def privacy(as_json: flags.Json = False, config: Config = DEFAULT) -> None:
         note(f"Private votes are off, since this site was restored from a backup of {time}. See `resume-votes`.")
     if trusted := [name for name, client in settings.clients.items() if client.access == "neighbors"]:
         note(f"The guarantee does not cover what these clients see: {', '.join(trusted)}.")
+
+
+@app.command(
+    epilog=example("""
+    site-agent set-privacy --epsilon 1
+    site-agent set-privacy --share-with south=f6c7... --share-with west=cd5b... --honest 2
+    """)
+)
+def set_privacy(
+    epsilon: Annotated[float | None, typer.Option(help="Each record's budget, for life.")] = None,
+    delta: Annotated[float | None, typer.Option(help="At first 1e-6.")] = None,
+    votes_per_record: Annotated[int | None, typer.Option(help="At first 10.")] = None,
+    max_radius: Annotated[float | None, typer.Option(help="The widest shell for private votes.")] = None,
+    share_with: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME=FINGERPRINT", help="Share the noise with this site. Give it for each other site."),
+    ] = None,
+    honest: Annotated[int | None, typer.Option(help="How many of them, this one included, you trust.")] = None,
+    own_noise: Annotated[bool, typer.Option("--own-noise", help="Stop sharing the noise.")] = False,
+    dry_run: joining.DryRun = False,
+    config: Config = DEFAULT,
+) -> None:
+    """Turn on differential privacy, or change its settings. `admit` then says who may use it."""
+    from fedknn.access.editing import Edit
+    from fedknn.pki import certificates
+    from site_agent.cli import statement
+    from site_agent.config import SiteConfig
+
+    site, edit = read_settings(config), Edit(config, SiteConfig)
+    if site.privacy is None and epsilon is None:
+        raise InputError("Give --epsilon, such as 1.")
+    given = {"epsilon": epsilon, "delta": delta, "votes_per_record": votes_per_record, "max_radius": max_radius}
+    first = {} if site.privacy else {"delta": 1e-6, "votes_per_record": 10}
+    edit.set(["privacy"], first | {name: value for name, value in given.items() if value is not None})
+    if share_with:
+        if honest is None:
+            raise InputError("Give --honest: how many of these sites, this one included, you trust to add their share.")
+        own = certificates.key_fingerprint(certificates.read_key(site.tls.key).public_key())
+        sites = {site.name: own} | {name: key for name, _, key in (each.partition("=") for each in share_with)}
+        edit.set(["privacy", "shared"], {"sites": sites})
+    if honest is not None:
+        edit.set(["privacy", "shared"], {"honest": honest})
+    if own_noise:
+        edit.set(["privacy"], {"shared": None})
+    print(statement.text(statement.facts(edit.check(), open_state(config))))
+    if not dry_run:
+        edit.save()
+    note("Nothing was written." if dry_run else f"Wrote {config}. {joining.RELOAD}")

@@ -36,7 +36,7 @@ class Budget:
             middle = (low + high) // 2
             low, high = (middle, high) if epsilon_of(middle, privacy.delta) <= privacy.epsilon else (low, middle)
         cost = low // privacy.votes_per_record
-        sigma = _sigma(cost)
+        sigma = sigma_of(cost)
         add_noise = noise.gaussian(sigma)
         if Fraction(add_noise.map(1.0)) > Fraction(cost, UNITS):
             raise InputError("OpenDP does not confirm the noise for these [privacy] settings.")
@@ -46,7 +46,7 @@ class Budget:
 @functools.lru_cache(maxsize=256)
 def epsilon_of(units: int, delta: float) -> float:
     """The epsilon that goes with a lifetime loss of `units`."""
-    return noise.epsilon(_sigma(units), delta)
+    return noise.epsilon(sigma_of(units), delta)
 
 
 @functools.lru_cache(maxsize=256)
@@ -67,5 +67,5 @@ def share_of_noise(sigma: float, honest: int) -> float:
     return min(share, sigma)
 
 
-def _sigma(units: int) -> float:
+def sigma_of(units: int) -> float:
     return math.sqrt(UNITS / (2 * units)) * (1 + 1e-12)  # upward, past any rounding

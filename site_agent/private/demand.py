@@ -27,6 +27,11 @@ class Share(NamedTuple):
         return budget.total if self.votes is None else min(self.votes * budget.cost, budget.total)
 
 
+def synopsis_account(client: str) -> str:
+    """The name under which a client's synopses are counted, apart from its votes. No client's own has a colon."""
+    return f"synopsis:{client.lower()}"
+
+
 class Demand(NamedTuple):
     """Both are by client. Units are those of `Budget`, so they keep their meaning when `[privacy]` changes."""
 

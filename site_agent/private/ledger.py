@@ -3,6 +3,7 @@
 import logging
 import sqlite3
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -16,7 +17,7 @@ from fedknn.text import fold
 from site_agent.config import SharedNoise
 from site_agent.private import demand, restoring, seal, trust
 from site_agent.private.budget import Budget
-from site_agent.private.demand import Demand, Share
+from site_agent.private.demand import Demand
 
 log = logging.getLogger("fedknn")
 
@@ -29,6 +30,13 @@ def key(patient: object) -> str:
     """An id in a form that survives another export's case, padding, leading zeros or `.0`."""
     text = token(str(patient))
     return (text.lstrip("0") or "0") if text.isdecimal() else text
+
+
+class Asked(NamedTuple):
+    """What a request adds to the public count: its new questions, and the most that they can cost one record."""
+
+    questions: int
+    units: int
 
 
 class Ledger:
@@ -58,28 +66,22 @@ class Ledger:
         """How many had been answered when this copy was last current."""
         return self._totals.shells
 
-    def votes_left(self, budget: Budget, share: Share) -> Counts:
-        """For each row, what both its own budget and the client's share of it allow."""
+    def left(self, budget: Budget, account: str, cap: int) -> Counts:
+        """For each row, the units that both its own budget and the account's `cap` still allow."""
         with self._state.transaction() as db:
             stale = fact(db, "shells", 0) != self.shells
         if stale:  # another table or process has spent meanwhile
             self._read()
-        left = budget.total - self._spent
-        if share.votes is not None:
-            left = np.minimum(left, share.cap(budget) - self._by_client.get(share.client, 0))
-        return np.maximum(left, 0) // budget.cost
+        return np.maximum(np.minimum(budget.total - self._spent, cap - self._by_client.get(account, 0)), 0)
 
-    def spend(
-        self, votes: Counts, budget: Budget, client: str, questions: int, trusted: SharedNoise | None = None
-    ) -> bool:
-        """Take these votes, on disk when this returns. False, and nothing taken, if `votes_left` is out of date.
+    def spend(self, units: Counts, budget: Budget, client: str, asked: Asked, trusted: SharedNoise | None) -> bool:
+        """Take these units from each row, on disk when this returns. False, and nothing taken, if `left` is stale.
 
-        `questions` are those that no earlier shell has counted.
         Under shared noise, `trusted` are the sites that the guarantee rests on.
         """
-        units, paying = votes * budget.cost, np.flatnonzero(votes)
+        paying = np.flatnonzero(units)
         payments = sorted(zip(self._patients.take(paying).to_pylist(), units[paying].tolist(), strict=True))
-        paid, before = int(votes.sum()) * budget.cost, self._totals
+        paid, before = sum(spent for _, spent in payments), self._totals
         largest = max(before.largest_budget, budget.total)
         totals = seal.Totals(before.shells + 1, largest, before.spent + paid, before.spent_by_clients + paid)
         with self._state.transaction() as db:
@@ -94,14 +96,14 @@ class Ledger:
                 set_fact(db, name, value)
             if trusted:
                 trust.record(db, trusted)
-            demand.write(db, asked := demand.read(db).plus(client, questions, questions * budget.cost))
+            demand.write(db, total := demand.read(db).plus(client, *asked))
             seal.write(self._state, db, totals)
             db.executemany(f"INSERT INTO ledger VALUES (?, ?) ON CONFLICT (patient) {_ADD}", payments)
             db.executemany(
                 f"INSERT INTO ledger_shares VALUES (?, ?, ?) ON CONFLICT (client, patient) {_ADD}",
                 ((client, *payment) for payment in payments),
             )
-        self._totals, self.demand = totals, asked
+        self._totals, self.demand = totals, total
         self._spent += units
         self._by_client[client] = self._by_client.get(client, 0) + units
         return True

@@ -1,5 +1,6 @@
 """The noise on private votes: OpenDP's discrete Gaussian, and its account of what that noise guarantees."""
 
+import functools
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
@@ -14,6 +15,7 @@ def epsilon(sigma: float, delta: float) -> float:
     return float(_opendp("combinators").make_zCDP_to_approxDP(gaussian(sigma)).map(1.0).epsilon(delta))
 
 
+@functools.lru_cache(maxsize=16)
 def gaussian(sigma: float) -> Any:
     """A measurement that takes a list of counts, and adds noise to each."""
     _opendp("mod").enable_features("contrib")

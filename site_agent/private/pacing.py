@@ -26,6 +26,9 @@ _REACHED = 6e-8  # a row in one point's shell
 _PAYMENT = 8e-6  # a row's entries in the ledger
 _MASK = 1e-4  # with one other site
 _MASKED = 5e-9  # one count under one mask
+_TERM = 4e-8  # of one row, in a synopsis
+_CHARGE = 1.6e-5  # one row's entries in the ledger, when all pay
+
 _LEAST_ROWS = 2**12
 _USUAL_REACH = 2**12  # rows in one point's shell
 _USUAL_PAYERS = 2**10  # those among them that no earlier point of the batch has reached
@@ -33,11 +36,21 @@ _USUAL_PAYERS = 2**10  # those among them that no earlier point of the batch has
 
 def deadline(rows: int, dimensions: int, classes: int, points: int, masks: int = 0) -> float:
     """It allows for a scan of every row, and for thousands in each point's shell."""
-    rough = max(_LEAST_ROWS, 1 << max(rows - 1, 0).bit_length())
+    rough = _roughly(rows)
     each_point = _POINT + classes * _COUNT + rough * dimensions * _GAP + _USUAL_REACH * _REACHED
     payers = min(rough, _USUAL_REACH + (points - 1) * _USUAL_PAYERS)
     masking = masks * (_MASK + points * classes * _MASKED)
     return _SHELL + rough * (_ROW + dimensions * _READ) + points * each_point + payers * _PAYMENT + masking
+
+
+def sum_deadline(rows: int, terms: int, counts: int, masks: int, *, pays: bool) -> float:
+    """For one round of a synopsis."""
+    each_row = terms * _TERM + pays * _CHARGE
+    return 2 * _SHELL + _roughly(rows) * each_row + counts * _COUNT + masks * (_MASK + counts * _MASKED)
+
+
+def _roughly(rows: int) -> int:
+    return max(_LEAST_ROWS, 1 << max(rows - 1, 0).bit_length())
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedknn.access.audit import LEDGER_MARK
 from fedknn.access.policy import Refusal
@@ -14,15 +15,16 @@ from fedknn.errors import InputError
 from fedknn.protocol import messages as m
 from fedknn.protocol import older
 from fedknn.schema import Schema, scales
-from site_agent.config import ClientPolicy, Privacy
+from fedknn.text import fold
+from site_agent.config import ClientPolicy, Privacy, SharedNoise
 from site_agent.data.dataset import Dataset
 from site_agent.exact.rows import NO_PRIVACY_ON_RAY, MemoryRows, ServedRows
 from site_agent.exact.session import check_points
-from site_agent.private import demand, ledger, pacing, restoring, trust
+from site_agent.private import demand, ledger, noise, pacing, restoring, trust
 from site_agent.private.budget import UNITS, Budget, epsilon_of
 from site_agent.private.demand import Share
 from site_agent.private.reach import Reach
-from site_agent.private.sharing import Agreement, Declined, Proposal
+from site_agent.private.sharing import Sharing
 
 _ASKERS = 64
 
@@ -35,20 +37,32 @@ class PrivateVotes:
             raise InputError(NO_PRIVACY_ON_RAY)
         self._ledger = ledger.Ledger(state, table.schema.id or "", ledger_keys(table.dataset))
         self.schema = table.schema
-        self._table = table
-        self._budget = Budget.of(privacy)
+        self._table, self.dataset = table, table.dataset
+        self.budget = Budget.of(privacy)
         self.privacy = privacy
         self.state = state
         self._reaches: dict[tuple[str, str], Reach] = {}
         with state.transaction() as db:
-            demand.begin(db, self._budget)
+            demand.begin(db, self.budget)
 
     def use(self, share: Share) -> m.PrivateUse:
         """For the client's status."""
-        with self.state.reader() as db:
-            asked, budget = demand.read(db), self._budget
+        asked, budget = self.demand(), self.budget
         questions, left = asked.questions.get(share.client, 0), max(asked.margin(budget, share), 0)
         return m.PrivateUse(questions, self.privacy.votes_per_record, share.cap(budget) // budget.cost, left)
+
+    def demand(self) -> demand.Demand:
+        with self.state.reader() as db:
+            return demand.read(db)
+
+    def charge(
+        self, account: str, cost: int, cap: int, present: NDArray[np.bool_] | None, trusted: SharedNoise | None
+    ) -> NDArray[np.bool_]:
+        """Take `cost` from each row that is `present` and can pay all of it, and say which did."""
+        while True:
+            paid = (self._ledger.left(self.budget, account, cap) >= cost) & (True if present is None else present)
+            if self._ledger.spend(paid * cost, self.budget, account, ledger.Asked(0, cost), trusted):
+                return paid
 
     def reach(self, client: str, analyst: str) -> Reach:
         """A hub names its own analysts, so only so many are remembered."""
@@ -57,7 +71,7 @@ class PrivateVotes:
 
     def margin(self, share: Share) -> int:
         """As of the last shell. Below zero, it is by how many questions a record may have run out."""
-        return self._ledger.demand.margin(self._budget, share)
+        return self._ledger.demand.margin(self.budget, share)
 
     @property
     def mark(self) -> dict[str, Any]:
@@ -76,7 +90,7 @@ class PrivateVotes:
         inner: float,
         outer: float,
         share: Share,
-        agreement: Agreement | None = None,
+        sharing: Sharing | None = None,
         new: int = 0,
     ) -> list[int]:
         """Noisy counts, point by point. What they cost is on disk before they exist. For one thread at a time.
@@ -86,16 +100,19 @@ class PrivateVotes:
         """
         outcome = self._table.dataset.outcome(question.outcome)
         by_name = sorted(range(len(outcome.classes)), key=outcome.classes.__getitem__)  # as the wire has them
-        add_noise, settings = (agreement.add_share, agreement.trusted) if agreement else (self._budget.add_noise, None)
+        budget, asked = self.budget, ledger.Asked(new, new * self.budget.cost)
+        add_noise = noise.gaussian(sharing.share) if sharing and sharing.share else budget.add_noise
         while True:
-            before = self._ledger.votes_left(self._budget, share)
+            before = self._ledger.left(budget, share.client, share.cap(budget)) // budget.cost
             left, counts = before.copy(), []
             for rows in self._table.shells(question, inner, outer, before > 0):
                 voters = rows[left[rows] > 0]
                 left[voters] -= 1
                 tally = np.bincount(outcome.values[voters].astype(np.intp), minlength=len(by_name))
                 counts += tally[by_name].tolist()
-            if self._ledger.spend(before - left, self._budget, share.client, new, settings):
+            if self._ledger.spend(
+                (before - left) * budget.cost, budget, share.client, asked, sharing.trusted if sharing else None
+            ):
                 return add_noise(counts)
 
 
@@ -111,59 +128,50 @@ class PrivateSession:
         self.votes = votes
         self._opening, self._question = request, request.question
         self._radii = [-math.inf, *request.radii]  # the first shell holds distance 0 too
-        self._proposal: Proposal | None = None
-        self.agreement: Agreement | None = None
+        self.sharing = Sharing(votes.privacy, request.roster, votes.schema, request.question.outcome, _signed(request))
         self._places: list[int] = []
 
     def offer(self, stated: m.Guarantee, signer_pem: bytes) -> m.Guarantee | m.Offer:
         """The reply to the opening. Whatever it offers, the caller may still ask for the site's own noise."""
         if self._opening.unsafe_masks and self.votes.privacy.shared:
             return m.Offer(stated, None, older.UNSAFE_MASKS)
-        if (settings := self.votes.privacy.shared) is None or not self._opening.roster:
-            return stated
-        try:
-            self._proposal = Proposal(settings, stated.sigma, self._opening, self.votes.schema, signer_pem)
-        except Declined as reason:
-            return m.Offer(stated, None, str(reason))
-        return m.Offer(stated, self._proposal.key)
+        return self.sharing.offer(stated, signer_pem)
 
-    def agree(self, keys: Sequence[m.SignedKey]) -> None:
-        """Share the noise from the first shell to the last. A proposal serves once, so that no mask does twice."""
-        proposal, self._proposal = self._proposal, None
-        if proposal is None:
-            raise Refusal("shared", "it takes keys only with the first shell, and only after it has offered its own")
-        self.agreement = proposal.accept(keys)
-
-    def check(self, request: m.Shell, served: PrivateVotes | None) -> None:
-        """A stream held open must not go on spending under settings that the site has withdrawn."""
-        if served is None or served.privacy != self.votes.privacy:
-            raise Refusal("privacy", "its [privacy] settings changed during the query. Retry")
+    def check(self, request: m.Shell) -> None:
         check_points(request.points, len(self._question.points))
         if len(self._radii) < 2:
             raise InputError("every shell has been opened")
 
     def deadline(self, request: m.Shell) -> float:
-        masks = len(self.agreement.roster) - 1 if self.agreement else 0
-        return self.votes.deadline(len(request.points), self._question.outcome, masks)
+        return self.votes.deadline(len(request.points), self._question.outcome, self.sharing.others)
 
     def shell(self, request: m.Shell, share: Share) -> m.NoisyVotes | m.MaskedVotes:
-        inner, self._proposal = self._radii.pop(0), None
+        inner = self._radii.pop(0)
         question = replace(self._question, points=self._question.points.take(request.points))
         # Shells do not overlap, so a question takes at most one vote from a record, however many it opens.
         new = len(self._question.points) if inner == -math.inf else 0
-        counts = self.votes.count(question, inner, self._radii[0], share, self.agreement, new)
+        counts = self.votes.count(question, inner, self._radii[0], share, self.sharing, new)
         reach = self.votes.reach(share.client, question.analyst)
         self._places = reach.remember(self._question) if new else self._places
         retired = self._may_have_retired(request.points, reach, self.votes.margin(share))
-        if self.agreement is None:
-            return m.NoisyVotes(counts, retired)
-        return m.MaskedVotes(self.agreement.masks.hide(counts, request.points), retired)
+        return self.sharing.reply(counts, request.points, retired)
 
     def _may_have_retired(self, points: Sequence[int], reach: Reach, margin: int) -> list[bool]:
         """For each point, whether more questions than a record has votes may have met it, this one included."""
         _, stretch = scales.stretch(self._question.scales, self.votes.schema)
         radius, places = self._radii[0] * stretch, self._places
         return [margin + (reach.extend(places[each], radius) if each < len(places) else 0) < 0 for each in points]
+
+
+def _signed(request: m.OpenPrivate) -> dict[str, object]:
+    question = request.question
+    return {
+        "terms": question.terms() | {"outcome": "", "filters": [fold(str(each)) for each in question.filters]},
+        "radii": request.radii,
+        "points": [point.hex() for point in question.points.canonical],
+        "analyst": question.analyst,
+        "batch": question.retry_token.hex(),
+    }
 
 
 def _check_reach(request: m.OpenPrivate, cap: float, schema: Schema) -> None:
@@ -184,14 +192,7 @@ def share_of(client: str, policy: ClientPolicy) -> Share:
 
 def ledger_keys(dataset: Dataset) -> list[str]:
     """Each row's key in the ledger. Raises if the dataset cannot give private votes."""
-    label, name = dataset.schema.label, dataset.schema.id
-    if all(outcome.why_not_private for outcome in dataset.schema.outcomes):
-        if label.kind != "category":
-            raise InputError(f"[privacy] needs a category label or outcome, and {label.name!r} is a number.")
-        raise InputError(
-            f"[privacy] needs `values` under [label] in the schema: which classes of {label.name!r} "
-            "occur here would itself be a disclosure."
-        )
+    name = dataset.schema.id
     if dataset.patients is None:
         raise InputError("[privacy] needs `id` in the schema, to keep each record's spent votes under.")
     rows: dict[str, int] = {}
@@ -209,11 +210,11 @@ def guarantee(privacy: Privacy, state: State) -> m.Guarantee:
     """A budget or a trust that was once larger may have been spent, so the largest ever used is what holds."""
     budget, epsilon = Budget.of(privacy), privacy.epsilon
     if (largest := ledger.largest_budget(state)) > budget.total:
-        epsilon = max(epsilon, _rounded_up(largest, privacy.delta))
+        epsilon = max(epsilon, rounded_epsilon(largest, privacy.delta))
     if not (honest := max((each.honest for each in trusted(privacy, state)), default=0)):
         return m.Guarantee(epsilon, privacy.delta, budget.sigma)
     # This site's share alone has at least 1 / honest of the variance.
-    alone = _rounded_up(honest * max(largest, budget.total), privacy.delta) if honest > 1 else epsilon
+    alone = rounded_epsilon(honest * max(largest, budget.total), privacy.delta) if honest > 1 else epsilon
     return m.Guarantee(epsilon, privacy.delta, budget.sigma, honest, alone)
 
 
@@ -225,8 +226,15 @@ def trusted(privacy: Privacy, state: State) -> list[trust.Trust]:
     return used + [each for each in now if each not in used]
 
 
-def _rounded_up(units: int, delta: float) -> float:
+def rounded_epsilon(units: int, delta: float) -> float:
     return math.ceil(epsilon_of(units, delta) * 1e4) / 1e4
+
+
+def synopses_spent(privacy: Privacy, state: State) -> dict[str, float]:
+    """By client, the shares of today's budget that its synopses have asked for."""
+    with state.reader() as db:
+        spent, prefix, total = demand.read(db).units, demand.synopsis_account(""), Budget.of(privacy).total
+    return {name.removeprefix(prefix): units / total for name, units in spent.items() if name.startswith(prefix)}
 
 
 def describe(privacy: Privacy, state: State) -> dict[str, float | int]:
@@ -243,5 +251,6 @@ def describe(privacy: Privacy, state: State) -> dict[str, float | int]:
         "votes_per_record": privacy.votes_per_record,
         "records_that_voted": voted,
         "records_retired": retired,
+        "synopsis_share_spent": round(sum(synopses_spent(privacy, state).values()), 6),
         "overruns": pacing.overruns(state),
     }

@@ -11,7 +11,7 @@ from fedknn.protocol import messages as m
 from fedknn.protocol import questions, wire
 from site_agent.config import ClientPolicy
 from site_agent.exact.session import Disclosure, Session
-from site_agent.server.private_steps import PrivateSteps
+from site_agent.server.private_steps import OUT_OF_ORDER, PrivateSteps
 from site_agent.server.served import Served
 
 
@@ -24,7 +24,7 @@ class Conversation:
         self._served = served()
         self._latest = served
         self._hold_memory = hold_memory
-        self._opening: m.Open | m.OpenPrivate | None = None
+        self._opening: m.Open | m.OpenPrivate | m.OpenSynopsis | None = None
         self._session: Session | PrivateSteps | None = None
         self._rounds = 0
 
@@ -37,15 +37,17 @@ class Conversation:
         if self._rounds > limits.MAX_ROUNDS:
             raise InputError(f"a batch may take at most {limits.MAX_ROUNDS} rounds")
         request = wire.decode_request(data, self._served.rows.schema)
-        if self._opening is None and isinstance(request, m.Open | m.OpenPrivate):
+        if self._opening is None and isinstance(request, m.Open | m.OpenPrivate | m.OpenSynopsis):
             self._note(request)
         self._check(request, policy)
         packed = isinstance(self._opening, m.Open) and self._opening.packed
         return wire.encode_reply(self._answer(request, policy), packed=packed)
 
-    def _note(self, opening: m.Open | m.OpenPrivate) -> None:
+    def _note(self, opening: m.Open | m.OpenPrivate | m.OpenSynopsis) -> None:
         """Keep what is asked for the log, which records it even if it is refused."""
         self._opening = opening
+        if isinstance(opening, m.OpenSynopsis):
+            return self._call.note_synopsis(opening.plan)
         terms: dict[str, object]
         if isinstance(opening, m.Open):
             terms = {"k": opening.k} | (
@@ -58,8 +60,11 @@ class Conversation:
     def _check(self, request: m.Request, policy: ClientPolicy) -> None:
         """At every step, since a reload may have tightened the policy."""
         if policy.access != "neighbors" and not isinstance(request, m.PrivateRequest):
-            raise Refusal("access", "you are admitted for private votes only. Retry with --private")
-        if (opening := self._opening) is not None:
+            raise Refusal("access", "you are admitted for private votes only. Retry with --private, or use a synopsis")
+        if isinstance(opening := self._opening, m.OpenSynopsis):
+            policy.check_analyst(opening.plan.analyst, self._call.client, self._call.peer)
+            policy.check_outcome(opening.plan.outcome, self._served.rows.schema)
+        elif opening is not None:
             policy.check_analyst(opening.question.analyst, self._call.client, self._call.peer)
             policy.check(opening.question, opening.k if isinstance(opening, m.Open) else None, self._served.rows.schema)
 
@@ -71,12 +76,11 @@ class Conversation:
                 return self._probe(session, probes)
             case m.Claims() as claims, Session() as session:
                 return self._claim(session, claims)
-            case m.OpenPrivate() as opening, None:
-                self._session = steps = PrivateSteps(self._call, self._served, self._latest, opening)
-                return steps.open(self._hold_memory)
-            case m.Shell() as shell, PrivateSteps() as steps:
-                return steps.shell(shell, policy)
-        raise InputError("the request is out of order: a stream opens once, then goes on in the same mode")
+            case m.OpenPrivate() | m.OpenSynopsis(), None:
+                self._session = PrivateSteps(self._call, self._served, self._latest)
+        if isinstance(self._session, PrivateSteps) and isinstance(request, m.PrivateRequest):
+            return self._session.answer(request, policy, self._hold_memory)
+        raise InputError(OUT_OF_ORDER)
 
     def _open(self, opening: m.Open) -> m.Answers:
         question, rows, points = opening.question, self._served.rows, len(opening.question.points)

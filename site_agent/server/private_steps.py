@@ -1,44 +1,72 @@
-"""A stream's steps for private votes. Each is checked, allowed and logged before a row is touched."""
+"""A stream's steps for private votes or a synopsis. Each is checked, allowed and logged before a row is touched."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
-from fedknn.access.audit import Entry
+from fedknn import limits
 from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
+from fedknn.errors import InputError
 from fedknn.protocol import messages as m
 from fedknn.protocol import questions
+from fedknn.synopsis.plan import TOTALS
 from site_agent.config import ClientPolicy
 from site_agent.private import pacing
+from site_agent.private.sharing import Sharing
+from site_agent.private.synopsis import SynopsisSession
 from site_agent.private.votes import PrivateSession, guarantee, share_of
 from site_agent.server.served import Served
 
+OUT_OF_ORDER = "the request is out of order: a stream opens once, then goes on in the same mode"
+
 
 class PrivateSteps:
-    def __init__(
-        self, call: AuditedCall[ClientPolicy], served: Served, latest: Callable[[], Served], opening: m.OpenPrivate
-    ) -> None:
+    def __init__(self, call: AuditedCall[ClientPolicy], served: Served, latest: Callable[[], Served]) -> None:
         if served.votes is None:
-            raise Refusal("privacy", "it does not serve private votes. Retry once it has a [privacy] table")
-        self._call, self._latest, self._opening = call, latest, opening
-        self._session = PrivateSession(served.votes, opening)
+            raise Refusal("privacy", "it does not serve private votes or synopses. Retry once it has a [privacy] table")
+        self._call, self._votes, self._latest = call, served.votes, latest
+        self._session: PrivateSession | SynopsisSession | None = None
 
-    def open(self, hold_memory: Callable[[int], None]) -> m.PrivateReply:
-        call, votes, question = self._call, self._session.votes, self._opening.question
-        width = questions.private_width(votes.schema.outcome(question.outcome))
-        hold_memory(questions.batch_weight(votes.schema, len(question.points), width))
+    def answer(self, request: m.PrivateRequest, policy: ClientPolicy, hold_memory: Callable[[int], None]) -> m.Reply:
+        call, votes, serving = self._call, self._votes, self._latest().votes
+        if serving is None or serving.privacy != votes.privacy:  # a stream held open must not outlast its settings
+            raise Refusal("privacy", "its [privacy] settings changed during the query. Retry")
+        match request, self._session:
+            case m.OpenPrivate() as opening, None:
+                self._session = PrivateSession(votes, opening)
+                width = questions.private_width(votes.schema.outcome(opening.question.outcome))
+                hold_memory(questions.batch_weight(votes.schema, len(opening.question.points), width))
+                return self._open(self._session, "open private")
+            case m.OpenSynopsis() as opening, None:
+                self._session = SynopsisSession(votes, opening, call.client)
+                self._session.check_share(policy.synopsis_share)
+                hold_memory(limits.MAX_BATCH_CANDIDATES)
+                return self._open(self._session, "open synopsis")
+            case m.Shell() as shell, PrivateSession() as session:
+                session.check(shell)
+                self._record(session.sharing, shell.keys, "shell", asked=len(shell.points))
+                with pacing.ending_after(session.deadline(shell), call.control.state):
+                    return session.shell(shell, share_of(call.client, policy))
+            case m.Sums() as sums, SynopsisSession() as synopsis:
+                synopsis.check(sums)
+                if synopsis.number == TOTALS or not policy.synopsis_share:
+                    synopsis.check_share(policy.synopsis_share)
+                paid = {"share_spent": synopsis.share} if synopsis.number == TOTALS else {}
+                self._record(synopsis.sharing, sums.keys, "sums", **paid)
+                with pacing.ending_after(synopsis.deadline(sums), call.control.state):
+                    return synopsis.answer(sums, policy.synopsis_share)
+        raise InputError(OUT_OF_ORDER)
+
+    def _open(self, session: PrivateSession | SynopsisSession, event: str) -> m.PrivateReply:
+        call = self._call
         identity, _ = call.control.credentials.current()
-        reply = self._session.offer(guarantee(votes.privacy, call.control.state), identity.key_pem)
+        reply = session.offer(guarantee(self._votes.privacy, call.control.state), identity.key_pem)
         with call.allowed():
-            call.record("open private")
+            call.record(event)
         return reply
 
-    def shell(self, shell: m.Shell, policy: ClientPolicy) -> m.PrivateReply:
-        call, session = self._call, self._session
-        session.check(shell, self._latest().votes)
-        if shell.keys:
-            session.agree(shell.keys)
-        shared: Entry = {"shared_with": session.agreement.roster} if session.agreement and shell.keys else {}
-        with call.allowed(once=True):
-            call.record("shell", asked=len(shell.points), **shared, **session.votes.mark)
-        with pacing.ending_after(session.deadline(shell), call.control.state):
-            return session.shell(shell, share_of(call.client, policy))
+    def _record(self, sharing: Sharing, keys: Sequence[m.SignedKey], event: str, **details: Any) -> None:
+        sharing.agree(keys)
+        details |= {"shared_with": list(sharing.roster)} if keys else {}
+        with self._call.allowed(once=True):
+            self._call.record(event, **details, **self._votes.mark)

@@ -5,8 +5,12 @@ from contextlib import ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import pyarrow as pa
 
+from coordinator import Synopsis
+from coordinator.options import Options
+from coordinator.synopsis import content, making
 from fedknn.access.state import State
 from fedknn.pki import certificates as certs
 from fedknn.pki.authority import new_key
@@ -19,6 +23,7 @@ from site_agent.data import loading
 from site_agent.exact.rows import MemoryRows
 from site_agent.private import demand
 from site_agent.private.demand import Share
+from site_agent.private.synopsis import SynopsisSession
 from site_agent.private.votes import PrivateSession, PrivateVotes, guarantee
 
 ANYONE = Share("anyone")
@@ -79,9 +84,14 @@ class Stream:
         if isinstance(request, m.OpenPrivate):
             self._session = PrivateSession(site.votes, request)
             return self._session.offer(guarantee(site.votes.privacy, site.state), site.key_pem)
-        self._session.check(request, site.votes)
-        if request.keys:
-            self._session.agree(request.keys)
+        if isinstance(request, m.OpenSynopsis):
+            self._session = SynopsisSession(site.votes, request, ANYONE.client)
+            self._session.check_share(1.0)
+            return self._session.offer(guarantee(site.votes.privacy, site.state), site.key_pem)
+        self._session.check(request)
+        self._session.sharing.agree(request.keys)
+        if isinstance(request, m.Sums):
+            return self._session.answer(request, 1.0)
         return self._session.shell(request, ANYONE)
 
 
@@ -97,6 +107,13 @@ def trusting(members: Mapping[str, Site], honest: int | None = None) -> SharedNo
 
 def streams(members: Mapping[str, Site]) -> dict[str, Stream]:
     return {name: Stream(site) for name, site in members.items()}
+
+
+def synopsis(members: Mapping[str, Site], share: float = 1.0, **options: Any) -> Synopsis:
+    schema = next(iter(members.values())).votes.schema
+    plan = making.plan(schema, Options.of(schema, 1, options), share, False)
+    made = run(making.rounds(list(members), plan, schema, {}), streams(members))
+    return Synopsis(content.decode(msgspec.json.encode(made), "The synopsis"))
 
 
 def run(rounds: Any, opened: Mapping[str, Stream]) -> Any:

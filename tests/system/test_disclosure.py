@@ -147,7 +147,13 @@ def test_a_reply_has_no_field_for_anything_else():
         *("PackedAnswers.sizes", "PackedAnswers.lengths", "PackedAnswers.distances", "PackedAnswers.ids"),
         *("PackedLabels.lengths", "NoisyVotes.may_have_retired", "MaskedVotes.may_have_retired"),
         *("Guarantee.epsilon", "Guarantee.delta", "Guarantee.sigma", "NoisyVotes.counts"),
-        *("Guarantee.honest", "Guarantee.epsilon_if_all_collude", "Offer.declined", "MaskedVotes.counts"),
+        *(
+            "Guarantee.honest",
+            "Guarantee.epsilon_if_all_collude",
+            "Guarantee.synopsis_epsilon",
+            "Offer.declined",
+            "MaskedVotes.counts",
+        ),
         *("SignedKey.signer", "SignedKey.terms", "SignedKey.key", "SignedKey.share", "SignedKey.signature"),
     }
     assert not [name for name in fields(hub_pb2.AskResponse.DESCRIPTOR) if "distance" in name or ".id" in name]

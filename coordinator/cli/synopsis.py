@@ -1,0 +1,80 @@
+"""`coordinator synopsis`."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from coordinator.cli import flags
+from fedknn.cli import example, group, note
+from fedknn.cli.flags import Json
+from fedknn.errors import InputError
+
+app = group("")
+
+
+@app.command(
+    epilog=example("""
+    coordinator synopsis --outcome hospdead --share 0.5 --dry-run
+    coordinator synopsis --outcome hospdead --share 0.5 --out hospdead.synopsis
+    coordinator query --synopsis hospdead.synopsis --point q.json
+    """)
+)
+@flags.asking("outcome", "features", "at", "min_sites")
+def synopsis(
+    share: Annotated[
+        float, typer.Option(help="The part of each record's lifetime budget to spend, up to 1. For good.")
+    ],
+    out: Annotated[Path | None, typer.Option(metavar="FILE", help="The new synopsis. Nothing is overwritten.")] = None,
+    new_rows: Annotated[bool, typer.Option("--new-rows", help="Use only the records that can still pay.")] = False,
+    timeout: Annotated[float, typer.Option(metavar="SECONDS", help="For all its rounds.")] = 600,
+    *,
+    options: dict[str, Any],
+    dry_run: flags.DryRun = False,
+    as_json: Json = False,
+    config: flags.Config = flags.DEFAULT,
+) -> None:
+    """Make a private summary of the sites, once, from which any number of points can be answered here."""
+    import math
+
+    import msgspec
+
+    from coordinator.client.private import guarantees
+    from coordinator.federation import Federation
+    from coordinator.synopsis.totals import rows_needed
+    from fedknn.synopsis.plan import CELLS, PORTIONS
+    from fedknn.text import printable
+
+    if out is None and not dry_run:
+        raise InputError("Give --out FILE, or --dry-run to see what it would cost.")
+    options["timeout"] = timeout
+    with Federation.open(config) as federation:
+        if dry_run:
+            (layout, terms), made = federation._terms(share, new_rows, options), None
+        else:
+            made = federation._synopsis(share, new_rows, options, out)
+            layout, terms = made._layout, made._content.terms
+    facts: dict[str, Any] = {
+        "share": share,
+        "epsilon": max(each.synopsis_epsilon for each in terms.guarantee.values()),
+        "noise": terms.noise / math.sqrt(PORTIONS[CELLS]),
+        "rows_needed": rows_needed(layout, terms.noise),
+        "rows": made and made.describe().rows,
+        "privacy": msgspec.to_builtins(terms.guarantee),
+        "warnings": made.warnings if made else terms.warnings,
+    }
+    lines = [
+        f"A share of {share:g} {'cost' if made else 'would cost'} each record an epsilon of {facts['epsilon']:g}.",
+        f"Each count has noise of {facts['noise']:.3g}. It takes about {facts['rows_needed']:,} rows in all to be "
+        "useful" + (f", and there are about {facts['rows']:,}." if made else "."),
+        *guarantees(msgspec.to_builtins(terms.guarantee)),
+    ]
+    print(json.dumps(facts) if as_json else "\n".join(map(printable, lines)), flush=True)
+    for warning in made.warnings if made else terms.warnings:
+        note(f"Warning: {warning}")
+    note(
+        f"Wrote {out}. Keep it: it is safe to share, and cannot be made again for free."
+        if made
+        else "Nothing was spent."
+    )

@@ -1,0 +1,45 @@
+"""A synopsis for an analyst. The hub leads the rounds, and hands over the file without the sites' names."""
+
+from dataclasses import replace
+
+import msgspec
+
+from coordinator.config import AnalystPolicy
+from coordinator.options import Options
+from coordinator.synopsis.content import Content, Terms
+from coordinator.synopsis.making import LEFT_OUT
+from fedknn.access.audited_call import AuditedCall
+from fedknn.access.policy import Refusal
+from fedknn.errors import InputError
+from fedknn.protocol import wire
+from fedknn.protocol.private import decode_plan
+from fedknn.schema import Schema
+from fedknn.synopsis.plan import Plan
+from fedknn.v1 import hub_pb2 as pb
+
+
+def accept(
+    call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, data: bytes, schema: Schema
+) -> tuple[Plan, Options, bool]:
+    """What to ask the sites and how, and whether it is a dry run."""
+    request = wire.parse(pb.SynopsisRequest, data, InputError)
+    plan = replace(decode_plan(request.plan, schema), analyst="")
+    options = Options(1, min_sites=request.min_sites or None, timeout=request.timeout_seconds).checked(schema)
+    call.note_synopsis(plan)
+    if not policy.synopses:
+        raise Refusal("synopses", "you may not make synopses. Retry once its administrator allows them")
+    policy.check_outcome(plan.outcome, schema)
+    policy.check_sites(options.min_sites)
+    with call.allowed():
+        call.record("ask")
+    return replace(plan, analyst=call.client), options, request.dry_run
+
+
+def answer(call: AuditedCall[AnalystPolicy], made: Content | Terms) -> bytes:
+    terms = made.terms if isinstance(made, Content) else made
+    weakest_first = sorted(terms.guarantee.values(), key=msgspec.structs.astuple, reverse=True)
+    terms.guarantee = {f"site {number}": each for number, each in enumerate(weakest_first, 1)}
+    terms.warnings = [each for each in terms.warnings if each == LEFT_OUT]
+    terms.warnings += [] if terms.complete else ["Incomplete answer: not every site took part."]
+    call.record("answer", given=msgspec.to_builtins(made))
+    return pb.SynopsisResponse(content=msgspec.json.encode(made)).SerializeToString()
