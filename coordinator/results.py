@@ -38,8 +38,9 @@ class CurvePoint:
     time: float
     probability: float
     """That the event has not happened by `time`, inclusive."""
-    low: float
-    high: float
+    low: float | None
+    high: float | None
+    """The 95% band. Greenwood's formula gives none before the first event, or once the curve has reached 0."""
     at_risk: int
     """The neighbours who were followed to `time` at least."""
 

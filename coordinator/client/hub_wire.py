@@ -59,13 +59,24 @@ def encode_answer(results: Sequence[Result]) -> bytes:
             conclusive=result.conclusive,
             may_have_retired=result.may_have_retired,
             interval=result.interval,
-            survival=[pb.CurvePoint(**vars(point)) for point in result.survival or ()],
+            survival=map(_encode_point, result.survival or ()),
         )
         if isinstance(result.prediction, str):
             verdict.category = result.prediction
         elif result.prediction is not None:
             verdict.number = result.prediction
     return response.SerializeToString()
+
+
+def _encode_point(point: CurvePoint) -> pb.CurvePoint:
+    """No band travels as one of no width, which is what older releases send and expect."""
+    low, high = (point.probability if bound is None else bound for bound in (point.low, point.high))
+    return pb.CurvePoint(time=point.time, probability=point.probability, low=low, high=high, at_risk=point.at_risk)
+
+
+def _decode_point(point: pb.CurvePoint) -> CurvePoint:
+    low, high = (None, None) if point.low == point.high else (point.low, point.high)
+    return CurvePoint(point.time, point.probability, low, high, point.at_risk)
 
 
 def decode_answer(data: bytes, points: int, leader: str) -> list[Result]:
@@ -94,7 +105,7 @@ def decode_answer(data: bytes, points: int, leader: str) -> list[Result]:
             privacy=privacy or None,
             warnings=[printable(warning) for warning in verdict.warnings],
             interval=list(verdict.interval) or None,
-            survival=[CurvePoint(p.time, p.probability, p.low, p.high, p.at_risk) for p in verdict.survival] or None,
+            survival=list(map(_decode_point, verdict.survival)) or None,
         )
         for verdict in response.verdicts
     ]

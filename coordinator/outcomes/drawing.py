@@ -22,12 +22,16 @@ def text(found: Result, unit: str | None) -> str:
         drawn = _drawing(points, points[-1].time, unit, between=False)
     step = -(-len(points) // _LISTED) or 1
     listed = points[::-step][::-1]
-    rows = [[f"{p.time:g}", f"{p.probability:.1%}", f"{p.low:.1%} to {p.high:.1%}", p.at_risk] for p in listed]
+    rows = [[f"{p.time:g}", f"{p.probability:.1%}", _band(p), p.at_risk] for p in listed]
     table = (
         columns([[unit or "time", "survival", "95% band", "at risk"], *rows]) if rows else "No neighbour had the event."
     )
     rest = f"\n{len(listed)} of the {len(points)} steps; --json has all, and --at picks times." if step > 1 else ""
     return f"{drawn}\n\n{table}{rest}"
+
+
+def _band(point: CurvePoint) -> str:
+    return "none" if point.low is None else f"{point.low:.1%} to {point.high:.1%}"
 
 
 def _drawing(points: Sequence[CurvePoint], end: float, unit: str | None, *, between: bool = True) -> str:
@@ -37,9 +41,10 @@ def _drawing(points: Sequence[CurvePoint], end: float, unit: str | None, *, betw
     grid = [[" "] * (_WIDTH + 1) for _ in range(_HEIGHT + 1)]
     for column in range(_WIDTH + 1) if between else {0, *places}:
         passed = bisect.bisect_right(places, column)
-        point = points[passed - 1] if passed else CurvePoint(0, 1, 1, 1, 0)
-        for row in range(round(point.low * _HEIGHT), round(point.high * _HEIGHT) + 1):
-            grid[row][column] = "."
+        point = points[passed - 1] if passed else CurvePoint(0, 1, None, None, 0)
+        if point.low is not None and point.high is not None:
+            for row in range(round(point.low * _HEIGHT), round(point.high * _HEIGHT) + 1):
+                grid[row][column] = "."
         grid[round(point.probability * _HEIGHT)][column] = "#"
     lines = [
         f"{f'{row / _HEIGHT:.0%}' if row % 5 == 0 else '':>4} |{''.join(grid[row])}".rstrip()

@@ -63,6 +63,7 @@ def assert_curve(result, times, events, at=None):
     assert [point.time for point in result.survival] == wanted
     for point in result.survival:
         due = [expected.predict(point.time), *band.asof(point.time), sum(time >= point.time for time in times)]
+        due[1:3] = due[1:3] if 0 < due[0] < 1 else [None, None]
         assert [point.probability, point.low, point.high, point.at_risk] == pytest.approx(due, abs=1e-12)
 
 
