@@ -11,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-slow lint stubs bench soak
 
-demo: $(VENV)/has-product
+demo: $(VENV)/has-private
 	$(BIN)/coordinator demo
 
 test: $(VENV)/has-test
@@ -43,10 +43,6 @@ soak: $(VENV)/has-dev
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fedknn needs Python 3.11 or later. Set PYTHON.")'
 	$(PYTHON) -m venv $(VENV)
-
-$(VENV)/has-product: pyproject.toml constraints.txt | $(BIN)/pip
-	$(INSTALL) .
-	@touch $@
 
 $(VENV)/has-%: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) '.[$*]'

@@ -1,5 +1,6 @@
 """`coordinator demo`."""
 
+import importlib.util
 import json
 import math
 import signal
@@ -23,7 +24,7 @@ def demo(
     with_page: Annotated[bool, typer.Option("--web", help="Keep running, and serve the page.")] = False,
     listen: web.Listen = web.ADDRESS,
 ) -> None:
-    """Run three agents on synthetic patients, ask one query, and compare it with pooled search."""
+    """Run three agents on synthetic patients, ask one query, and answer it again from a private synopsis."""
     from coordinator.federation import Federation
     from coordinator.setup import demo, synthetic
 
@@ -32,10 +33,15 @@ def demo(
     for number in (signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda number, _: sys.exit(128 + number))  # unwinds, which stops the agents
     note(f"Starting agents for {', '.join(synthetic.HOSPITALS)}, each with its own synthetic patients...")
-    with demo.running(study=with_page) as folder, Federation.open(folder / "federation.toml") as federation:
+    private = not with_page and importlib.util.find_spec("opendp") is not None
+    with demo.running(private=private) as folder, Federation.open(folder / "federation.toml") as federation:
         _compare(federation)
         if server:
             web.serve(server, federation)
+        elif private:
+            _from_a_synopsis(federation)
+        else:
+            note("With the extra `private` installed, the demo also shows a private synopsis.")
 
 
 def _compare(federation: "Federation") -> None:
@@ -53,3 +59,14 @@ def _compare(federation: "Federation") -> None:
     ):
         raise FedknnError("The answer differs from pooled search. Please report this.")
     print("The distances and labels equal those of a search over the pooled rows.", flush=True)
+
+
+def _from_a_synopsis(federation: "Federation") -> None:
+    from coordinator.cli import display
+    from coordinator.outcomes import kind_of
+    from coordinator.setup import synthetic
+
+    note("That showed the patient to the sites, and their distances to the asker. For an asker who is not trusted,")
+    note("the sites make one private synopsis instead, which answers the same question with no network.")
+    result = federation.synopsis(share=1).query(synthetic.POINT)
+    print(f"\n{display.result(result, kind_of(federation.schema.outcome()))}")

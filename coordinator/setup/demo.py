@@ -23,19 +23,20 @@ _START_SECONDS = 120
 
 
 @contextmanager
-def running(prepare: Callable[[Path], None] = lambda folder: None, *, study: bool = False) -> Iterator[Path]:
+def running(prepare: Callable[[Path], None] = lambda folder: None, *, private: bool = False) -> Iterator[Path]:
     """Start an agent process for each synthetic hospital, after `prepare` has seen the folder. Yields the folder."""
     with tempfile.TemporaryDirectory(prefix="fedknn-demo-") as scratch, ExitStack() as stack:
         folder = Path(scratch)
         sites = {name: f"127.0.0.1:{stack.enter_context(reserved_port())}" for name in synthetic.HOSPITALS}
-        trial.create(folder, (synthetic.study_schema() if study else synthetic.SCHEMA).encode(), sites)
+        budget = trial.Private(1, shared_noise=True, exact_too=True) if private else None
+        trial.create(folder, synthetic.study_schema().encode(), sites, private=budget)
         prepare(folder)
         agents, abandoned = {}, threading.Event()
 
         def start() -> None:
             for name in sites:
                 home = folder / "sites" / name
-                synthetic.write_patients(name, home / "patients.csv", study=study)
+                synthetic.write_patients(name, home / "patients.csv", study=True)
                 agents[home] = stack.enter_context(_agent(home))
             _wait(folder, agents, abandoned)
 

@@ -26,7 +26,7 @@ max_heart_rate = { kind = "number", scale = 50 }
 smoker = { kind = "category", values = ["no", "yes"] }
 """
 
-POINT = {"age": 59, "blood_pressure": 138, "cholesterol": 235, "max_heart_rate": 150, "smoker": "no"}
+POINT = {"age": 66, "blood_pressure": 148, "cholesterol": 255, "max_heart_rate": 140, "smoker": "no"}
 
 
 def study_schema() -> str:
@@ -42,7 +42,7 @@ def study_schema() -> str:
     }.items():
         tables["features"][name] |= shown
     tables["outcomes"] = {
-        "stay": {"kind": "number", "title": "Length of stay", "unit": "days"},
+        "stay": {"kind": "number", "title": "Length of stay", "unit": "days", "range": [0, 90]},
         "death": {"kind": "survival", "time": "followed", "event": "died", "title": "Survival", "unit": "months"},
     }
     return tomli_w.dumps(tables)

@@ -21,10 +21,11 @@ _TOP = 'schema = "schema.toml"\n'
 
 @dataclass(frozen=True)
 class Private:
-    """A trial whose sites give private votes and synopses, and nothing else."""
+    """A trial whose sites give private votes and synopses, and nothing else unless `exact_too`."""
 
     epsilon: float
     shared_noise: bool = False
+    exact_too: bool = False
 
     def __post_init__(self) -> None:
         if not 0.001 <= self.epsilon <= 100:
@@ -34,6 +35,8 @@ class Private:
         """The end of each site.toml."""
         if schema.id is None:
             raise InputError('--private needs `id = "COLUMN"` at the top of the schema, to keep spent votes under.')
+        if all(each.kind == "category" and not each.values for each in schema.outcomes):
+            raise InputError("--private needs `values` under [label] in the schema.")
         text = f"\n[privacy]\nepsilon = {float(self.epsilon)}\ndelta = 1e-6\nvotes_per_record = 10\n"
         if self.shared_noise:
             text += f"\n[privacy.shared]\nhonest = {len(fingerprints)}\n\n[privacy.shared.sites]\n"
@@ -111,7 +114,8 @@ def _write(
     agreed = Schema.load(root / "schema.toml")
     fingerprints = {name: certs.key_fingerprint(key.public_key()) for name, key in site_keys.items()}
     rules = _rules(agreed)
-    access, privacy = ("private", private.tables(agreed, fingerprints)) if private else ("neighbors", "")
+    access = "private" if private and not private.exact_too else "neighbors"
+    privacy = private.tables(agreed, fingerprints) if private else ""
     synopses = "synopsis_share = 1\n" if private else ""
     for name, address in sites.items():
         folder = root / "sites" / name

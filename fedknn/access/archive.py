@@ -30,6 +30,8 @@ def archive(log: AuditLog, path: Path, before: date) -> int:
         after, last = archived(db), _last_before(db, before)
         if last <= after:
             return 0
+        if any(str(path.absolute()) in each for each in db.execute("SELECT * FROM archives")):
+            raise InputError(f"The log knows an earlier archive by the name {path}. Choose another name.")
         (link,) = db.execute("SELECT hash FROM archives WHERE last = ?", [after]).fetchone() or ("",)
         files.create(path, b"", secret=True)
         _copy(Part(after, last, "", db), path)

@@ -115,8 +115,13 @@ class Credentials:
         authorities = self._identity.roots + self._identity.chain[1:]
         lists = revocation.read(self.files.revocations)
         # The file may have been copied over by hand. What was revoked stays so, unless its own CA has said otherwise.
-        replaced = {revocation.signer(each, authorities) for each in lists if revocation.is_complete(each)} - {None}
-        kept = [old for old in self._lists if old not in lists and revocation.signer(old, authorities) not in replaced]
+        kept = [old for old in self._lists if old not in lists and not revocation.outdated(old, lists, authorities)]
+        if kept:
+            log.warning(
+                "%s lacks a list that was installed, which stays in force only until a restart. Install it again with "
+                "`cert install`.",
+                self.files.revocations,
+            )
         self._lists = kept + lists
         return revocation.revoked_in(self._lists)
 

@@ -55,6 +55,13 @@ def is_complete(each: RevocationList) -> bool:
     return not any(isinstance(extension.value, partial) for extension in each.extensions)
 
 
+def outdated(old: RevocationList, lists: Sequence[RevocationList], authorities: Sequence[x509.Certificate]) -> bool:
+    """Whether one of `lists` is complete, no older, and from the same key."""
+    source = signer(old, authorities)
+    later = (each for each in lists if is_complete(each) and _age(each) >= _age(old))
+    return source is not None and any(signer(each, authorities) == source for each in later)
+
+
 def merge(
     installed: Sequence[RevocationList], new: RevocationList, authorities: Sequence[x509.Certificate], origin: Path
 ) -> list[RevocationList]:

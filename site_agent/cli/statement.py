@@ -109,8 +109,10 @@ def _worst(client: Facts, privacy: Facts | None) -> list[str]:
     lines.append(f"It may ask for {outcomes}. {scales}")
     if client["statistics"]:
         lines.append(
-            f"It gets exact counts, and rounded means and cross-products, each over {client['min_cell']:,} rows or "
-            "more. These can reveal records outside every cap above: asked before and after the table changes by one "
+            "It gets exact counts, rounded means, spreads and cross-products, and how well neighbours predict here, "
+            f"for columns and categories that {client['min_cell']:,} rows or more have. Smaller counts can be worked "
+            "out from those. They can reveal records outside every cap above: asked before and after the table "
+            "changes by one "
             "patient, they give that patient's categories and outcome, and roughly its numbers."
         )
     if privacy:
@@ -154,9 +156,12 @@ def _for_all(privacy: Facts | None) -> list[str]:
     ]
     if privacy:
         lines.append(
-            "Two things lie outside epsilon. Reply times show the number of rows to within a factor of two, and "
-            "whether a reply overran. And a reload is refused if the table cannot be read or has lost over a fifth of "
-            "its rows, so an asker who can tell the old table from the new learns that."
+            "Epsilon holds only while each patient keeps its id and this site keeps its ledger: new ids give a second "
+            "budget. It does not cover scales, classes or ranges that were chosen by looking at the patients, or how "
+            "an odd row can change the reading of a text file or workbook. Reply times show the number of rows to "
+            "within a factor of two, and whether a reply overran. A reload is refused if the table cannot be read or "
+            "has lost over a fifth of its rows, and an asker can tell whether one took place. Even within max_radius, "
+            "a point with few known values can take a vote from most records. docs/guarantee.md lists every gap."
         )
     return lines
 

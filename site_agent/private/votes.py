@@ -129,7 +129,6 @@ class PrivateSession:
         self._opening, self._question = request, request.question
         self._radii = [-math.inf, *request.radii]  # the first shell holds distance 0 too
         self.sharing = Sharing(votes.privacy, request.roster, votes.schema, request.question.outcome, _signed(request))
-        self._places: list[int] = []
 
     def offer(self, stated: m.Guarantee, signer_pem: bytes) -> m.Guarantee | m.Offer:
         """The reply to the opening. Whatever it offers, the caller may still ask for the site's own noise."""
@@ -151,9 +150,10 @@ class PrivateSession:
         # Shells do not overlap, so a question takes at most one vote from a record, however many it opens.
         new = len(self._question.points) if inner == -math.inf else 0
         counts = self.votes.count(question, inner, self._radii[0], share, self.sharing, new)
-        reach = self.votes.reach(share.client, question.analyst)
-        self._places = reach.remember(self._question) if new else self._places
-        retired = self._may_have_retired(request.points, reach, self.votes.margin(share))
+        if new:
+            self._reach = self.votes.reach(share.client, question.analyst)
+            self._places = self._reach.remember(self._question)
+        retired = self._may_have_retired(request.points, self._reach, self.votes.margin(share))
         return self.sharing.reply(counts, request.points, retired)
 
     def _may_have_retired(self, points: Sequence[int], reach: Reach, margin: int) -> list[bool]:
@@ -191,8 +191,13 @@ def share_of(client: str, policy: ClientPolicy) -> Share:
 
 
 def ledger_keys(dataset: Dataset) -> list[str]:
-    """Each row's key in the ledger. Raises if the dataset cannot give private votes."""
-    name = dataset.schema.id
+    """Each row's key in the ledger. Raises if the dataset can give neither private votes nor a synopsis."""
+    label, name = dataset.schema.label, dataset.schema.id
+    if all(each.kind == "category" and not each.values for each in dataset.schema.outcomes):
+        raise InputError(
+            f"[privacy] needs `values` under [label] in the schema: which classes of {label.name!r} "
+            "occur here would itself be a disclosure."
+        )
     if dataset.patients is None:
         raise InputError("[privacy] needs `id` in the schema, to keep each record's spent votes under.")
     rows: dict[str, int] = {}

@@ -189,7 +189,7 @@ def test_a_class_that_y_lacked_is_predicted_but_has_no_column(wine, fitted):
 def test_an_analyst_gets_votes_but_no_neighbours(wine, expected):
     model = Classifier(wine.trial.home("ana") / "federation.toml").fit(wine.X, wine.y)
     np.testing.assert_allclose(model.predict_proba(wine.X), expected)
-    with pytest.raises(InputError, match="analyst no neighbours"):
+    with pytest.raises(InputError, match="shows no neighbours"):
         model.kneighbors(wine.X)
 
 

@@ -146,6 +146,7 @@ def test_a_number_label_gives_the_mean(tmp_path):
 def test_the_demo_equals_pooled_search_and_leaves_nothing(tmp_path):
     done = run("coordinator", "demo", cwd=tmp_path, env={"TMPDIR": str(tmp_path)})
     assert "Prediction:" in done.stdout and "equal" in done.stdout and "synthetic" in done.stderr
+    assert done.stdout.count("Prediction: disease") == 2 and "From a synopsis" in done.stdout
     assert not list(tmp_path.iterdir())
 
 

@@ -74,6 +74,17 @@ def test_the_reference_pages_on_the_tutorial_s_federation(tmp_path):
     assert "{'n_neighbors': 15}" in output and "gain from federating" in output
 
 
+def test_the_page_on_synopses(tmp_path):
+    steps = TUTORIAL.read_text().partition("## 8.")[2]
+    prepare = steps[: steps.index("coordinator init")].replace("cd .. && ", "")
+    start = steps[steps.index("coordinator init safe") : steps.index("coordinator synopsis")]
+    page = tmp_path / "page.md"
+    page.write_text(f"{prepare}{start}export FEDKNN_CONFIG=safe/federation.toml\n```\n")
+    page.write_text(page.read_text() + (ROOT / "docs/synopsis.md").read_text())
+    output = follow(page, tmp_path)
+    assert "Nothing was spent" in output and "alike in predicted outcome" in output and "{'" in output
+
+
 def test_the_example_s_readme(tmp_path):
     page = ROOT / "examples/heart/README.md"
     assert_quoted(page, follow(page, tmp_path))

@@ -4,11 +4,27 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tests.support import study
+from tests.support import study, ward
 from tests.support.harness import Trial
 from tests.support.postgres import postgres  # noqa: F401 (a fixture)
 
 pytestmark = pytest.mark.slow
+
+
+def test_a_synopsis_is_made_from_postgresql(tmp_path, postgres):  # noqa: F811
+    rows = pa.table(ward.patients(300, 0))
+    others = {"patient": "text", "smoker": "text", "grade": "text", "scan": "float8[]"}
+    kinds = ", ".join(f"{name} {others.get(name, 'float8')}" for name in rows.column_names)
+    cells = (("NULL" if cell is None else f"'{cell}'" for cell in row.values()) for row in rows.to_pylist())
+    values = ", ".join(f"({', '.join(row)})" for row in cells).replace("[", "{").replace("]", "}")
+    postgres.execute(f"CREATE TABLE ward ({kinds}); INSERT INTO ward VALUES {values}")
+    with Trial(tmp_path, ward.SCHEMA, {"database": postgres.url}) as trial:
+        trial["database"].command += ["--table", "ward"]
+        trial["database"].environment = {"PGPASSWORD": postgres.password}
+        trial["database"].edit(lambda site: site.update(privacy={"epsilon": 20.0, "delta": 1e-6}))
+        trial["database"].edit(lambda site: site["clients"]["coordinator"].update(synopsis_share=1))
+        with trial.start().open() as federation:
+            assert abs(federation.synopsis(share=1).describe().rows - 300) < 30
 
 
 def test_each_outcome_is_exact(tmp_path, postgres):  # noqa: F811

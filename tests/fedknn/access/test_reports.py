@@ -76,6 +76,7 @@ def test_an_archive_that_has_moved_is_asked_for_and_a_changed_one_is_found(site)
     site.audit("archive", "--before", "2026-02-01", "--out", "old.sqlite")
     (site.folder / "old.sqlite").rename(site.folder / "moved.sqlite")
     assert "--archive" in site.audit("verify").stderr
+    assert "another name" in site.audit("archive", "--out", "old.sqlite", status=2).stderr
     assert "--archive" in site.audit("show", "--patient", "c").stderr
     assert len(site.audit("show", "--patient", "c", "--json", "--archive", "moved.sqlite").stdout.splitlines()) == 1
     with closing(sqlite3.connect(site.folder / "moved.sqlite")) as db, db:

@@ -98,3 +98,11 @@ def test_a_list_still_revokes_after_a_renewal_from_another_intermediate(member, 
         install_revocations(tls, listing(tmp_path / "new.pem", middle, 1, [serial]))
     credentials = Credentials(tls)
     assert revoked(credentials) == {11, 22} and "CN=first, whose certificate is not here" in credentials.warnings("")[0]
+
+
+def test_an_older_list_copied_over_a_running_members_lifts_nothing(member, caplog):
+    tls, root = member
+    listing(tls.revocations, root, 2, [11])
+    credentials = Credentials(tls)
+    listing(tls.revocations, root, 1, [])
+    assert revoked(credentials) == {11} and "only until a restart" in caplog.text

@@ -43,8 +43,8 @@ def halve_the_noise(monkeypatch):
 
 
 def bypass_the_ledger(monkeypatch):
-    left = Ledger.votes_left
-    monkeypatch.setattr(Ledger, "votes_left", lambda *terms: left(*terms) + 1000)
+    left = Ledger.left
+    monkeypatch.setattr(Ledger, "left", lambda *terms: left(*terms) + 1000 * terms[1].cost)
     monkeypatch.setattr(Ledger, "spend", lambda *_: True)
 
 

@@ -81,3 +81,13 @@ def test_default_radii_follow_the_values_that_a_point_has(trial):
         federation.query_many([point(0.0), point(0.0, None), point(1.0)], private=True)
     asked = [(len(entry["points"]), entry["terms"]["radii"]) for entry in trial["north"].audit()[-2:]]
     assert asked == [(2, [0.32, 0.47, 0.71]), (1, [0.23, 0.34, 0.5])]
+
+
+def test_an_asker_that_there_is_no_room_to_remember_still_gets_every_shell(tmp_path, monkeypatch):
+    monkeypatch.setattr("site_agent.private.votes._ASKERS", 0)
+    schema = Schema.from_tables(SCHEMA)
+    with inprocess.sites(tmp_path, ["north"]) as sites:
+        sites["north"].serve(inprocess.table(schema, pa.Table.from_pylist(crowd(0.0, 9))), Privacy(**SHARP))
+        stream = inprocess.Stream(sites["north"])
+        stream.send(opening(schema, point(0), radii=[0.3, 0.6]))
+        assert [list(stream.send(m.Shell([0])).may_have_retired) for _ in range(2)] == [[False], [False]]

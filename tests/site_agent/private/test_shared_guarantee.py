@@ -6,7 +6,6 @@ once in a million runs.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -16,7 +15,7 @@ from coordinator.client import shells
 from fedknn.schema import Schema
 from site_agent.config import Privacy
 from site_agent.private.budget import share_of_noise
-from site_agent.private.sharing import Proposal
+from site_agent.private.sharing import Sharing
 from site_agent.private.votes import describe
 from tests.support import inprocess, raw
 
@@ -71,13 +70,14 @@ def test_the_sum_shows_no_loss_above_the_stated_bound(tmp_path):
 
 @pytest.mark.slow
 def test_the_same_audit_catches_a_share_that_is_left_out(tmp_path, monkeypatch):
-    accept = Proposal.accept
+    agree = Sharing.agree
 
-    def without_souths_share(proposal, keys):
-        agreement = accept(proposal, keys)
-        return replace(agreement, add_share=list) if proposal.key == keys[1] else agreement
+    def without_souths_share(sharing, keys):
+        is_south = sharing._own.signed == keys[1]
+        agree(sharing, keys)
+        sharing.share = 1e-9 if is_south else sharing.share
 
-    monkeypatch.setattr(Proposal, "accept", without_souths_share)
+    monkeypatch.setattr(Sharing, "agree", without_souths_share)
     proved, stated = audit(tmp_path)
     assert stated < proved <= 2 * stated  # which is what the site states for collusion
 

@@ -435,7 +435,6 @@ UNDECLARED = SCHEMA | {"label": {"name": "outcome"}}
         (SCHEMA, [TWO[0], TWO[1] | {"patient": None}], USUAL, "'patient' is missing in row 2"),
         (SCHEMA, [*TWO, TWO[0] | {"patient": TWO[0]["patient"].upper()}], USUAL, "repeated in rows 1 and 3"),
         (UNDECLARED, TWO, USUAL, "needs `values` under [label]"),
-        (NUMBER_LABEL, [TWO[0] | {"outcome": 1.5}], USUAL, "'outcome' is a number"),
         (SCHEMA, TWO, USUAL | {"seed": 1}, "seed"),
         pytest.param(SCHEMA, TWO, None, "needs a [privacy] table", marks=pytest.mark.slow),
     ],

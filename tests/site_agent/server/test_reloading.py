@@ -61,11 +61,11 @@ def test_nor_is_one_that_is_still_being_written(trial):
     done = threading.Event()
 
     def write():
-        with (trial.folder / "rows.csv").open("w", buffering=1) as file:
-            file.write("".join(LINES))
+        with (trial.folder / "rows.csv").open("a", buffering=1) as file:
             while not done.wait(0.05):
                 file.write(LINES[1])
 
+    (trial.folder / "rows.csv").write_text("".join(LINES))
     writer = threading.Thread(target=write)
     writer.start()
     try:
