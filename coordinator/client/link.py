@@ -97,9 +97,7 @@ class Link:
             raise fault.again()
         if (connection := self._connection) is None:
             raise self.fault("down", "the connection was lost", transient=True)
-        if lacking := [name for name in needs if name not in self.supports]:
-            cause = f"its version does not support {' or '.join(lacking)}. Its administrator must upgrade fedknn"
-            raise Fault(self.kind, self.name, "different schema", cause, code="upgrade")
+        self._require(needs, self.supports)
         connection.users += 1
         try:
             yield connection.channel
@@ -202,10 +200,17 @@ class Link:
             raise self.classify(error.code(), error.details(), error.trailing_metadata()) from None
         except (ProtocolError, ValueError, x509.InvalidVersion):
             raise self.fault("misbehaving", "its status cannot be read") from None
+        supported = frozenset(status.supports) or older.supported(status.version)
+        self._require([supports.CODES] if self._schema.coded else [], supported)  # or it could not read our schema
         if status.schema != self._schema.fingerprint:
             raise self.fault("different schema", older.DIFFERENT_SCHEMA)
-        self.supports = frozenset(status.supports) or older.supported(status.version)
+        self.supports = supported
         return status, chain
+
+    def _require(self, needs: Iterable[str], supported: frozenset[str]) -> None:
+        if lacking := [name for name in needs if name not in supported]:
+            cause = f"its version does not support {' or '.join(lacking)}. Its administrator must upgrade fedknn"
+            raise Fault(self.kind, self.name, "different schema", cause, code="upgrade")
 
     def _verify(
         self, chain: list[x509.Certificate], identity: Identity, revoked: certs.Revoked

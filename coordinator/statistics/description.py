@@ -66,16 +66,14 @@ def combine(
             f"{', '.join(withheld)}. The pooled figures go without them."
         )
     warnings = warnings if named else sorted(set(warnings))  # their order and number would follow the sites'
-    return replace(pooled, warnings=warnings), sites
+    return replace(pooled, warnings=warnings + schema.unsummed_notices), sites
 
 
 def _table(found: Aggregates, schema: Schema) -> dict[str, Any]:
     outcomes = {name: _figures(each, schema.outcome(name).columns) for name, each in found.outcomes.items()}
     return {
         "rows": found.rows,
-        "features": {
-            f.name: _figures(found.features.get(f.name, Summary(withheld=True)), (f,)) for f in schema.features
-        },
+        "features": {f.name: _figures(found.features.get(f.name, Summary(withheld=True)), (f,)) for f in schema.summed},
         "label": outcomes.pop(schema.label.name, None),
         "outcomes": outcomes,
     }

@@ -45,13 +45,15 @@ def tune(
             f"and {2 * ROWS_PER_SUM} for each number, enough rows "
             "of each class, and no earlier outcome that differs from this one by only a few rows."
         )
+    coded, used = [f for f in used if f in schema.coded], [f for f in used if f not in schema.coded]
     found = effects.estimate(crossed.products, crossed.rows, outcome, [feature.name for feature in used]).effects
     summaries = {feature.name: described.features.get(feature.name, Summary()) for feature in used}
     warnings = list(dict.fromkeys(crossed.warnings + described.warnings))  # another unit spoils a scale
     unseen = _unseen(crossed.products, crossed.rows, schema, outcome)
-    return replace(
-        from_effects(found, summaries, described.rows or 0, schema, outcome, warnings, unseen), rows=crossed.rows
-    )
+    tuned = from_effects(found, summaries, described.rows or 0, schema, outcome, warnings, unseen)
+    for feature in coded:
+        tuned.scales[feature.name], tuned.reasons[feature.name] = feature.scale, "a list of codes keeps its scale"
+    return replace(tuned, rows=crossed.rows)
 
 
 def from_effects(
@@ -89,7 +91,7 @@ def _unseen(products: Products, rows: int, schema: Schema, outcome: Outcome) -> 
     """A warning if the sites' plain k-NN clearly beats the sums. Like it, they get every feature, chosen or not."""
     if (plain := products.baseline) is None:
         return None
-    seen = effects.estimate(products, rows, outcome, [feature.name for feature in schema.features]).explained
+    seen = effects.estimate(products, rows, outcome, [feature.name for feature in schema.summed]).explained
     if plain.explained - _STANDARD_ERRORS * plain.error <= _MARGIN * seen:
         return None
     return (

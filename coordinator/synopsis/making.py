@@ -38,7 +38,10 @@ def plan(schema: Schema, options: Options, share: float, new_rows: bool) -> Plan
     """Raises InputError, with all that the schema lacks, before anything is asked."""
     if isinstance(share, bool) or not isinstance(share, numbers.Real):
         raise InputError(f"The share must be a number, not {share!r:.60}.", option="share")
-    outcome, features = schema.outcome(options.outcome), options.used(schema)
+    outcome, features = (
+        schema.outcome(options.outcome),
+        [each for each in options.used(schema) if each not in schema.coded],
+    )
     at = options.at or options.kind(schema).usual_times()
     draft = Plan(outcome.name, tuple(each.name for each in features), (), at, float(share), bool(new_rows))
     lacking = {
@@ -132,7 +135,7 @@ def rounds(
         for site, each in noise.guarantees.items()
     }
     notes = private.noise_notes(noise, {site: links[site] for site in sites if site in links})
-    terms = Terms(stated, float(f"{noise.sigma / ONE:.6g}"), warnings=notes)
+    terms = Terms(stated, float(f"{noise.sigma / ONE:.6g}"), warnings=notes + schema.unsummed_notices)
     if dry_run:
         return terms
     layout = Layout(schema, asked)

@@ -14,7 +14,9 @@ from fedknn.protocol import messages as m
 from fedknn.protocol import older
 from fedknn.schema import Outcome, Schema, scales
 from fedknn.schema.filters import Filter
+from fedknn.schema.kinds import FORMS
 from fedknn.schema.points import Points, first_unanswerable
+from fedknn.schema.values import BadValue
 from fedknn.v1 import site_pb2 as pb
 
 _PLAIN_TERMS = [name for name in m.TERMS if name != "filters"]
@@ -41,7 +43,8 @@ def batch_weight(schema: Schema, points: int, k: int) -> int:
 
 
 def _point_values(schema: Schema) -> int:
-    return schema.dimensions + 15 * len(schema.categorical)  # a category may take up 200 bytes, where a number takes 8
+    """In units of up to 14 bytes, so that a full batch fits a request."""
+    return schema.dimensions + sum(math.ceil(feature.form.longest / 14) for feature in schema.categorical)
 
 
 def private_width(outcome: Outcome) -> int:
@@ -90,9 +93,15 @@ def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Qu
         raise InputError("the points do not have the schema's length")
     if len(message.filters) > limits.MAX_FILTERS:
         raise InputError(f"a query may have at most {limits.MAX_FILTERS} filters")
-    texts = [*message.categories, *(f.category for f in message.filters)]
-    if any(len(text.encode()) > limits.MAX_TEXT_BYTES for text in texts):
-        raise InputError(f"a category is longer than {limits.MAX_TEXT_BYTES} bytes")
+    texts = message.categories[:]
+    try:
+        for place, feature in enumerate(schema.categorical):
+            for text in filter(None, set(texts[place::width])):
+                feature.form.check_sent(text)
+        for condition in message.filters:
+            FORMS["category"].check_sent(condition.category)
+    except BadValue as error:
+        raise InputError(str(error)) from None
     if len(message.retry_token) > m.ID_BYTES or (message.analyst and not is_name(message.analyst)):
         raise InputError("the retry token or the analyst's name is malformed")
     points = Points(

@@ -9,8 +9,9 @@ from fedknn.protocol.messages import TERMS
 STATISTICS = "statistics"
 SYNOPSIS = "synopsis"
 SHARED_NOISE = "shared noise"
+CODES = "codes"
 RETIREMENT = "retirement"
 """Private votes say whether earlier questions could have retired records."""
 
-ALL = (*TERMS, STATISTICS, SHARED_NOISE, RETIREMENT, SYNOPSIS)
+ALL = (*TERMS, STATISTICS, SHARED_NOISE, RETIREMENT, SYNOPSIS, CODES)
 """Each of a question's terms is listed under its own name."""

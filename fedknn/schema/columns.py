@@ -15,11 +15,11 @@ from fedknn.schema.kinds import FORMS, Form
 from fedknn.schema.values import Numbers, Vocabulary, spell
 from fedknn.text import fold
 
-Kind = Literal["number", "category", "vector"]
+Kind = Literal["number", "category", "vector", "codes"]
 OutcomeKind = Literal["category", "number", "survival"]
 _Values = list[Code] | dict[str, list[Code] | Code] | None
 _Text = Annotated[str, Meta(min_length=1, max_length=limits.MAX_TEXT_BYTES)] | None
-
+_Length = Annotated[int, Meta(ge=1, le=limits.MAX_CODE_BYTES)]
 EVENT, CENSORED = "event", "censored"
 _USUAL_EVENT_CODES: _Values = {EVENT: [1, "true", "yes"], CENSORED: [0, "false", "no"]}
 
@@ -41,6 +41,7 @@ class FeatureTable(ColumnTable, frozen=True, kw_only=True):
     kind: Kind
     scale: Annotated[float, Meta(ge=limits.MIN_SCALE, le=limits.MAX_SCALE)] = 1.0
     size: Annotated[int, Meta(ge=1, le=limits.MAX_DIMENSIONS)] | None = None
+    prefixes: Annotated[tuple[_Length, ...], Meta(max_length=limits.MAX_PREFIXES)] = ()
 
 
 class OutcomeTable(ColumnTable, frozen=True, kw_only=True):
@@ -65,6 +66,8 @@ class Column:
     unit: str | None = None
     range: tuple[float, float] | None = None
     """The values that a query may have, ends included. A synopsis clips the rows to it."""
+    prefixes: tuple[int, ...] = ()
+    """Each code of a list also stands for its beginnings of these lengths."""
 
     @property
     def form(self) -> Form:
@@ -82,12 +85,12 @@ class Column:
     def meaning(self) -> list[object]:
         """All that bears on an answer."""
         values = {name: sorted(codes) for name, codes in (self.values or {}).items()}
-        return [fold(self.name), self.kind, self.scale, self.size, values, sorted(self.missing)]
+        return [fold(self.name), self.kind, self.scale, self.size, values, sorted(self.missing), *self.prefixes]
 
     def to_table(self) -> dict[str, Any]:
-        """The keys of schema.toml that a feature and an outcome share."""
-        keys = {name: getattr(self, name) for name in ("kind", "values", "missing", "title", "unit", "range")}
-        return {name: value for name, value in keys.items() if value}
+        """The keys of schema.toml that it sets, apart from a feature's scale and size."""
+        keys = ("kind", "values", "missing", "title", "unit", "range", "prefixes")
+        return {name: value for name in keys if (value := getattr(self, name))}
 
     @property
     def range_in_words(self) -> str:
@@ -158,7 +161,10 @@ def feature(name: str, table: FeatureTable) -> Column:
     """This and the functions below raise ValueError."""
     if ("size" in FORMS[table.kind].keys) != (table.size is not None):
         raise ValueError(f"{name}: a vector needs `size`, and no other kind takes it")
-    return replace(column(name, table.kind, table), scale=table.scale, size=table.size or 1)
+    if table.prefixes and "prefixes" not in FORMS[table.kind].keys:
+        raise ValueError(f'{name}: only kind = "codes" takes `prefixes`')
+    prefixes = tuple(sorted(set(table.prefixes)))
+    return replace(column(name, table.kind, table), scale=table.scale, size=table.size or 1, prefixes=prefixes)
 
 
 def outcome(name: str, table: OutcomeTable) -> Outcome:

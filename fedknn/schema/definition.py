@@ -62,7 +62,7 @@ class Schema:
 
     @cached_property
     def dimensions(self) -> int:
-        """Numbers and categories count one each, a vector its size."""
+        """A vector counts its size, and any other feature one."""
         return sum(feature.size for feature in self.features)
 
     @cached_property
@@ -72,7 +72,22 @@ class Schema:
 
     @cached_property
     def categorical(self) -> tuple[Column, ...]:
-        return tuple(feature for feature in self.features if not feature.form.is_numeric)
+        """The features that a point holds as text: the categories, and then the lists of codes."""
+        return tuple(feature for feature in self.features if feature.kind == "category") + self.coded
+
+    @cached_property
+    def coded(self) -> tuple[Column, ...]:
+        return tuple(feature for feature in self.features if feature.kind == "codes")
+
+    @cached_property
+    def summed(self) -> tuple[Column, ...]:
+        """The features that statistics and synopses take. A count of codes would let the codes leave a site."""
+        return tuple(feature for feature in self.features if feature.kind != "codes")
+
+    @property
+    def unsummed_notices(self) -> list[str]:
+        names = ", ".join(feature.name for feature in self.coded)
+        return [f"Statistics and synopses leave out lists of codes: {names}."] if names else []
 
     @cached_property
     def offsets(self) -> dict[str, int]:
@@ -151,7 +166,9 @@ def _check(schema: Schema) -> None:
     if (schema.metric == "minkowski") != (schema.p is not None):
         raise ValueError('metric = "minkowski" needs `p`, and no other metric takes it')
     if schema.metric == "cosine" and schema.categorical:
-        raise ValueError(f"cosine needs numbers or vectors, and {schema.categorical[0].name!r} is a category")
+        other = schema.categorical[0]
+        what = "a list of codes" if other.kind == "codes" else "a category"
+        raise ValueError(f"cosine needs numbers or vectors, and {other.name!r} is {what}")
 
 
 def _check_distinct(names: list[str], rule: str) -> None:

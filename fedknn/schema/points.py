@@ -25,7 +25,7 @@ class Points:
     numbers: NDArray[np.float64]
     """One row a point, one column for each dimension of `schema.numeric`. Not scaled."""
     categories: Sequence[tuple[str | None, ...]]
-    """One tuple a point, following `schema.categorical`, as `Vocabulary.read` gives them."""
+    """One tuple a point, following `schema.categorical`, as `Form.read` gives them."""
 
     def __len__(self) -> int:
         return len(self.numbers)

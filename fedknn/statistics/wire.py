@@ -72,7 +72,7 @@ def encode_reply(found: Aggregates) -> bytes:
 def decode_reply(data: bytes, request: Wanted, schema: Schema) -> Aggregates:
     message = parse(pb.DescribeResponse, data, ProtocolError)
     _require(message.rows <= _MAX_ROWS)
-    features = {fold(each.name): (each.name, each) for each in schema.features}
+    features = {fold(each.name): (each.name, each) for each in schema.summed}
     outcomes = {fold(name): (name, schema.outcome(name).column) for name in request.outcomes}
     return Aggregates(
         message.rows or None,

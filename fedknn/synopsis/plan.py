@@ -43,7 +43,9 @@ class Plan:
         if not 0 < self.share <= 1:
             raise InputError("The share must be above 0, and at most 1 for a record's whole budget.", option="share")
         if not features or len(set(self.features)) < len(features):
-            raise InputError("A synopsis needs at least one feature, and each only once.", option="features")
+            raise InputError(
+                "A synopsis needs at least one feature, and each only once. Codes do not count.", option="features"
+            )
         if any(not each.form.is_numeric and not each.values for each in (*features, *outcome.columns)):
             raise InputError("A synopsis needs `values` for each category.")
         spans = zip(self.ranges[::2], self.ranges[1::2], strict=False)

@@ -182,7 +182,10 @@ class Cells:
                 "Export a number in its place, such as an age; or text, if a spreadsheet made dates of codes",
             )
         elif is_list(kind):
-            holds, fix = "lists", 'Lists of numbers are features of kind = "vector"'
+            holds, fix = (
+                "lists",
+                'Lists of numbers are features of kind = "vector", and lists of codes of kind = "codes"',
+            )
         elif pa.types.is_nested(kind):
             holds, fix = "nested records", "Export each field as a column of its own"
         else:

@@ -120,6 +120,10 @@ def _digest(dataset: Dataset) -> bytes:
     outcomes = dataset.outcomes.values()
     digest = hashlib.sha256(repr((dataset.codes, [each.classes for each in outcomes])).encode())
     held = [array for each in outcomes for array in (each.values, each.events) if array is not None]
+    for _, lists in sorted(dataset.lists.items()):
+        digest.update(repr(lists.names).encode())
+        digest.update(lists.codes.data)
+        digest.update(lists.offsets.data)
     for array in (dataset.values, dataset.source_rows, *held):
         digest.update(array.ravel().data)
     for chunk in () if dataset.patients is None else dataset.patients.chunks:

@@ -65,6 +65,10 @@ def _feature(dataset: Dataset, feature: Column) -> tuple[float, str, list[str]]:
     if feature.kind == "number":
         scaled = dataset.schema.metric not in ("hamming", "cosine")
         return missing, _range(present), list(_number_doubts(present, feature, scaled=scaled))
+    if feature.kind == "codes":
+        lists = dataset.lists[feature.name]
+        sizes = np.diff(lists.offsets)[present.astype(np.intp)]
+        return missing, f"{sizes.min()} to {sizes.max()} codes a row, such as {', '.join(lists.names[:3]) or '-'}", []
     codes = dataset.codes[feature.name]
     tally = np.bincount(present.astype(np.intp), minlength=len(codes))
     names = {code: name for name, code in reversed(codes.items())}

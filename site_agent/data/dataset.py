@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from fedknn.schema import Schema
 from fedknn.schema.points import Points
+from fedknn.tables.cells.codes import CodeLists
 from site_agent.data.outcomes import OutcomeValues
 
 if TYPE_CHECKING:
@@ -34,6 +35,8 @@ class Dataset:
     """How many source rows are not served, by reason."""
     notices: list[str] = field(default_factory=list)
     """What the reader interpreted or left out."""
+    lists: dict[str, CodeLists] = field(default_factory=dict)
+    """For each feature of `schema.coded`, the lists. `values` holds each row's position among them."""
 
     def __len__(self) -> int:
         return len(self.source_rows)
@@ -43,8 +46,8 @@ class Dataset:
         return self.outcomes[name or self.schema.label.name]
 
     def encode(self, points: Points) -> NDArray[np.float64]:
-        """Query points in the layout of `values`, one row a point."""
-        tables = [self.codes[feature.name] for feature in self.schema.categorical]
+        """Query points in the layout of `values`, one row a point. Of a list, it says only whether it is given."""
+        tables = [self.codes.get(feature.name, {}) for feature in self.schema.categorical]
         codes = [
             [np.nan if c is None else table.get(c, UNKNOWN_CATEGORY) for table, c in zip(tables, row, strict=True)]
             for row in points.categories

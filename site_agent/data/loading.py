@@ -11,8 +11,9 @@ from numpy.typing import NDArray
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
 from fedknn.tables.base import Cells, Source
+from fedknn.tables.cells.codes import CodeLists
 from fedknn.tables.cells.identifiers import read_identifiers
-from fedknn.tables.cells.mapping import read_categories, read_numbers, resolve, table_name
+from fedknn.tables.cells.mapping import read_categories, read_codes, read_numbers, resolve, table_name
 from fedknn.tables.cells.numeric import Floats
 from fedknn.tables.opening import open_table
 from fedknn.tables.options import ColumnMapping
@@ -67,7 +68,7 @@ def load(source: Source, schema: Schema, columns: Mapping[str, ColumnMapping]) -
 def _load(source: Source, schema: Schema, mappings: Mapping[str, ColumnMapping]) -> Dataset:
     cells = find_columns(source, mappings)
     values = np.empty((schema.dimensions, source.rows))
-    codes = _read_features(schema, cells, mappings, values)
+    codes, lists = _read_features(schema, cells, mappings, values)
 
     readers = {outcome.name: OutcomeReader(outcome, cells, mappings) for outcome in schema.outcomes}
     keep, left_out = _served(values, np.logical_and.reduce([each.absent for each in readers.values()]), schema)
@@ -83,7 +84,7 @@ def _load(source: Source, schema: Schema, mappings: Mapping[str, ColumnMapping])
         _compact(values, keep)
     rows = np.arange(source.rows, dtype=np.uint32)[keep]
     notices = source.notices.lines(routine=True)
-    return Dataset(schema, values, codes, outcomes, rows, patients, left_out, notices)
+    return Dataset(schema, values, codes, outcomes, rows, patients, left_out, notices, lists)
 
 
 def find_columns(source: Source, mappings: Mapping[str, ColumnMapping]) -> dict[str, Cells]:
@@ -106,8 +107,9 @@ def find_columns(source: Source, mappings: Mapping[str, ColumnMapping]) -> dict[
 
 def _read_features(
     schema: Schema, cells: Mapping[str, Cells], mappings: Mapping[str, ColumnMapping], values: Floats
-) -> dict[str, dict[str, int]]:
-    """Fill `values`, and return the codes of the categories."""
+) -> tuple[dict[str, dict[str, int]], dict[str, CodeLists]]:
+    """Fill `values`, and return the codes of the categories, and the lists of codes."""
+    lists: dict[str, CodeLists] = {}
 
     def read(feature: Column) -> dict[str, int]:
         column, mapping, first = cells[feature.name], mappings[feature.name], schema.offsets[feature.name]
@@ -119,6 +121,9 @@ def _read_features(
             table = np.array([*(codes[meaning.value] if meaning else np.nan for meaning in found.meanings), np.nan])
             table.take(found.codes, out=values[first], mode="wrap")
             codes |= {other: codes[own] for other, own in found.other_names().items()}
+        elif feature.kind == "codes":
+            lists[feature.name] = read_codes(column, feature, mapping)
+            values[first] = lists[feature.name].positions()
         else:
             read_numbers(column, feature, mapping, values[first : first + feature.size])
         column.source.discard(column.position)
@@ -126,7 +131,7 @@ def _read_features(
 
     with ThreadPoolExecutor(min(_MAX_THREADS, pa.cpu_count())) as pool:
         results = zip(schema.features, pool.map(read, schema.features), strict=True)
-        return {feature.name: codes for feature, codes in results if feature.kind == "category"}
+        return {feature.name: codes for feature, codes in results if feature.kind == "category"}, lists
 
 
 def _served(values: Floats, unlabelled: Mask, schema: Schema) -> tuple[Mask, dict[str, int]]:

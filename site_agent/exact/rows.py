@@ -18,6 +18,7 @@ from site_agent.exact.shortlists import Shortlists, best
 from site_agent.search.distance import Space
 from site_agent.search.index import Index
 from site_agent.search.neighbors import Neighbors
+from site_agent.search.sets import CodeSets
 
 T = TypeVar("T")
 
@@ -53,7 +54,8 @@ class MemoryRows:
         self.dataset = dataset
         self.origin: dict[str, str] = {}
         self._first_row = first_row
-        self._index = Index(Space.of(dataset.schema), dataset.values)
+        sets = [CodeSets(dataset.lists[feature.name], feature.prefixes) for feature in self.schema.coded]
+        self._index = Index(Space.of(dataset.schema), dataset.values, sets)
 
     def __len__(self) -> int:
         return len(self.dataset)
@@ -101,7 +103,8 @@ class MemoryRows:
         given = [mask for mask in masks if mask is not None]
         allowed = functools.reduce(np.logical_and, given) if given else None
         own = scales.by_dimension(question.scales, self.schema) if question.scales else None
-        return self._index.nearest(self.dataset.encode(question.points), k, allowed, radius, scales=own)
+        points = question.points
+        return self._index.nearest(self.dataset.encode(points), k, allowed, radius, scales=own, lists=points.categories)
 
     def _meeting(self, condition: Filter) -> NDArray[np.bool_]:
         column, value = self.dataset.values[self.schema.offsets[condition.feature]], condition.value

@@ -43,6 +43,7 @@ class Reach:
         gaps = np.nan_to_num(np.abs(self._points - point))
         categories = slice(schema.dimensions - len(schema.categorical), None)
         gaps[:, categories] = gaps[:, categories] > 0
+        gaps[:, schema.dimensions - len(schema.coded) :] = 0  # lists that differ may be as near as you like
         gaps = np.minimum(gaps / self._scales, 2 * schema.missing_cost)  # a record that lacks a value is near to both
         with np.errstate(over="ignore"):
             apart = np.linalg.norm(gaps > 0 if schema.metric == "hamming" else gaps, schema.power, axis=1)

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedknn.schema import Metric, Schema
+from site_agent.search.sets import Overlaps
 
 Floats = NDArray[np.float64]
 
@@ -19,7 +20,9 @@ class Space:
     missing_cost: float
     scales: Floats
     numeric: int
-    """The first `numeric` dimensions are numbers; the rest are category codes."""
+    """The first `numeric` dimensions are numbers; the rest are category codes, and then lists of codes."""
+    overlaps: tuple[Overlaps, ...] = ()
+    """For each list of codes. Its dimension holds a row's or a query's position in this."""
 
     @staticmethod
     def of(schema: Schema) -> "Space":
@@ -42,6 +45,8 @@ def distances(space: Space, values: Floats, queries: Floats) -> Floats:
     unshared = np.isnan(gaps)
     if space.numeric < len(gaps):
         gaps[space.numeric :] = gaps[space.numeric :] != 0
+    for j, overlaps in enumerate(space.overlaps, -len(space.overlaps)):
+        gaps[j] = overlaps.gaps(values[j], queries[j])
     gaps /= scales
     if not np.count_nonzero(unshared):
         return _combine(space, gaps)

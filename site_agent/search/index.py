@@ -1,7 +1,7 @@
 """The search interface, and the choice of method for a table."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Literal
@@ -17,6 +17,7 @@ from site_agent.search.norm import Norm
 from site_agent.search.ranking import FARTHEST, Sought, Table, frozen
 from site_agent.search.repeats import Repeats
 from site_agent.search.scan import scan
+from site_agent.search.sets import CodeSets
 from site_agent.search.workers import available_cpus
 
 Method = Literal["scan", "blocks"]
@@ -27,24 +28,32 @@ blocks  skips the blocks whose box is too far, and scores the rest from an 8-bit
 """
 
 _MAX_PRUNED_K = 2**13
+_OVERLAPS = 2**23  # queries times sets, at once
 
 
 class Index:
     """Searches `values` (dimensions, rows), which it keeps and never changes. Threads may share it."""
 
     def __init__(
-        self, space: Space, values: Floats, *, threads: int | None = None, method: Method | None = None
+        self,
+        space: Space,
+        values: Floats,
+        sets: Sequence[CodeSets] = (),
+        *,
+        threads: int | None = None,
+        method: Method | None = None,
     ) -> None:
-        """`threads` caps the threads that one call uses.
+        """`sets` are those of the last dimensions, which no box can bound. `threads` caps those that one call uses.
 
         By default `method` suits the table, and the scan stands in until the kernels are compiled. Naming it waits.
         """
         self._space, self._norm, self._threads = space, Norm.of(space), threads or available_cpus()
-        values = frozen(values)
+        values, self._sets = frozen(values), sets
         self._table = Table(values, Repeats.find(values) if values.size > sizes.PLAIN_VALUES else None)
         wanted = method == "blocks" if method else values.size > sizes.SCAN_VALUES
         self._compiling = wanted and values.size > 0 and (compiling.wait() if method else compiling.start())
-        self._blocks = blocks.build(space, values, _block_rows(values), self._threads) if self._compiling else None
+        boxed = self._compiling and not sets
+        self._blocks = blocks.build(space, values, _block_rows(values), self._threads) if boxed else None
         self.method: Method = "scan" if self._blocks is None else "blocks"
 
     def nearest(
@@ -55,11 +64,12 @@ class Index:
         max_distance: float = math.inf,
         *,
         scales: Floats | None = None,
+        lists: Sequence[Sequence[str | None]] = (),
     ) -> Iterator[Neighbors]:
         """Each query's k nearest rows and all that tie with the last, in any order. They come in runs of bounded size.
 
         `scales` replace the space's for this call. Under cosine, an infinite one leaves its dimension out.
-
+        `lists` has each query's categories and lists of codes, as `Points` holds them, if the table has sets.
         A `k` above the number of rows asks for all within `max_distance`, and then no row is skipped. Private votes
         rely on that: beyond the rows that they reach, their work must not depend on which rows lie near the point.
         """
@@ -75,10 +85,31 @@ class Index:
         k, radius = min(int(k), rows + 1), min(max_distance, FARTHEST)
         if not (radius >= 0 and rows and len(queries)):
             return iter([Neighbors.none(len(queries))])
+        if self._sets:
+            runs = self._with_overlaps(space, queries, lists)
+            return (part for run in runs for part in self._search(*run, k, allowed, radius))
+        return self._search(space, queries, k, allowed, radius)
+
+    def _with_overlaps(
+        self, space: Space, queries: Floats, lists: Sequence[Sequence[str | None]]
+    ) -> Iterator[tuple[Space, Floats]]:
+        first, step = -len(self._sets), max(1, _OVERLAPS // sum(map(len, self._sets)))
+        for start in range(0, len(queries), step):
+            run, overlaps = queries[start : start + step].copy(), []
+            for j, sets in enumerate(self._sets, first):
+                texts = [point[j] for point in lists[start : start + step]]
+                run[:, j] = [np.nan if text is None else position for position, text in enumerate(texts)]
+                overlaps.append(sets.overlaps(texts))
+            yield replace(space, overlaps=tuple(overlaps)), run
+
+    def _search(
+        self, space: Space, queries: Floats, k: int, allowed: NDArray[np.bool_] | None, radius: float
+    ) -> Iterator[Neighbors]:
+        dimensions, rows = self._table.values.shape
         values, compiled = rows * dimensions, self._compiling and compiling.is_ready()
         if not compiled and (values * len(queries) <= sizes.SCAN_VALUES or (k > rows and values <= sizes.PLAIN_VALUES)):
             return self._measure_together(space, queries, k, allowed, radius)
-        request = Sought(space, self._norm if scales is None else Norm.of(space), k, allowed, radius)
+        request = Sought(space, self._norm if space is self._space else Norm.of(space), k, allowed, radius)
         scanning = partial(scan, self._table, request, threads=self._threads, compiled=compiled)
         # Under cosine, other scales turn the rows, and their boxes no longer hold them.
         turned = space.metric == "cosine" and not np.array_equal(space.scales, self._space.scales)

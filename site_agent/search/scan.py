@@ -17,7 +17,7 @@ from site_agent.search import sizes
 from site_agent.search.distance import Floats
 from site_agent.search.neighbors import Neighbors, Rows
 from site_agent.search.ranking import Sought, Table, by_query, kth, merged, nearest
-from site_agent.search.scores import CompiledScores, GapScores, ProductScores, Scores
+from site_agent.search.scores import CompiledScores, GapScores, ListScores, ProductScores, Scores
 from site_agent.search.workers import share
 
 _RUN = 256  # queries
@@ -42,10 +42,13 @@ def scan(table: Table, request: Sought, queries: Floats, threads: int, compiled:
     while len(queries):
         points = queries[:size]
         scorer: GapScores
-        if squares and (len(points) >= _PRODUCT_QUERIES or not compiled):
+        plain = CompiledScores if compiled else GapScores
+        if space.overlaps:
+            scorer, budget = ListScores(space, points, plain), _GAP_SCORES
+        elif squares and (len(points) >= _PRODUCT_QUERIES or not compiled):
             scorer, budget = ProductScores(space, points, table.values[:, :: 1 + rows // _SAMPLE_ROWS]), _SCORES
         else:
-            scorer, budget = (CompiledScores if compiled else GapScores)(space, points), _GAP_SCORES
+            scorer, budget = plain(space, points), _GAP_SCORES
         run = _Run(
             table, request, points, scorer, max(1, min(budget // len(points), sizes.STRETCH_VALUES // scorer.depth))
         )

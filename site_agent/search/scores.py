@@ -32,16 +32,18 @@ class GapScores:
         """Shape (queries, rows from `start` to `stop`)."""
         total = np.zeros((self._points.shape[1], stop - start))
         for dimension, column in enumerate(embedded(self._space, values[:, start:stop])):
-            gaps = self._gaps(dimension, self._points[dimension], column)
-            if self._norm.power == LARGEST:
-                np.maximum(total, gaps, out=total)
-            else:
-                total += gaps * gaps if self._norm.power == 2 else gaps
+            self._add(total, self._gaps(dimension, self._points[dimension], column))
         return total
 
     def limits(self, radii: Floats) -> Scores:
         with np.errstate(over="ignore"):
             return np.asarray(self._reach(radii) ** (self._norm.power or 1))
+
+    def _add(self, total: Scores, gaps: Floats) -> None:
+        if self._norm.power == LARGEST:
+            np.maximum(total, gaps, out=total)
+        else:
+            total += gaps * gaps if self._norm.power == 2 else gaps
 
     def _reach(self, radii: Floats) -> Floats:
         return np.asarray((embedded_radius(self._space, radii) + self._norm.slack) * self._norm.stretch * ROUNDING)
@@ -67,6 +69,27 @@ class CompiledScores(GapScores):
         if self._space.metric == "cosine":
             values, start = embedded(self._space, values[:, start:stop]), 0
         score_stretch(frozen(values), start, self._norm, np.array(self._points.T, np.float64, order="C"), total)
+        return total
+
+
+class ListScores(GapScores):
+    """Adds the gaps between lists of codes to the scores that `plain` gives for the other dimensions."""
+
+    def __init__(self, space: Space, queries: Floats, plain: type[GapScores]) -> None:
+        super().__init__(space, queries)
+        without = queries.copy()
+        without[:, -len(space.overlaps) :] = np.nan
+        self._plain = plain(space, without)
+
+    def scores(self, values: Floats, start: int, stop: int) -> Scores:
+        total = self._plain.scores(values, start, stop)
+        for j, overlaps in enumerate(self._space.overlaps, -len(self._space.overlaps)):
+            sets, asked = values[j, start:stop], self._points[j]
+            gaps = overlaps.gaps(sets, asked[:, None])
+            gaps = (np.ceil(gaps) if self._space.metric == "hamming" else gaps) * self._norm.weights[j]
+            gaps[:, np.isnan(sets)] = self._norm.missing
+            gaps[np.isnan(asked)] = 0
+            self._add(total, gaps)
         return total
 
 

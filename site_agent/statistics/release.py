@@ -41,7 +41,7 @@ def aggregates(rows: Parts, request: Wanted, allowed: tuple[str, ...], min_cell:
     def summaries(outcome: bool, names: Sequence[str]) -> dict[str, Summary]:
         return {name: shown.summary(columns[outcome, name]) if enough else Summary(withheld=True) for name in names}
 
-    features = summaries(False, [feature.name for feature in rows.schema.features])
+    features = summaries(False, [feature.name for feature in rows.schema.summed])
     return Aggregates(shown.tally.rows if enough else None, features, summaries(True, request.outcomes))
 
 

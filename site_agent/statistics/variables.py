@@ -36,7 +36,7 @@ def variables(schema: Schema, outcomes: tuple[str, ...]) -> list[Variable]:
     ]
     return found + [
         Variable(each.name, False, each.name, each.kind == "category", component)
-        for each in schema.features
+        for each in schema.summed
         for component in range(each.size)
     ]
 

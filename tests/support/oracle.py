@@ -1,7 +1,7 @@
 """Pooled brute force in plain Python, sharing no code with the product.
 
 A schema is parsed TOML. A row or a query is a dict by feature name, in which None is missing.
-Categories are compared as given, so spell them one way.
+Categories are compared as given, so spell them one way. Codes come as a list.
 """
 
 import math
@@ -21,7 +21,7 @@ def distance(schema: dict, row: dict, query: dict) -> float | None:
             gaps.append(schema.get("missing_cost", 1.0))
             continue
         shared = True
-        gaps.append((x != q if kind == "category" else abs(x - q)) / scale)
+        gaps.append(_gap(kind, x, q) / scale)
     if not shared:
         return None
     if metric == "euclidean":
@@ -62,12 +62,27 @@ def assert_neighbors(found, expected, k, label):
         del unused[position]
 
 
+def _gap(kind, x, q):
+    if kind == "codes":
+        return len(x ^ q) / len(x | q) if x or q else 0.0
+    return x != q if kind == "category" else abs(x - q)
+
+
+def _members(feature, codes):
+    if codes is None:
+        return None
+    plain = {code.upper().replace(".", "") for code in codes}
+    return plain | {code[:length] for code in plain for length in feature.get("prefixes", [])}
+
+
 def _parts(schema, row, query):
-    """(kind, scale, row's value, query's value) for each number, category and component of a vector."""
+    """(kind, scale, row's value, query's value) for each number, category, set of codes and component of a vector."""
     for name, feature in schema["features"].items():
         xs, qs = [row[name]], [query[name]]
         if feature["kind"] == "vector":
             xs, qs = ([None] * feature["size"] if v is None else v for v in (row[name], query[name]))
+        if feature["kind"] == "codes":
+            xs, qs = [_members(feature, row[name])], [_members(feature, query[name])]
         for x, q in zip(xs, qs, strict=True):
             yield feature["kind"], feature.get("scale", 1.0), x, q
 

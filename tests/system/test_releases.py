@@ -138,6 +138,18 @@ def test_a_member_that_would_ignore_an_outcome_or_a_scale_is_to_be_upgraded(mixe
 
 
 @pytest.mark.parametrize(("analyst", "named"), [(None, "Site old cannot"), ("to-old", "Hub old-hub cannot")])
+def test_a_member_that_cannot_read_codes_is_to_be_upgraded(mixed, analyst, named):
+    path = mixed.home(analyst) / "schema.toml"
+    edit_toml(path, lambda schema: schema["features"].update(dx={"kind": "codes"}))
+    (mixed.folder / "codes.json").write_text(json.dumps(clinic.POINT | {"dx": ["I50"]}))
+    try:
+        said = mixed.run("query", "--point", mixed.folder / "codes.json", analyst=analyst, status=2).stderr
+    finally:
+        edit_toml(path, lambda schema: schema["features"].pop("dx"))
+    assert named in said and "does not support codes" in said
+
+
+@pytest.mark.parametrize(("analyst", "named"), [(None, "Site old cannot"), ("to-old", "Hub old-hub cannot")])
 def test_describe_names_the_member_to_upgrade(mixed, analyst, named):
     said = mixed.run("describe", analyst=analyst, status=2).stderr
     assert named in said and "must upgrade fedknn" in said

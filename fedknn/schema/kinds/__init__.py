@@ -2,8 +2,9 @@
 
 from fedknn.schema.kinds.base import Form
 from fedknn.schema.kinds.category import Category
+from fedknn.schema.kinds.codes import Codes
 from fedknn.schema.kinds.number import Number, Vector
 
 __all__ = ["FORMS", "Form"]
 
-FORMS: dict[str, Form] = {"number": Number(), "vector": Vector(), "category": Category()}
+FORMS: dict[str, Form] = {"number": Number(), "vector": Vector(), "category": Category(), "codes": Codes()}

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any
 
+from fedknn import limits
 from fedknn.schema.values import BadValue
 
 if TYPE_CHECKING:
@@ -17,6 +18,8 @@ class Form(ABC):
     is_numeric = False
     """Whether a point holds it as numbers. Otherwise it holds it as one piece of text."""
     is_list = False
+    longest = limits.MAX_TEXT_BYTES
+    """The most bytes of that text."""
 
     @abstractmethod
     def read(self, feature: "Column", cell: object) -> Any:
@@ -25,6 +28,11 @@ class Form(ABC):
     def read_bound(self, feature: "Column", text: str) -> float | str | None:
         """What a filter compares with."""
         raise BadValue("is for a feature that cannot be filtered")
+
+    def check_sent(self, text: str) -> None:
+        """Raises BadValue for text from another member that `read` would not have given."""
+        if len(text.encode()) > self.longest:
+            raise BadValue(f"a category is longer than {self.longest} bytes")
 
 
 def _plain(cell: object) -> object:

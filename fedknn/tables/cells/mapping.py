@@ -12,6 +12,7 @@ from fedknn.schema.marks import bare
 from fedknn.schema.values import BadValue, Numbers, spell
 from fedknn.tables.base import Cells
 from fedknn.tables.cells.categories import Categories, SiteCodes
+from fedknn.tables.cells.codes import CodeLists, read_lists
 from fedknn.tables.cells.numeric import Floats, NumberReader, first_too_large
 from fedknn.tables.cells.spelling import read_spellings
 from fedknn.tables.options import ColumnMapping
@@ -41,11 +42,11 @@ def resolve(schema: Schema, columns: Mapping[str, ColumnMapping]) -> dict[str, C
             )
         if name in given:
             raise InputError(f"{table} is given twice, in different case. Keep one.")
-        if mapping.factor != 1 and kinds[name] in ("category", "id"):
+        if mapping.factor != 1 and kinds[name] in ("category", "codes", "id"):
             raise InputError(f"{table}: `factor` converts numbers, and {name!r} is not one. Remove it.")
         if not 0 < abs(mapping.factor) < np.inf:
             raise InputError(f"{table}: `factor` must be a number other than 0.")
-        if mapping.values and kinds[name] in ("vector", "id"):
+        if mapping.values and kinds[name] in ("vector", "codes", "id"):
             raise InputError(f"{table}: only categories and numbers take `values`. Remove it.")
         given[name] = mapping
     return {name: given.get(name, ColumnMapping()) for name in kinds}
@@ -103,3 +104,7 @@ def read_categories(cells: Cells, column: Column, mapping: ColumnMapping, fix: s
         f"or map it under `values` or `missing` in {table_name(column.name)} of site.toml"
     )
     return Categories(cells, column, mapping, fix or usual)
+
+
+def read_codes(cells: Cells, column: Column, mapping: ColumnMapping) -> CodeLists:
+    return read_lists(cells, [*column.missing, *map(spell, mapping.missing)])

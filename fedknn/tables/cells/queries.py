@@ -11,6 +11,7 @@ from fedknn.schema.columns import EVENT
 from fedknn.schema.points import Points, first_fault, unused_number
 from fedknn.tables.base import Cells, Source
 from fedknn.tables.cells.categories import Categories
+from fedknn.tables.cells.codes import read_lists
 from fedknn.tables.cells.identifiers import carried_cells
 from fedknn.tables.cells.numeric import NumberReader
 from fedknn.tables.options import ColumnMapping
@@ -37,9 +38,7 @@ def read_points(source: Source, schema: Schema, used: Sequence[Column] = ()) -> 
             reader.vectors(numbers.T[first : first + feature.size])
         else:
             reader.scalars(numbers.T[first])
-    categories = [
-        _categories(columns[f.name], f) if f.name in columns else [None] * source.rows for f in schema.categorical
-    ]
+    categories = [_texts(columns[f.name], f) if f.name in columns else [None] * source.rows for f in schema.categorical]
     points = Points(numbers, list(zip(*categories, strict=True)) if categories else [()] * source.rows)
     if problem := first_fault(points, schema, used):
         raise InputError(f"{source.place(problem[0])}: {problem[1]}.")
@@ -67,6 +66,10 @@ def read_events(source: Source, event: Column) -> list[bool | None]:
 def read_column(source: Source, name: str) -> list[str | int | None]:
     """A column to carry through: all integers if it is stored so, otherwise all text, exactly as written."""
     return carried_cells(source.column(name))
+
+
+def _texts(cells: Cells, feature: Column) -> list[str | None]:
+    return read_lists(cells, feature.missing).texts() if feature.kind == "codes" else _categories(cells, feature)
 
 
 def _categories(cells: Cells, column: Column, *, as_spelled: bool = False, fix: str = "") -> list[str | None]:

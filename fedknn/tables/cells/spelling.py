@@ -15,8 +15,8 @@ from fedknn.tables.base import Cells
 
 T = TypeVar("T")
 
-A_VECTOR = "a vector"
-"""The one purpose that a list can serve."""
+A_VECTOR, A_LIST = "a vector", "a list of codes"
+"""The only purposes that a list can serve."""
 
 
 def as_text(array: pa.Array, cells: Cells, start: int, purpose: str) -> pa.Array:
@@ -25,7 +25,7 @@ def as_text(array: pa.Array, cells: Cells, start: int, purpose: str) -> pa.Array
     kind = array.type
     if kind == MIXED:
         texts = array.field("spelling")
-        if purpose != A_VECTOR and (row := pc.index(array.field("form"), Form.NESTED.value).as_py()) >= 0:
+        if purpose not in (A_VECTOR, A_LIST) and (row := pc.index(array.field("form"), Form.NESTED.value).as_py()) >= 0:
             reason = f"is a list or a record, not {purpose}. Give a single value"
             raise cells.fault(start + row, reason, texts[row].as_py())
         return texts

@@ -38,7 +38,7 @@ def test_another_alphabet_s_code_page_is_not_guessed(load):
     ("old", "new", "message"),
     [
         ('"euclidean"', '"L2"', 'metric: Unknown choice \'L2\'. Choose from .*"cosine", "euclidean"'),
-        ('"number"', '"float"', 'features.age.kind: .*Choose from "category", "number", "vector"'),
+        ('"number"', '"float"', 'features.age.kind: .*Choose from "category", "codes", "number", "vector"'),
         ("scale", "scal", "features.age: Unknown key `scal`. Did you mean 'scale'"),
         ("metric", "colour", "Unknown key `colour`. See docs/data.md"),
         ("20", '"20"', "features.age.scale: .*without quotes"),

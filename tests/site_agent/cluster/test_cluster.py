@@ -30,9 +30,16 @@ pytest.importorskip("ray", reason="the extra 'ray' is not installed")
 SCHEMA = {
     "id": "mrn",
     "label": {"name": "outcome"},
-    "features": {"age": {"kind": "number", "scale": 4}, "dose": {"kind": "number"}, "ward": {"kind": "category"}},
+    "features": {
+        "age": {"kind": "number", "scale": 4},
+        "dose": {"kind": "number"},
+        "ward": {"kind": "category"},
+        "dx": {"kind": "codes", "prefixes": [1]},
+    },
 }
-COLUMNS = pa.schema({"mrn": pa.string(), "age": pa.float64(), "dose": pa.float64(), "outcome": pa.string()})
+COLUMNS = pa.schema(
+    {"mrn": pa.string(), "age": pa.float64(), "dose": pa.float64(), "outcome": pa.string(), "dx": pa.list_(pa.string())}
+)
 
 
 def ward(name, count, outcomes):
@@ -45,6 +52,7 @@ def ward(name, count, outcomes):
             "dose": draw.randrange(3),
             "outcome": draw.choice(outcomes),
             "ward": name,
+            "dx": [None, [], ["I50.9"], ["I21", f"E{name}"]][n % 4],
         }
         for n in range(count)
     ]
@@ -57,7 +65,11 @@ WARDS = {
     "c": ward("c", 50, ["ill", "well"]),
     "d": ward("d", 180, ["ILL", "well", "well", "rare", None]),
 }
-POINTS = [{"age": age, "dose": 1, "ward": name} for age in (None, 60, 63.5) for name in (None, "a", "d", "unknown")]
+POINTS = [
+    {"age": age, "dose": 1, "ward": name, "dx": ["I509", "Ed"] if age else None}
+    for age in (None, 60, 63.5)
+    for name in (None, "a", "d", "unknown")
+]
 ASKED = {
     "one": {"k": 1},
     "some": {"k": 40},
