@@ -32,4 +32,5 @@ def hub(name: str, listen: str) -> str:
 def site(name: str, listen: str | None, hubs: Mapping[str, str], proxy: str | None = None) -> str:
     own = f"name = {quoted(name)}\n" + (f"listen = {quoted(listen)}\n" if listen else "") + top(proxy)
     notice = "# A client with no table below is refused. docs/reference.md lists the rules.\n"
-    return "\n".join([own, TLS, *endpoints("hubs", hubs), notice])
+    data = '[data]\nper_patient = "one"  # a repeated ID stops the load; docs/data.md has the other choices\n'
+    return "\n".join([own, TLS, *endpoints("hubs", hubs), data, notice])

@@ -100,6 +100,14 @@ class Data(TableOptions, frozen=True):
     path: str | None = None
     """A file or folder, relative to site.toml, or a postgresql:// address."""
     ray: str | None = None
+    per_patient: Literal["one", "first", "last", "all"] | None = None
+    """Which rows of one `id` are served. Unset, all are, with a warning."""
+    order_by: str | None = None
+    """The column that says which row is the first or last."""
+
+    def __post_init__(self) -> None:
+        if (self.per_patient in ("first", "last")) != (self.order_by is not None):
+            raise InputError('per_patient = "first" or "last" needs `order_by`, and no other choice takes it')
 
 
 class SiteConfig(Settings, frozen=True):
@@ -127,6 +135,8 @@ class SiteConfig(Settings, frozen=True):
             raise InputError("Each table under [hubs] needs an `address`")
         if self.privacy is None and any(client.access == "private" for client in self.clients.values()):
             raise InputError('access = "private" needs a [privacy] table. `site-agent set-privacy` writes one')
+        if self.privacy and self.data.per_patient == "all":
+            raise InputError('[privacy] needs one row for each patient. Set `per_patient` to "one", "first" or "last"')
         if self.privacy and self.privacy.shared and self.name.lower() not in self.privacy.shared.fingerprints:
             raise InputError(f"`sites` under [privacy.shared] must list this site, {self.name}, too")
 

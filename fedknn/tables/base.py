@@ -45,6 +45,7 @@ class Source(ABC):
         self.guessed_rows = 0
         """How many rows were left out as totals or further headers, for how they compare with the others."""
         self.guessed_row_names = False
+        self.guessed_types = False
 
     @property
     def isolated(self) -> bool:
@@ -61,6 +62,11 @@ class Source(ABC):
             raise InputError(
                 f"{self.origin} has one more field in its rows than names in its header. Under [privacy] the rows may "
                 "not decide which has no name: set `row_names` in [data], true for the first or false for the last."
+            )
+        if self.guessed_types:
+            raise InputError(
+                f"{self.origin} reads CSV files, whose columns get their types from all their rows. Under [privacy] "
+                "no row may be judged by the others: export the files as Parquet."
             )
         self.notation = replace(self.notation, strict=True)
 

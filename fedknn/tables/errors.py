@@ -10,6 +10,16 @@ class CellError(InputError):
         super().__init__(message)
         self.cell = cell
 
+    def in_full(self) -> str:
+        return f"{self} The cell holds {self.cell[:80]!r}." if self.cell else str(self)
+
+
+class QueryError(CellError):
+    """A query that failed on the rows. `cell` is the engine's message, which may quote one."""
+
+    def in_full(self) -> str:
+        return f"{self} The engine says: {self.cell[:500]}"
+
 
 def setting(key: str) -> str:
     """How a message names a key of `[data]` together with its flag."""

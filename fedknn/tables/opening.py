@@ -11,13 +11,14 @@ import pyarrow.parquet
 from fedknn.errors import InputError
 from fedknn.tables.base import HeldSource, Source, wanted_positions
 from fedknn.tables.errors import setting
-from fedknn.tables.formats import arff, folders, parquet, stats
+from fedknn.tables.formats import arff, duck, folders, parquet, stats
 from fedknn.tables.formats.delimited import open_delimited
 from fedknn.tables.formats.folders import parquet_files
 from fedknn.tables.formats.jsonlines import open_json
 from fedknn.tables.formats.memory import from_memory
 from fedknn.tables.formats.parquet import open_parquet
 from fedknn.tables.formats.postgres import open_postgres
+from fedknn.tables.formats.query import Query
 from fedknn.tables.formats.streams import Stream
 from fedknn.tables.notation import Notation
 from fedknn.tables.notices import Notices
@@ -33,7 +34,7 @@ _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
 def open_table(location: str | Path, options: TableOptions, wanted: Sequence[str] = ()) -> Source:
-    """Open a file, a folder of Parquet files or a `postgresql://` URL.
+    """Open a file, a folder of Parquet files, a query over a folder, or a `postgresql://` URL.
 
     `wanted` lists every column that will be read; with none, all can be. It helps to find the header, and
     formats that cannot be read column by column keep no others.
@@ -44,8 +45,12 @@ def open_table(location: str | Path, options: TableOptions, wanted: Sequence[str
         raise InputError(  # it may hold a password, so it is not repeated
             "The data must be a file, a folder or a URL like postgresql://user@host/database."
         )
-    elif options.table is not None or options.query is not None:
-        raise InputError(f"{setting('table')} and `query` need a postgresql:// URL, and {location} is none.")
+    elif options.table is not None:
+        raise InputError(f"{setting('table')} needs a postgresql:// URL, and {location} is none.")
+    elif query := Query.of(options):
+        if not Path(location).is_dir():
+            raise InputError(f"A query needs a folder or a postgresql:// URL, and {location} is neither.")
+        source = duck.open_query(Path(location), query, wanted, lambda path: _open_text(path, options))
     elif Path(location).is_dir():
         notices = Notices()
         source = open_parquet(location, parquet_files(location, notices))
@@ -103,6 +108,11 @@ def _open_file(stream: Stream, options: TableOptions, wanted: Sequence[str]) -> 
     if meant_as_json or re.match(r'[\s\ufeff]*(\[\s*)?\{\s*["}]|[\s\ufeff]*\[\s*\]\s*$', top):
         return open_json(stream, encoding, wanted)
     return open_delimited(stream, encoding, options, wanted)
+
+
+def _open_text(path: Path, options: TableOptions) -> Source:
+    stream = Stream(path)
+    return open_delimited(stream, stream.encoding(options.encoding), options, ())
 
 
 def _is_arff(stream: Stream, encoding: str) -> bool:

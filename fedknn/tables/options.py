@@ -1,5 +1,6 @@
 """Settings that settle what a table file leaves open."""
 
+from pathlib import Path
 from typing import Annotated, Literal
 
 from msgspec import Meta
@@ -21,7 +22,12 @@ class TableOptions(Settings, frozen=True):
     table: str | None = None
     """The PostgreSQL table or view to read."""
     query: str | None = None
-    """A PostgreSQL query to read in place of a table."""
+    """A query to read in place of a table, run by PostgreSQL or, over a folder, by DuckDB."""
+    query_file: Path | None = None
+
+    @property
+    def has_query(self) -> bool:
+        return self.query is not None or self.query_file is not None
 
 
 class ColumnMapping(Settings, frozen=True):

@@ -75,7 +75,7 @@ def check(
     try:
         dataset, origin = load_dataset(settings)
     except CellError as error:
-        raise InputError(f"{error} The cell holds {error.cell[:80]!r}." if error.cell else str(error)) from None
+        raise InputError(error.in_full()) from None
     print(check.report(dataset, origin))
     if settings.privacy:
         votes.ledger_keys(dataset)

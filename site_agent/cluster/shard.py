@@ -34,6 +34,8 @@ class Assignment:
     files: Sequence[Path]
     first_row: int
     rows: int
+    unserved: Mapping[str, loading.Mask]
+    """Its rows that `per_patient` passes over. A patient's rows may lie on several nodes, so the agent chooses."""
 
 
 class Loaded(NamedTuple):
@@ -102,7 +104,7 @@ class Shard:
                     raise self._changed()
                 if task.options.decimal:
                     source.notation = Notation(task.options.decimal)
-                dataset = loading.load(source, task.schema, task.columns)
+                dataset = loading.load(source, task.schema, task.columns, task.unserved)
                 spellings = {name: outcome.spellings for name, outcome in dataset.outcomes.items()}
                 loaded = Loaded(len(dataset), spellings, _digest(dataset))
                 self._held = MemoryRows(dataset, task.first_row), loaded

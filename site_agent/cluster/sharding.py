@@ -17,6 +17,7 @@ from fedknn.schema import Schema
 from site_agent.cluster.shard import Assignment, Failure, Loaded, Shard
 from site_agent.config import SiteConfig
 from site_agent.data.dataset import Dataset
+from site_agent.data.loading import Mask
 from site_agent.data.outcomes import commonest
 from site_agent.exact.shortlists import Shortlists
 
@@ -39,7 +40,9 @@ _Actor: Any = ray.remote(**_OPTIONS)(Shard)
 class ClusterRows:
     """Ray ends the actors when the last reference to this table goes, so open streams keep theirs."""
 
-    def __init__(self, schema: Schema, config: SiteConfig, folder: Path, files: dict[Path, int]) -> None:
+    def __init__(
+        self, schema: Schema, config: SiteConfig, folder: Path, files: dict[Path, int], unserved: dict[str, Mask]
+    ) -> None:
         """`files` gives each file's number of rows, in the order in which rows are numbered."""
         self.schema = schema
         self.origin: dict[str, str] = {}
@@ -50,7 +53,8 @@ class ClusterRows:
         self._actors, first_row = [], 0
         for node, share in zip(nodes, divide(files, len(nodes)), strict=False):
             rows = sum(files[path] for path in share)
-            assignment = Assignment(schema, config.columns, config.data, folder, share, first_row, rows)
+            own = {reason: mask[first_row : first_row + rows] for reason, mask in unserved.items()}
+            assignment = Assignment(schema, config.columns, config.data, folder, share, first_row, rows, own)
             placed = _Actor.options(scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=True))
             self._actors.append(placed.remote(assignment))
             first_row += rows

@@ -13,6 +13,7 @@ from fedknn.tables.cells.mapping import table_name
 from fedknn.text import printable
 from site_agent.data.dataset import Dataset
 from site_agent.data.outcomes import event_advice
+from site_agent.data.patients import ANOTHER_ROW
 
 _SHOWN_CATEGORIES = 6
 _SHOWN_CLASSES = 20
@@ -41,7 +42,7 @@ def report(dataset: Dataset, origin: str) -> str:
         summary, doubts = _outcome(dataset, outcome)
         outcomes.append(f"{'Outcome' if outcomes else 'Label'} {outcome.name}: {summary}")
         warnings += [f"{outcome.name}: {doubt}" for doubt in doubts]
-    if total > 2 * len(dataset):
+    if total - dataset.left_out.get(ANOTHER_ROW, 0) > 2 * len(dataset):
         warnings.append("Most rows are left out. Check the label's column and the `missing` codes.")
     warnings += [f"{schema.id}: {doubt}" for doubt in _identifier_doubts(dataset)]
 
@@ -172,7 +173,7 @@ def _identifier_doubts(dataset: Dataset) -> Iterator[str]:
     if patients.null_count:
         yield f"missing in {_rows(patients.null_count)}, which `site-agent lookup` cannot trace to a patient."
     if repeats := len(patients) - patients.null_count - pc.count_distinct(patients).as_py():
-        yield f"repeated in {_rows(repeats)}. One patient can then be several neighbours."
+        yield f"repeated in {_rows(repeats)}. One patient can then be several neighbours. See `per_patient`."
 
 
 def _rows(count: int) -> str:

@@ -17,7 +17,8 @@ from fedknn.tables.cells.mapping import read_categories, read_codes, read_number
 from fedknn.tables.cells.numeric import Floats
 from fedknn.tables.opening import open_table
 from fedknn.tables.options import ColumnMapping
-from site_agent.config import SiteConfig
+from site_agent.config import Data, SiteConfig
+from site_agent.data import patients
 from site_agent.data.dataset import Dataset
 from site_agent.data.outcomes import OutcomeReader
 
@@ -38,13 +39,24 @@ Mask = NDArray[np.bool_]
 def load_dataset(config: SiteConfig) -> tuple[Dataset, str]:
     """The rows, and a name for their source that is safe to print."""
     schema = Schema.load(config.schema)
-    source = open_table(config.data.path or "", config.data, wanted(schema, config.columns))
+    ordering = patients.order_column(config.data, resolve(schema, config.columns))
+    source = open_table(config.data.path or "", config.data, wanted(schema, config.columns) + ordering)
     if config.privacy:
         source.isolate_rows()
-    dataset = load(source, schema, config.columns)
+    dataset = load(source, schema, config.columns, passed_over(source, schema, config.columns, config.data))
+    log_notices(source)
+    return dataset, source.origin
+
+
+def passed_over(source: Source, schema: Schema, columns: Mapping[str, ColumnMapping], data: Data) -> dict[str, Mask]:
+    """The rows that `per_patient` does not serve, by reason. It needs the site's whole table."""
+    mappings = resolve(schema, columns)
+    return patients.passed_over(source, schema, find_columns(source, mappings), mappings, data)
+
+
+def log_notices(source: Source) -> None:
     for notice in source.notices.lines():
         log.info("%s: %s.", source.origin, notice)
-    return dataset, source.origin
 
 
 def wanted(schema: Schema, columns: Mapping[str, ColumnMapping]) -> list[str]:
@@ -52,10 +64,12 @@ def wanted(schema: Schema, columns: Mapping[str, ColumnMapping]) -> list[str]:
     return [mapping.name or name for name, mapping in resolve(schema, columns).items()]
 
 
-def load(source: Source, schema: Schema, columns: Mapping[str, ColumnMapping]) -> Dataset:
+def load(
+    source: Source, schema: Schema, columns: Mapping[str, ColumnMapping], unserved: Mapping[str, Mask] | None = None
+) -> Dataset:
     """Read the schema's columns. The source frees each as it goes, so open it anew for another load."""
     try:
-        return _load(source, schema, resolve(schema, columns))
+        return _load(source, schema, resolve(schema, columns), unserved or {})
     except MemoryError:
         raise InputError(
             f"{source.origin} does not fit in memory: its {source.rows:,} rows need at least "
@@ -65,26 +79,30 @@ def load(source: Source, schema: Schema, columns: Mapping[str, ColumnMapping]) -
         pa.default_memory_pool().release_unused()
 
 
-def _load(source: Source, schema: Schema, mappings: Mapping[str, ColumnMapping]) -> Dataset:
+def _load(
+    source: Source, schema: Schema, mappings: Mapping[str, ColumnMapping], unserved: Mapping[str, Mask]
+) -> Dataset:
     cells = find_columns(source, mappings)
     values = np.empty((schema.dimensions, source.rows))
     codes, lists = _read_features(schema, cells, mappings, values)
 
     readers = {outcome.name: OutcomeReader(outcome, cells, mappings) for outcome in schema.outcomes}
-    keep, left_out = _served(values, np.logical_and.reduce([each.absent for each in readers.values()]), schema)
+    keep, left_out = _served(
+        values, np.logical_and.reduce([each.absent for each in readers.values()]), schema, unserved
+    )
     outcomes = {name: readers.pop(name).of_rows(keep) for name in list(readers)}
 
-    patients = None
+    ids = None
     if schema.id is not None:
-        patients = read_identifiers(cells[schema.id], mappings[schema.id])
-        patients = patients.filter(pa.array(keep)) if left_out else patients
+        ids = read_identifiers(cells[schema.id], mappings[schema.id])
+        ids = ids.filter(pa.array(keep)) if left_out else ids
     for column in cells.values():
         source.discard(column.position)
     if left_out:
         _compact(values, keep)
     rows = np.arange(source.rows, dtype=np.uint32)[keep]
     notices = source.notices.lines(routine=True)
-    return Dataset(schema, values, codes, outcomes, rows, patients, left_out, notices, lists)
+    return Dataset(schema, values, codes, outcomes, rows, ids, left_out, notices, lists)
 
 
 def find_columns(source: Source, mappings: Mapping[str, ColumnMapping]) -> dict[str, Cells]:
@@ -134,14 +152,16 @@ def _read_features(
         return {feature.name: codes for feature, codes in results if feature.kind == "category"}, lists
 
 
-def _served(values: Floats, unlabelled: Mask, schema: Schema) -> tuple[Mask, dict[str, int]]:
+def _served(
+    values: Floats, unlabelled: Mask, schema: Schema, unserved: Mapping[str, Mask]
+) -> tuple[Mask, dict[str, int]]:
     """Which rows can be neighbours, and how many cannot, each counted under its first reason."""
     empty = np.ones_like(unlabelled)
     for dimension in values:
         empty &= np.isnan(dimension)
         if not empty.any():
             break
-    reasons = {NO_OUTCOME if schema.other_outcomes else NO_LABEL: unlabelled, NO_FEATURE: empty}
+    reasons = {**unserved, NO_OUTCOME if schema.other_outcomes else NO_LABEL: unlabelled, NO_FEATURE: empty}
     if schema.metric == "cosine":
         incomplete, zero = np.zeros_like(empty), np.ones_like(empty)
         for dimension in values:

@@ -71,7 +71,7 @@ class Agent:
 
     def _load_again(self, config: SiteConfig) -> ServedRows:
         """A database may take for ever to answer, so an agent that is stopping does not wait for one."""
-        if config.data.table is None and config.data.query is None:
+        if config.data.table is None and not config.data.has_query:
             return load_rows(config)
         loaded: Future[ServedRows] = Future()
 

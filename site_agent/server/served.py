@@ -12,7 +12,6 @@ from pathlib import Path
 from fedknn.access import calendar
 from fedknn.errors import InputError
 from fedknn.schema import Schema
-from fedknn.tables.cells.mapping import resolve
 from fedknn.tables.opening import open_parquet, open_table, parquet_files
 from site_agent.config import SiteConfig
 from site_agent.data import loading
@@ -44,8 +43,10 @@ def load_rows(config: SiteConfig) -> ServedRows:
 def _load_on_ray(config: SiteConfig, address: str) -> ServedRows:
     if config.privacy:
         raise InputError(NO_PRIVACY_ON_RAY)
+    if config.data.has_query:
+        raise InputError("Ray cannot run a query. Save the query's rows as a Parquet folder, or drop --ray.")
     schema, folder = Schema.load(config.schema), Path(config.data.path or "").absolute()
-    files = _survey(folder, schema, config)
+    files, unserved = _survey(folder, schema, config)
 
     from site_agent.cluster.connection import connect
 
@@ -53,18 +54,17 @@ def _load_on_ray(config: SiteConfig, address: str) -> ServedRows:
 
     from site_agent.cluster.sharding import ClusterRows
 
-    return ClusterRows(schema, config, folder, files)
+    return ClusterRows(schema, config, folder, files, unserved)
 
 
-def _survey(folder: Path, schema: Schema, config: SiteConfig) -> dict[Path, int]:
-    """Each file's number of rows. Whatever the files' footers can show to be wrong is reported before Ray starts."""
+def _survey(folder: Path, schema: Schema, config: SiteConfig) -> tuple[dict[Path, int], dict[str, loading.Mask]]:
+    """Each file's number of rows, and the rows passed over. What this shows to be wrong is said before Ray starts."""
     if not os.path.isdir(folder):  # the path is not repeated, since a URL may hold a password
         raise InputError("--ray needs a folder of Parquet files, and the data is no folder. Check it, or drop --ray.")
     source = open_table(folder, config.data)
-    loading.find_columns(source, resolve(schema, config.columns))
-    for notice in source.notices.lines():
-        loading.log.info("%s: %s.", source.origin, notice)
-    return {path: open_parquet(folder, [path]).rows for path in parquet_files(folder)}
+    unserved = loading.passed_over(source, schema, config.columns, config.data)
+    loading.log_notices(source)
+    return {path: open_parquet(folder, [path]).rows for path in parquet_files(folder)}, unserved
 
 
 def retire(rows: ServedRows) -> None:

@@ -12,7 +12,8 @@ import pyarrow as pa
 from fedknn.errors import InputError, import_extra
 from fedknn.tables.arrays import mixed
 from fedknn.tables.base import HeldSource, Source, wanted_positions
-from fedknn.tables.errors import CellError, setting
+from fedknn.tables.errors import QueryError, setting
+from fedknn.tables.formats.query import Query
 from fedknn.tables.options import TableOptions
 from fedknn.text import printable
 
@@ -75,9 +76,11 @@ class _Address:
 
 def open_postgres(url: str, options: TableOptions, wanted: Sequence[str]) -> Source:
     address = _Address.parse(url)
-    if (options.table is None) == (options.query is None):
-        raise InputError(f"{address.shown} needs either {setting('table')} or `query` in [data].")
-    origin = f"{address.shown}, {'query' if options.table is None else f'table {options.table!r}'}"
+    query = Query.of(options)
+    if (options.table is None) == (query is None):
+        raise InputError(f"{address.shown} needs either {setting('table')} or `query` (or `query_file`) in [data].")
+    origin = f"{address.shown}, {query.name if query else f'table {options.table!r}'}"
+    relation = f"(\n{query.sql}\n) AS site_rows" if query else _table(options.table or "")
     driver = import_extra("adbc_driver_postgresql.dbapi", "postgres", "Reading from PostgreSQL")
     try:
         connection = driver.connect(address.url)
@@ -93,9 +96,11 @@ def open_postgres(url: str, options: TableOptions, wanted: Sequence[str]) -> Sou
             cursor.execute("SELECT current_setting('lock_timeout')")
             if cursor.fetch_arrow_table()[0][0].as_py() == "0":
                 cursor.execute(f"SET LOCAL lock_timeout = '{LOCK_SECONDS}s'")
-            return _read(cursor, _relation(options), wanted, options.encoding, origin)
+            return _read(cursor, relation, wanted, options.encoding, origin)
     except (driver.Error, pa.ArrowException, OSError) as error:
         state = getattr(error, "sqlstate", None) or ""
+        if query:
+            origin = f"{address.shown}, {query.place(_before_fault(error, query))}"
         if state == "55P03":
             raise InputError(
                 f"Cannot read {origin}: another session has locked it. Try again when that is done."
@@ -107,7 +112,7 @@ def open_postgres(url: str, options: TableOptions, wanted: Sequence[str]) -> Sou
             ) from None
         if state.startswith(_SAFE_STATES):
             raise InputError(f"Cannot read {origin}: {address.scrub(error)}.") from None
-        raise CellError(
+        raise QueryError(
             f"Cannot read {origin}: the database failed while sending rows (SQLSTATE {state or 'unknown'}). "
             "`site-agent check` shows its message.",
             address.scrub(error),
@@ -118,11 +123,15 @@ def _quote(name: str) -> str:
     return '"' + name.replace('"', '""') + '"'
 
 
-def _relation(options: TableOptions) -> str:
-    if options.table is None:
-        return f"(\n{(options.query or '').strip().rstrip(';')}\n) AS site_rows"
+def _before_fault(error: Exception, query: Query) -> str | None:
+    """The lines of the query up to the fault. The statement that the server saw has one more above them."""
+    line = re.search(r"\nLINE (\d+):", str(error))
+    return "\n".join(query.sql.split("\n")[: int(line[1]) - 1]) if line else None
+
+
+def _table(name: str) -> str:
     # schema.table; a name with a dot of its own comes in double quotes.
-    parts = re.findall(r'"((?:[^"]|"")+)"(?=\.|$)|([^.]+)', options.table)
+    parts = re.findall(r'"((?:[^"]|"")+)"(?=\.|$)|([^.]+)', name)
     return ".".join(_quote(quoted.replace('""', '"') or bare) for quoted, bare in parts)
 
 

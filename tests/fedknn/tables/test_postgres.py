@@ -189,7 +189,7 @@ def test_settings_and_the_extra_are_checked_before_connecting(monkeypatch):
     url = "postgresql://me@127.0.0.1:1/db"
     assert "either `table`" in failure(url)
     assert "either `table`" in failure(url, table="t", query="SELECT 1")
-    assert "need a postgresql:// URL" in failure("patients.csv", table="t")
+    assert "needs a postgresql:// URL" in failure("patients.csv", table="t")
     monkeypatch.setitem(sys.modules, "adbc_driver_postgresql.dbapi", None)
     assert "pip install '.[postgres]'" in failure(url, table="t")
 

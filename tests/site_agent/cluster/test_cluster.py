@@ -265,6 +265,19 @@ def test_a_bad_cell_fails_a_reload_or_a_restart_and_is_shown_nowhere(site, clust
 
 
 @pytest.mark.slow
+def test_a_patient_whose_rows_lie_on_two_nodes_is_served_once(cluster, tmp_path):
+    for name, ages in {"a": [60, 71], "d": [61, 70]}.items():
+        rows = [{"mrn": f"p{n}", "age": age, "dose": 1, "outcome": "ill"} for n, age in enumerate(ages)]
+        write(tmp_path / "rows", name, rows)
+    with Trial(tmp_path / "trial", SCHEMA, {"north": tmp_path / "rows"}) as trial, trial.open() as federation:
+        trial["north"].edit(lambda site: site["data"].update(per_patient="last", order_by="age", ray=cluster.address))
+        trial["north"].environment = cluster.environment
+        trial.start()
+        found = federation.query({"age": 59, "dose": 1, "ward": None}, k=4, timeout=120)
+    assert [each.distance for each in found.neighbors] == [0.5, 3]
+
+
+@pytest.mark.slow
 def test_a_lost_node_s_files_move_to_another(tmp_path):
     with ray_cluster(2) as cluster, serving(tmp_path, cluster.address, cluster.environment) as site:
         shard = max(cluster.shards(), key=lambda shard: shard.parent().create_time())  # not on the head
@@ -322,6 +335,8 @@ def test_a_silent_address_or_a_wrong_token_gets_one_message(cluster, tmp_path):
         ({}, {"privacy": {"epsilon": 1, "delta": 1e-6, "votes_per_record": 1}}, "cannot be used with --ray"),
         ({}, {"columns": {"age": {"name": "years"}}}, "has no column 'years'"),
         ({"ray": "ray://127.0.0.1:10001"}, {}, "takes `local`, `auto` or the HOST:PORT"),
+        ({"query": "FROM part"}, {}, "Ray cannot run a query"),
+        ({}, {"columns": {"mrn": {"name": "ward"}, "ward": {"name": "mrn"}}}, "380 rows belong to 3 patients"),
         ({}, {}, r"pip install '\.\[ray\]'"),
     ],
 )

@@ -1,0 +1,38 @@
+"""The SQL that a site gives in place of a table, whichever engine runs it."""
+
+import re
+from dataclasses import dataclass
+
+from fedknn import limits, text
+from fedknn.errors import InputError
+from fedknn.tables.options import TableOptions
+
+_PIECES = re.compile(r"""(?s)(--[^\n]*|/\*.*?\*/|[;\s])|'[^']*'|"[^"]*"|.""")
+
+
+@dataclass(frozen=True)
+class Query:
+    sql: str
+    """Without its closing semicolon and comments, so that it can stand in parentheses."""
+    name: str
+
+    @staticmethod
+    def of(options: TableOptions) -> "Query | None":
+        if (file := options.query_file) is None:
+            return None if options.query is None else Query(_trimmed(options.query), "query")
+        if options.query is not None:
+            raise InputError("[data] has both `query` and `query_file`. Keep one.")
+        sql = text.decode(text.read_bytes(file, limits.MAX_CONFIG_BYTES), str(file))
+        return Query(_trimmed(sql), text.printable(file.name))
+
+    def place(self, before: str | None) -> str:
+        """Where a fault lies, from the part of `sql` that precedes it."""
+        return self.name if before is None else f"{self.name}, line {len((before + '.').split(chr(10)))}"
+
+
+def _trimmed(sql: str) -> str:
+    sql = re.sub(r"\r\n?", "\n", sql.lstrip("\ufeff"))
+    end = max((piece.end() for piece in _PIECES.finditer(sql) if piece[1] is None), default=0)
+    if not end or "\0" in sql:
+        raise InputError("The query in [data] is empty, or is not text. Give one SELECT, saved as UTF-8.")
+    return sql[:end]

@@ -1,0 +1,109 @@
+"""A query over a folder."""
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+
+from fedknn.errors import InputError
+from fedknn.tables.errors import QueryError
+from fedknn.tables.opening import open_table
+from fedknn.tables.options import TableOptions
+
+pytest.importorskip("duckdb", reason="the extra 'sql' is not installed")
+
+LABS = "id,on,value,code,salt\n1,2021-10-02,9.5,0389,NA\n1,2021-09-30,10.25,3e3,K\n2,NA,NA,,K\n"
+JOINED = """
+SELECT id, max(value) AS most, min("on" - born) AS days, min(code) AS code, max(salt) AS salt
+FROM Person JOIN "lab results" USING (id) GROUP BY id ORDER BY id;  -- it's done; really
+"""
+EXPECTED = {"id": [1, 2], "most": [10.25, None], "days": [29, None], "code": ["0389", None], "salt": ["NA", "K"]}
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (folder := tmp_path / "it's [a], folder").mkdir()
+    born = pa.array(["2021-09-01"] * 2).cast(pa.date32())
+    pq.write_table(pa.table({"ID": [1, 2], "born": born, "name": ["Ada", "Bo"]}), folder / "PERSON.parquet")
+    (folder / "lab results.csv").write_text(LABS)
+    (folder / "unused.csv").write_text('a,"b\n1')
+    return folder
+
+
+def rows(folder, query=None, **options):
+    source = open_table(folder, TableOptions(query=query, **options))
+    return {name.lower(): pa.chunked_array(source.arrays(i)).to_pylist() for i, name in enumerate(source.names)}
+
+
+@pytest.mark.parametrize(
+    "labs",
+    [
+        LABS.encode(),
+        LABS.replace(",", ";").replace(".", ",").replace("\n", "\r\n").encode("utf-16"),
+        ("\ufeffLabs\n\n" + LABS.replace("NA,NA", "\\N, NULL ")).encode(),
+    ],
+)
+def test_files_are_tables_and_a_csv_file_means_what_it_would_alone(folder, labs):
+    (folder / "lab results.csv").write_bytes(labs)
+    (folder.parent / "q.sql").write_bytes(JOINED.replace("\n", "\r\n").encode("utf-8-sig"))
+    before = sorted(folder.parent.rglob("*"))
+    assert rows(folder, JOINED) == rows(folder, query_file=folder.parent / "q.sql") == EXPECTED
+    assert sorted(folder.parent.rglob("*")) == before
+
+
+def test_codes_that_merge_as_numbers_get_a_notice_and_can_be_read_as_text(tmp_path):
+    (tmp_path / "dx.csv").write_text("code\n250.1\n250.10\n")
+    assert "250.10 merge" in open_table(tmp_path, TableOptions(query="FROM dx")).notices.lines()[0]
+    assert rows(tmp_path, f"FROM read_csv('{tmp_path}/dx.csv', all_varchar = true)") == {"code": ["250.1", "250.10"]}
+
+
+def test_nothing_is_fetched_or_spilled_and_the_query_cannot_change_that(folder):
+    names = "autoinstall_known_extensions autoload_known_extensions enable_external_access temp_directory"
+    found = rows(folder, "SELECT name, value FROM duckdb_settings()")
+    settings = dict(zip(found["name"], found["value"], strict=True))
+    assert [settings[name] for name in names.split()] == ["false", "false", "false", ""]
+    assert settings["lock_configuration"] == "true"
+
+
+@pytest.mark.parametrize(
+    ("query", "message"),
+    [
+        ("-- é é é é é é\nSELECT\nnope\nFROM person", 'line 3: Referenced column "nope"'),
+        ("\nSELECT id\nFROM FROM person", "line 3: syntax error"),
+        ("SELECT *\nFROM persn", "line 2: the folder has no .* 'persn'.*person"),
+        ("FROM read_csv('{outside}')", "may read only"),
+        ("FROM read_csv('{folder}/../outside.csv')", "may read only"),
+        ("COPY person TO '{inside}'", "single SELECT"),
+        ("SELECT 1; SELECT 2", "single SELECT"),
+        ("-- nothing\n;", "is empty"),
+        ("FROM unused", "unused.csv, line 1: a quote is not closed"),
+    ],
+)
+def test_a_fault_is_placed_and_only_the_folder_is_read(folder, query, message):
+    (outside := folder.parent / "outside.csv").write_text("a\n1\n")
+    paths = {"outside": outside, "inside": folder.parent / "new.csv", "folder": folder}
+    with pytest.raises(InputError, match=message):
+        rows(folder, query.format(**{name: str(path).replace("'", "''") for name, path in paths.items()}))
+    assert not paths["inside"].exists()
+
+
+def test_a_cell_that_fails_the_query_is_shown_only_on_request(folder):
+    with pytest.raises(QueryError, match="line 2: it failed on the rows") as caught:
+        rows(folder, "SELECT id,\nCAST(name AS integer) FROM person")
+    assert "Ada" not in str(caught.value) and "Ada" in caught.value.in_full()
+
+
+def test_files_that_are_damaged_or_share_a_name_are_refused(folder):
+    (folder / "person.csv").write_text("id\n1\n")
+    (folder / "cut.parquet").write_bytes((folder / "PERSON.parquet").read_bytes()[:-9])
+    with pytest.raises(InputError, match="would be the same table"):
+        rows(folder, "FROM person")
+    with pytest.raises(InputError, match=r"cut\.parquet is not a readable Parquet file"):
+        rows(folder, "FROM cut")
+
+
+def test_under_privacy_only_stored_types_will_do(folder):
+    open_table(folder, TableOptions(query="FROM person")).isolate_rows()
+    path = str(folder / "lab results.csv").replace("'", "''")
+    for query in (JOINED, f"FROM read_csv('{path}')", f"FROM '{path}'"):
+        with pytest.raises(InputError, match="export the files as Parquet"):
+            open_table(folder, TableOptions(query=query)).isolate_rows()
