@@ -3,28 +3,40 @@
 -- Every step keeps to one patient's own rows, as private answers require.
 
 WITH
+-- A concept stands for all its descendants, and concept_ancestor lists it among them.
+-- The steps below look here with IN. With a join, PostgreSQL expects too few rows and picks a slow plan.
+kinds AS (
+    SELECT descendant_concept_id AS concept,
+           CASE ancestor_concept_id
+               WHEN 1118084 THEN 'celecoxib' WHEN 1124300 THEN 'diclofenac' WHEN 192671 THEN 'bleed'
+               WHEN 4027663 THEN 'ulcer' WHEN 81893 THEN 'colitis' WHEN 30753 THEN 'esophagitis'
+           END AS kind
+    FROM concept_ancestor
+    WHERE ancestor_concept_id IN (1118084, 1124300, 192671, 4027663, 81893, 30753)
+),
+
 -- The index date is the day of the first prescription of either drug. Those who start both that day are left out.
-prescriptions AS (
-    SELECT d.person_id,
-           d.drug_exposure_start_date AS index_date,
-           CASE a.ancestor_concept_id WHEN 1118084 THEN 'celecoxib' ELSE 'diclofenac' END AS treatment,
-           rank() OVER (PARTITION BY d.person_id ORDER BY d.drug_exposure_start_date) AS nth
-    FROM drug_exposure d
-    JOIN concept_ancestor a ON a.descendant_concept_id = d.drug_concept_id
-    WHERE a.ancestor_concept_id IN (1118084, 1124300)
+starts AS (
+    SELECT person_id,
+           min(CASE WHEN drug_concept_id IN (SELECT concept FROM kinds WHERE kind = 'celecoxib')
+                    THEN drug_exposure_start_date END) AS celecoxib,
+           min(CASE WHEN drug_concept_id IN (SELECT concept FROM kinds WHERE kind = 'diclofenac')
+                    THEN drug_exposure_start_date END) AS diclofenac
+    FROM drug_exposure
+    GROUP BY person_id
 ),
 cohort AS (
-    SELECT person_id, index_date, min(treatment) AS treatment
-    FROM prescriptions
-    WHERE nth = 1
-    GROUP BY person_id, index_date
-    HAVING min(treatment) = max(treatment)
+    SELECT person_id,
+           least(celecoxib, diclofenac) AS index_date,
+           CASE WHEN celecoxib = least(celecoxib, diclofenac) THEN 'celecoxib' ELSE 'diclofenac' END AS treatment
+    FROM starts
+    WHERE coalesce(celecoxib <> diclofenac, celecoxib IS NOT NULL OR diclofenac IS NOT NULL)
 ),
 
 -- Follow-up ends with the observation period that holds the index date.
 -- Where none does, the patient is censored on day 0.
 observed AS (
-    SELECT c.person_id, greatest(max(o.observation_period_end_date), c.index_date) AS last_seen
+    SELECT c.person_id, c.index_date, greatest(max(o.observation_period_end_date), c.index_date) AS last_seen
     FROM cohort c
     LEFT JOIN observation_period o ON o.person_id = c.person_id AND o.observation_period_start_date <= c.index_date
     GROUP BY c.person_id, c.index_date
@@ -59,32 +71,25 @@ earlier AS (
     JOIN condition_occurrence d ON d.person_id = c.person_id AND d.condition_start_date < c.index_date
 ),
 history AS (
-    SELECT person_id, count(*) AS diagnoses, string_agg(CAST(concept AS text), ';' ORDER BY concept) AS conditions
+    SELECT person_id,
+           count(*) AS diagnoses,
+           string_agg(CAST(concept AS text), ';' ORDER BY concept) AS conditions,
+           max(CASE WHEN concept IN (SELECT concept FROM kinds WHERE kind = 'ulcer') THEN 1 END) AS peptic_ulcer,
+           max(CASE WHEN concept IN (SELECT concept FROM kinds WHERE kind = 'colitis') THEN 1 END) AS ulcerative_colitis,
+           max(CASE WHEN concept IN (SELECT concept FROM kinds WHERE kind = 'esophagitis') THEN 1 END) AS esophagitis
     FROM earlier
     GROUP BY person_id
-),
--- A concept stands for all its descendants, and concept_ancestor lists it among them.
-risks AS (
-    SELECT e.person_id,
-           max(CASE a.ancestor_concept_id WHEN 4027663 THEN 1 END) AS peptic_ulcer,
-           max(CASE a.ancestor_concept_id WHEN 81893 THEN 1 END) AS ulcerative_colitis,
-           max(CASE a.ancestor_concept_id WHEN 30753 THEN 1 END) AS esophagitis
-    FROM earlier e
-    JOIN concept_ancestor a ON a.descendant_concept_id = e.concept
-    WHERE a.ancestor_concept_id IN (4027663, 81893, 30753)
-    GROUP BY e.person_id
 ),
 
 -- The event is the first bleed from the index date to the end of follow-up.
 bleeds AS (
-    SELECT c.person_id, min(d.condition_start_date) AS bled_on
-    FROM cohort c
-    JOIN observed o ON o.person_id = c.person_id
+    SELECT o.person_id,
+           min(CASE WHEN d.condition_concept_id IN (SELECT concept FROM kinds WHERE kind = 'bleed')
+                    THEN d.condition_start_date END) AS bled_on
+    FROM observed o
     JOIN condition_occurrence d
-      ON d.person_id = c.person_id AND d.condition_start_date BETWEEN c.index_date AND o.last_seen
-    JOIN concept_ancestor a ON a.descendant_concept_id = d.condition_concept_id
-    WHERE a.ancestor_concept_id = 192671
-    GROUP BY c.person_id
+      ON d.person_id = o.person_id AND d.condition_start_date BETWEEN o.index_date AND o.last_seen
+    GROUP BY o.person_id
 )
 
 SELECT c.person_id,
@@ -94,10 +99,10 @@ SELECT c.person_id,
        l.haemoglobin,
        l.creatinine,
        coalesce(h.diagnoses, 0) AS diagnoses,
-       h.conditions,
-       coalesce(r.peptic_ulcer, 0) AS peptic_ulcer,
-       coalesce(r.ulcerative_colitis, 0) AS ulcerative_colitis,
-       coalesce(r.esophagitis, 0) AS esophagitis,
+       coalesce(h.conditions, '[]') AS conditions,
+       coalesce(h.peptic_ulcer, 0) AS peptic_ulcer,
+       coalesce(h.ulcerative_colitis, 0) AS ulcerative_colitis,
+       coalesce(h.esophagitis, 0) AS esophagitis,
        c.treatment,
        CASE WHEN b.bled_on IS NULL THEN 0 ELSE 1 END AS bled,
        coalesce(b.bled_on, o.last_seen) - c.index_date AS days
@@ -106,6 +111,5 @@ JOIN person p ON p.person_id = c.person_id
 JOIN observed o ON o.person_id = c.person_id
 LEFT JOIN latest l ON l.person_id = c.person_id
 LEFT JOIN history h ON h.person_id = c.person_id
-LEFT JOIN risks r ON r.person_id = c.person_id
 LEFT JOIN bleeds b ON b.person_id = c.person_id
 ORDER BY c.person_id;  -- ties between neighbours follow the order of the rows

@@ -111,7 +111,7 @@ def test_the_query_looks_only_back_for_features_and_only_ahead_for_the_event(tmp
     names = ["age", "sex", "treatment", "haemoglobin", "conditions", "peptic_ulcer", "bled", "days"]
     assert [[row[name] for name in names] for row in rows] == [
         [60, "female", "celecoxib", 12.5, "192671;4027663", 1, 1, 12],
-        [50, "male", "diclofenac", None, None, 0, 0, 30],
+        [50, "male", "diclofenac", None, "[]", 0, 0, 30],
     ]
     (tmp_path / "bad.sql").write_text("\n-- a comment\nSELECT person_id,\n  nope\nFROM person; -- the end\n")
     for source in (tmp_path, url):

@@ -18,7 +18,11 @@ from site_agent.data.patients import ANOTHER_ROW, NO_ID
 from site_agent.private.votes import ledger_keys
 from tests.support.sites import PRIVACY, from_r, loaded
 
-SCHEMA = {"id": "id", "label": {"name": "y"}, "features": {"x": {"kind": "number", "missing": [-1]}}}
+SCHEMA = {
+    "id": "id",
+    "label": {"name": "y", "values": ["a", "b"]},
+    "features": {"x": {"kind": "number", "missing": [-1]}},
+}
 VISITS = "id,on,x,y\n7,2021-10-02,1,a\n8,2020-01-01,2,b\n7,2021-09-30,3,a\n7,2022-01-05,4,b\n"
 
 
