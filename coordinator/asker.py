@@ -4,15 +4,17 @@ import itertools
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 
+from coordinator.client.unfinished import Unfinished
 from coordinator.options import Keywords, Options, documented
 from coordinator.results import Batch, Result, Results, Status
 from coordinator.statistics.description import Description
 from coordinator.statistics.tuning import Tuning
-from fedknn.errors import InputError
+from fedknn.errors import FedknnError, InputError
 from fedknn.schema import Schema, points
 from fedknn.schema.points import Points
 
@@ -27,6 +29,8 @@ class Asker(ABC):
     """coordinator, analyst or synopsis."""
     _members: list[str]
     """The names of the sites or hubs that answer."""
+    _folder: Path | None = None
+    """Where the answers of a run that stopped early are kept."""
 
     @property
     def schema(self) -> Schema:
@@ -44,10 +48,19 @@ class Asker(ABC):
     def query_many(self, rows: object, k: int = 10, **options: Unpack[Keywords]) -> Results:
         """Ask about many points: mappings, a 2-D array, an Arrow table, or a pandas or polars frame.
 
-        Every row is checked before any is sent. `timeout` applies to each batch: 256 points, or more if that is quick.
+        Nothing is sent if a row is wrong, or if today's allowance is sure not to cover them all.
+        `timeout` applies to each batch: 256 points, or more if that is quick.
         """
         checked = self._options(k, options)
-        batches = list(self._batches(self._points(rows, checked), checked, grow=True))
+        batches: list[list[Result] | Batch] = []
+        try:
+            for batch in self._batches(self._points(rows, checked), checked, whole=True):
+                batches.append(batch)
+        except FedknnError as error:
+            if done := Results(itertools.chain(*(each for each in batches if isinstance(each, list)))):
+                error.facts["results"] = done  # they have been paid for
+                error.followed_by(f"The first {len(done):,} rows are done, and are in this error's facts['results'].")
+            raise
         results = Results(itertools.chain(*(each.results() if isinstance(each, Batch) else each for each in batches)))
         if len(in_columns := [each for each in batches if isinstance(each, Batch)]) == len(batches):
             results._columns = in_columns, list(results)
@@ -91,8 +104,8 @@ class Asker(ABC):
         return Options.of(self._schema, k, given)
 
     @abstractmethod
-    def _batches(self, every: Points, options: Options, *, grow: bool = False) -> Iterator[list[Result] | Batch]:
-        """With `grow`, batches may be as large as suits a caller who wants them all."""
+    def _batches(self, every: Points, options: Options, *, whole: bool = False) -> Iterator[list[Result] | Batch]:
+        """`whole` is for a caller who wants all the answers or none. Its batches may be larger."""
 
     def _results(self, every: Points, options: Options) -> Iterator[list[Result]]:
         for batch in self._batches(every, options):
@@ -101,7 +114,12 @@ class Asker(ABC):
     def _subject(self) -> "Subject":
         from coordinator.evaluation.study import Subject
 
-        return Subject(self._schema, self._role, self._members, self._options, self.status, self._results)
+        return Subject(
+            self._schema, self._role, self._members, self._options, self.status, self._results, self._unfinished()
+        )
+
+    def _unfinished(self) -> Unfinished:
+        return Unfinished(self._folder, self._schema, self._members)
 
     def _points(self, rows: Any, options: Options) -> Points:
         used = options.used(self._schema)

@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from coordinator.asker import Asker
-from coordinator.client import loop
+from coordinator.client import loop, pacing
 from coordinator.client.direct import SiteClient
 from coordinator.client.election import HubClient
 from coordinator.client.faults import Faults
 from coordinator.client.limiter import BatchLimiter, batch_limit, is_large
 from coordinator.client.link import Link
-from coordinator.client.shells import default_radii
+from coordinator.client.shells import default_radii, within
 from coordinator.client.tunnelled import status_through
 from coordinator.config import FederationConfig, HubSettings
 from coordinator.options import Options
@@ -29,6 +29,7 @@ from fedknn import files
 from fedknn.errors import InputError
 from fedknn.pki.certificates import expiry_warning
 from fedknn.pki.credentials import Credentials
+from fedknn.protocol.permissions import least
 from fedknn.schema import Schema
 from fedknn.schema.points import Points
 from fedknn.statistics import wire
@@ -68,7 +69,9 @@ class Federation(Asker):
     @classmethod
     def open(cls, config: str | os.PathLike[str] = "federation.toml") -> Self:
         """Read the configuration. Connections are made on first use, and again whenever they are lost."""
-        return cls(FederationConfig.load(Path(config)))
+        federation = cls(FederationConfig.load(Path(config)))
+        federation._folder = Path(config).absolute().parent
+        return federation
 
     def synopsis(
         self,
@@ -193,28 +196,45 @@ class Federation(Asker):
         )
 
     def _batches(
-        self, every: Points, options: Options, *, grow: bool = False, site: str | None = None
+        self, every: Points, options: Options, *, whole: bool = False, site: str | None = None
     ) -> Iterator[list[Result]]:
-        """`site` is one to ask alone. With `grow`, batches that are far quicker than the timeout get larger."""
+        """`site` is one to ask alone. With `whole`, batches that are far quicker than the timeout get larger."""
         peers = self._peers if site is None else SiteClient({site: self._peers.links[site]}, self._schema)
         limit = batch_limit(options, self._schema)
-        size, done = min(_BATCH_POINTS, limit), 0
+        usual, done = min(_BATCH_POINTS, limit), 0
+
+        def status() -> list[Status]:
+            found = self._status(min(options.timeout / 5, _STATUS_SECONDS))
+            return [each for each in found if site in (None, each.name)]
+
+        own_radii = options.private and not options.radii
+        first = status() if len(every) > 1 or (own_radii and len(every)) else []
+        if whole and (refusal := pacing.refusal(first, len(every), options)):
+            raise refusal
+        pace = pacing.Pace(first, status, options)
+        widest = least(each.permissions.max_radius for each in pacing.answering(first) if each.permissions)
         while done < len(every):
+            size = pace.take(min(usual, len(every) - done))
             self._credentials.check_own()
             started = time.monotonic()
-            results = self._run(self._ask(peers, every[done : done + size], options))
+            results = self._run(self._ask(peers, every[done : done + size], options, widest))
             if warning := expiry_warning("Your", self._credentials.current()[0].expires):
                 for result in results:
                     result.warnings.append(warning)
             done += size
             quick = time.monotonic() - started < min(options.timeout / 50, _QUICK_SECONDS)
-            if grow and quick and isinstance(peers, SiteClient) and not options.private:
-                size = limit  # each batch costs the same round trips and commits, however few its points
+            if whole and quick and isinstance(peers, SiteClient) and not options.private:
+                usual = limit  # each batch costs the same round trips and commits, however few its points
             yield results
 
-    async def _ask(self, peers: SiteClient | HubClient, batch: Points, options: Options) -> list[Result]:
+    async def _ask(
+        self, peers: SiteClient | HubClient, batch: Points, options: Options, widest: float | None = None
+    ) -> list[Result]:
         if options.private and not options.radii:  # a stream has one set of radii, so points that need others go apart
-            radii = [default_radii(self._schema, known) for known in batch.dimensions()]
+            radii = [
+                within(default_radii(self._schema, known), widest, options.scales, self._schema)
+                for known in batch.dimensions()
+            ]
             found: dict[int, Result] = {}
             for own in dict.fromkeys(radii):
                 places = [place for place, each in enumerate(radii) if each == own]

@@ -10,7 +10,7 @@ import numbers
 import os
 import secrets
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Annotated, Any, NamedTuple, TypedDict, TypeVar, get_args
 
 from fedknn import limits
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 
 MAX_TIMEOUT = 86_400
+_MAY_CHANGE = ("timeout", "strategy", "min_sites")
 
 
 def _as_given(_: str, value: Any) -> Any:
@@ -177,6 +178,11 @@ class Options:
                 raise InputError(f"{reason}.", option="private")
             self.forbid_distances("Private votes")
         return self
+
+    def decisive(self) -> dict[str, Any]:
+        """Those that a resumed run must repeat. Defaults are left out, so that a new option changes no stored run."""
+        given = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in _MAY_CHANGE}
+        return {name: value for name, value in given.items() if value != getattr(Options, name, None)}
 
     def kind(self, schema: "Schema") -> "Kind":
         from coordinator.outcomes import kind_of

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 from fedknn.errors import InputError
 from fedknn.protocol.messages import PrivateUse
+from fedknn.protocol.permissions import Permissions
 from fedknn.schema.values import spell
 
 if TYPE_CHECKING:
@@ -241,3 +242,5 @@ class Status:
     """What its version can do."""
     private: PrivateUse | None = None
     """None if it serves no private votes, or is too old to say. A hub gives its own use of its most used site."""
+    permissions: Permissions | None = None
+    """What you may ask, and what is left of today's allowances. None if it is too old to say."""

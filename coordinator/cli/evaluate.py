@@ -69,7 +69,7 @@ def evaluate(
         )
         for notice in study.notices:
             note(notice)
-        if not spending.agreed(asker, study.queries_at_a_site, study.largest, dry_run=dry_run, yes=yes):
+        if not spending.agreed(asker, study.queries_at_a_site, study.largest, study.mean_k, dry_run=dry_run, yes=yes):
             return
         with progress(study.queries) as advance:
             found = study.run(advance)

@@ -19,7 +19,7 @@ DEFAULT = Path("federation.toml")
 Config = Annotated[Path, typer.Option(envvar="FEDKNN_CONFIG", help="The federation's configuration.")]
 K = Annotated[int, typer.Option("--k", "-k", envvar="FEDKNN_K", help="How many neighbours.")]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what this would spend, and ask nothing.")]
-Yes = Annotated[bool, typer.Option("--yes", help="Do not ask before a run that can use up records' private votes.")]
+Yes = Annotated[bool, typer.Option("--yes", help="Do not ask before a run that can use up votes or an allowance.")]
 Synopsis = Annotated[Path | None, typer.Option(metavar="FILE", help="Answer from this synopsis, and ask nobody.")]
 _SCALE = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Replace a feature's scale. Repeatable.")]
 

@@ -50,6 +50,11 @@ class Fault(Exception):
     def __str__(self) -> str:
         return _sentence([self])
 
+    @property
+    def cause(self) -> str:
+        """The same for members that refuse for one reason, each with its own figures."""
+        return "allowance" if self.code.endswith("_per_day") else self.code if self.code == "max_k" else self.detail
+
     def again(self) -> "Fault":
         """A copy to raise, for a fault that several queries share."""
         return Fault(
@@ -63,10 +68,11 @@ class Faults(Exception):
 
     def error(self) -> FedknnError:
         """What to raise: first what the caller can put right, then refusals, then outages."""
-        first = min(self.faults, key=lambda fault: _STATES[fault.state][1].exit_status)
+        tightest_first = sorted(self.faults, key=lambda fault: fault.facts.get("maximum", 0))
+        first = min(tightest_first, key=lambda fault: _STATES[fault.state][1].exit_status)
         alike: dict[tuple[str, str], list[Fault]] = {}
-        for fault in self.faults:
-            alike.setdefault((fault.state, fault.detail), []).append(fault)
+        for fault in tightest_first:
+            alike.setdefault((fault.state, fault.cause), []).append(fault)
         message, members = " ".join(map(_sentence, alike.values())), [fault.name for fault in self.faults]
         return _STATES[first.state][1](message, code=first.code or first.state, members=members, **first.facts)
 

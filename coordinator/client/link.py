@@ -23,6 +23,7 @@ from fedknn.pki import certificates as certs
 from fedknn.pki.credentials import Credentials, Identity
 from fedknn.protocol import older, supports, wire
 from fedknn.protocol.messages import PrivateUse
+from fedknn.protocol.status import decode_permissions
 from fedknn.rpc import HUB_SERVICE, SITE_SERVICE
 from fedknn.rpc.channel import call_once, dial, proxy_trouble
 from fedknn.schema import Schema
@@ -139,7 +140,8 @@ class Link:
         day, known = expires.date().isoformat(), tuple(name for name in supports.ALL if name in self.supports)
         use = status.private_use
         private = PrivateUse(use.questions, use.votes_per_record, use.share, use.left) if use.votes_per_record else None
-        return Status(self.name, self.address, state, detail, latency, access, version, day, known, private)
+        allowed = decode_permissions(status.permissions) if status.HasField("permissions") else None
+        return Status(self.name, self.address, state, detail, latency, access, version, day, known, private, allowed)
 
     async def close(self) -> None:
         if self._greeting is not None:

@@ -1,13 +1,13 @@
 """Asking the sites for private votes, and the `Result` that they give."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from coordinator.client import shells
 from coordinator.client.link import Link
 from coordinator.client.retries import Retries
 from coordinator.options import Options
 from coordinator.outcomes.category import from_noisy_votes, stands_out
-from coordinator.results import Cost, Result
+from coordinator.results import Cost, Result, Status
 from fedknn.protocol import messages as m
 from fedknn.protocol import supports
 from fedknn.schema import Schema
@@ -51,6 +51,21 @@ def warnings(result: Result, k: int) -> list[str]:
     if sum(result.votes.values()) < k:
         found.append(f"The last radius was reached with fewer than {k} noisy votes.")
     return found
+
+
+def retirement_warning(statuses: Sequence[Status], queries: int) -> str | None:
+    """It follows from past requests alone. How many records would in fact retire is the sites' secret."""
+    up = [each for each in statuses if each.state in ("ok", "failing")]
+    uses = [each.private for each in up if each.private]
+    left = min((use.left for use in uses), default=0)
+    if not up or (len(uses) == len(up) and queries <= left):
+        return None
+    warning = f"{counted(queries, 'private question')} can retire most of the sites' records for good. "
+    if uses:
+        warning += (
+            f"A record has at most {min(use.share for use in uses):,} votes for you, and may have {left:,} left. "
+        )
+    return warning + "Later answers, yours and others', then come from farther records."
 
 
 def stated(guarantee: m.Guarantee, *, shared: bool) -> dict[str, float]:

@@ -10,7 +10,7 @@ from coordinator.selection.batch import Rounds, expect
 from coordinator.selection.known import Misbehaviour
 from fedknn.errors import ProtocolError
 from fedknn.protocol import messages as m
-from fedknn.schema import Schema
+from fedknn.schema import Schema, scales
 
 _MAX_COUNT = 2**48
 
@@ -54,6 +54,17 @@ def default_radii(schema: Schema, dimensions: int) -> tuple[float, ...]:
         return tuple(sorted({float(math.ceil(share * dimensions)) for share in (0.1, 0.2, 0.35)}))
     reach = dimensions ** (1 / schema.power)
     return tuple(float(f"{gap * reach:.2g}") for gap in (0.225, 0.335, 0.5))
+
+
+def within(
+    radii: tuple[float, ...], max_radius: float | None, chosen: scales.Scales, schema: Schema
+) -> tuple[float, ...]:
+    """Cut back to what the sites allow under the `chosen` scales. Where nothing would do, the sites say why."""
+    stretch = scales.stretch(chosen, schema)[1]
+    if max_radius is None or not 0 < stretch < math.inf:
+        return radii
+    widest = max_radius if stretch == 1 else max_radius / stretch * (1 - 1e-9)
+    return tuple(sorted({min(radius, widest) for radius in radii}))
 
 
 def count(

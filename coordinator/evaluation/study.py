@@ -1,16 +1,19 @@
 """Asks the federation, and each site alone if wanted, about labelled points."""
 
+import functools
 import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from coordinator.client.pacing import answering
+from coordinator.client.unfinished import Unfinished
 from coordinator.evaluation.answers import Collected, Spellings
 from coordinator.evaluation.findings import Evaluation, Run
 from coordinator.options import Options
 from coordinator.results import Result, Status
-from fedknn.errors import FedknnError, InputError, RefusedError
+from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableError
 from fedknn.protocol.messages import Label
 from fedknn.schema import Schema
 from fedknn.schema.points import Points
@@ -35,6 +38,7 @@ class Subject:
     options: Callable[[int, Mapping[str, Any]], Options]
     status: Callable[[], list[Status]]
     batches: Callable[[Points, Options], Iterator[list[Result]]]
+    unfinished: Unfinished
     alone: Callable[[Points, Options, str], Iterator[list[Result]]] | None = None
     """Asks one site."""
     k: int | None = None
@@ -69,6 +73,8 @@ class Study:
         usual = asker.options(1, keywords).kind(schema).usual_ks
         usual = {"answers": tuple(k for k in usual if k >= 5), "private votes": (51,)}.get(self._given, usual)
         usual = (asker.k,) if asker.k else usual
+        if ks is None and asker.role == "analyst":
+            usual = _allowed(usual, asker.status(), private=self._given != "answers")
         wanted: list[Any] = list(usual if ks is None else ks if isinstance(ks, Iterable) else [ks])
         if not wanted:
             raise InputError("Give at least one k.")
@@ -93,15 +99,43 @@ class Study:
         self._kind, self.largest = self._options.kind(schema), replace(self._options, k=self._ks[-1])
         self.notices = [f"{source.origin}: {notice}." for notice in source.notices.lines()]
         once = len(self._points) * (1 if self._given == "neighbors" else len(self._ks))
-        self.queries, self.queries_at_a_site = once * (1 + len(self._alone)), once * (1 + each_site)
+        self.queries = once * (1 + len(self._alone))
+        self._asked_ks = self._ks[-1:] if self._given == "neighbors" else self._ks
+        self.mean_k = -(-sum(self._asked_ks) // len(self._asked_ks))
+
+    @property
+    def queries_at_a_site(self) -> int:
+        """The most that any site is still to be asked."""
+
+        def to_ask(site: str | None) -> int:
+            kept = (self._asker.unfinished.count(self._points, self._at(k, site), site) for k in self._asked_ks)
+            return sum(len(self._points) - count for count in kept)
+
+        return to_ask(None) + max(map(to_ask, self._alone), default=0)
 
     def run(self, advance: Callable[[int], None] = lambda count: None) -> Evaluation:
         """`advance` is told the number of queries just finished."""
         self._check_access()
+        unfinished = self._asker.unfinished
+        try:
+            found = self._score(advance)
+        except (RefusedError, UnavailableError) as error:
+            if unfinished.kept:
+                error.followed_by(
+                    f"{unfinished.kept:,} answers are kept in {unfinished.folder}; run it again to go on."
+                )
+            raise
+        unfinished.discard()
+        if unfinished.reused:
+            found.warnings.append(f"{unfinished.reused:,} of the answers were kept from a run that stopped early.")
+        return found
+
+    def _score(self, advance: Callable[[int], None]) -> Evaluation:
         together = self._ask(None, advance)
         scored = together.answered
         truth = list(itertools.compress(self._truth, scored))
         if not truth:
+            self._asker.unfinished.discard()
             raise InputError("No point has rows in reach, so there is nothing to score.")
         scorer = self._kind.scorer(truth, [each for at_k in together.estimates.values() for each in at_k if each])
 
@@ -162,14 +196,14 @@ class Study:
     def _ask(self, site: str | None, advance: Callable[[int], None]) -> Collected:
         named = [] if self._given != "neighbors" else [site] if site else self._asker.members
         answers = Collected(named, self._kind, self._spelling)
-        waiting = self._ks[-1:] if self._given == "neighbors" else list(self._ks)
+        waiting = list(self._asked_ks)
         while waiting:
             # The smallest first and then the largest, so that a limit on k is met before most of the cost.
             k = waiting.pop(-1 if answers.estimates else 0)
-            options = replace(self._options, k=k, min_sites=None if site else self._options.min_sites)
+            options = self._at(k, site)
+            ask = functools.partial(self._batches, options, site)
             try:
-                alone = site and self._asker.alone and self._asker.alone(self._points, options, site)
-                for results in alone or self._asker.batches(self._points, options):
+                for results in self._asker.unfinished.results(ask, self._points, options, site):
                     for result in results:
                         answers.add(result, options, self._ks)
                     advance(len(results))
@@ -179,6 +213,13 @@ class Study:
                     raise
                 waiting = sorted({max(each, least) for each in (k, *waiting)})
         return answers
+
+    def _at(self, k: int, site: str | None) -> Options:
+        return replace(self._options, k=k, min_sites=None if site else self._options.min_sites)
+
+    def _batches(self, options: Options, site: str | None, points: Points) -> Iterator[list[Result]]:
+        alone = self._asker.alone
+        return alone(points, options, site) if site and alone else self._asker.batches(points, options)
 
     def _doubts(self, truth: list[Label], matches: int | None) -> list[str]:
         doubts = []
@@ -194,6 +235,15 @@ class Study:
         if len(truth) < _FEW_POINTS:
             doubts.append(f"With fewer than {_FEW_POINTS} points the intervals are rough.")
         return doubts
+
+
+def _allowed(ks: tuple[int, ...], hubs: list[Status], *, private: bool) -> tuple[int, ...]:
+    """The nearest that the leading hub takes. An older one says its least k only when it refuses."""
+    rules = answering(hubs)[0].permissions
+    if rules is None:
+        return ks
+    most = rules.max_private_k if private else rules.max_k
+    return tuple(max(min(k, most or k), rules.min_k) for k in ks)
 
 
 def _repeated(answers: Collected, where: str) -> list[str]:

@@ -14,6 +14,7 @@ from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
 from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableError
 from fedknn.protocol.messages import ID_BYTES, Question
+from fedknn.protocol.permissions import COUNTED, Permissions, common, least
 from fedknn.schema import Schema
 from fedknn.schema.values import spell
 
@@ -40,6 +41,23 @@ class Accepted(NamedTuple):
     question: Question
     options: Options
     kind: Kind
+
+
+def permitted(
+    own: Permissions, policy: AnalystPolicy, grids: Mapping[str, Grid], sites: Sequence[Permissions]
+) -> Permissions:
+    """What both the hub and its sites allow. Of the sites it tells settings alone, and never what is left."""
+    caps = {kind: least(each.allowances[kind].per_day for each in sites if kind in each.allowances) for kind in COUNTED}
+    hub = dataclasses.replace(
+        own,
+        private=True,
+        min_k=policy.min_k,
+        max_private_k=policy.max_k,
+        min_sites=policy.min_sites or 1,
+        times={name: grid for name, grid in grids.items() if grid},
+        site_caps={kind: cap for kind, cap in caps.items() if cap is not None},
+    )
+    return common([hub, *sites])
 
 
 def accept(

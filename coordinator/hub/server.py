@@ -140,7 +140,7 @@ class Hub:
 
     async def status(self, data: bytes, context: Context) -> bytes:
         async with self._runner.accept(context, "Status") as call:
-            call.admit()
+            policy = call.admit()
             await self._runner.check_log()
             _track(asyncio.current_task(), self._calls)
             links = self.sites.links.values() if wire.parse(pb.StatusRequest, data, InputError).with_sites else ()
@@ -148,7 +148,9 @@ class Hub:
             uses = [site.private for site in found if site.private]
             worst = min(uses, key=lambda use: (use.left, use.share, -use.questions), default=None)
             troubled = {site.name: site.state for site in found if site.state != "ok"}
-            return self._runner.status(self.sites.schema, "answers", worst, troubled)
+            own = await asyncio.to_thread(call.permissions, self.sites.schema)
+            allowed = release.permitted(own, policy, self._grids, [s.permissions for s in found if s.permissions])
+            return self._runner.status(self.sites.schema, "answers", allowed, worst, troubled)
 
     async def ask(self, data: bytes, context: Context) -> bytes:
         sites, grids = self.sites, self._grids

@@ -7,7 +7,7 @@ import os
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from itertools import takewhile
 from pathlib import Path
 from typing import IO, Any, Self
@@ -21,8 +21,6 @@ from fedknn.schema.points import Points
 
 Record = dict[str, Any]
 
-_MAY_CHANGE = ("timeout", "strategy", "min_sites")
-"""A run may resume with other values of these options."""
 _OPTIONS_0752B39: dict[str, Any] = {
     **{"k": 0, "strategy": "", "filters": (), "max_distance": math.inf, "weights": "uniform"},
     **{"min_sites": None, "timeout": 0, "radii": (), "explain": False},
@@ -45,13 +43,13 @@ class Task:
     def header(self) -> bytes:
         """A journal's first line. It rests on what the question means, not on how Python prints it."""
         outcome = [column.meaning for column in self.schema.outcome(self.options.outcome).columns]
-        terms = self._terms() | {"filters": sorted(map(str, self.options.filters))}
+        terms = self.options.decisive() | {"filters": sorted(map(str, self.options.filters))}
         meaning = [self.schema.fingerprint.hex(), outcome, self.members, terms, self.id_column, self.ids]
         return self._line(2, json.dumps(meaning, sort_keys=True, default=str))
 
     def older_headers(self) -> Iterator[bytes]:
         """The first lines that earlier releases wrote for this task: a digest of their own `repr` of it."""
-        terms = self._terms()
+        terms = self.options.decisive()
         if terms.pop("private", False) and "radii" not in terms:  # they gave every point the same
             terms["radii"] = default_radii(self.schema, sum(each.size for each in self.options.used(self.schema)))
         for defaults in _RELEASED_OPTIONS:
@@ -59,15 +57,6 @@ class Task:
                 options = ", ".join(f"{name}={value!r}" for name, value in (defaults | terms).items())
                 others = ((self.schema.fingerprint, self.members), self.id_column, self.ids)
                 yield self._line(1, f"(Options({options}), {others!r})")
-
-    def _terms(self) -> dict[str, Any]:
-        """Options at their defaults are left out, so that a new option changes no existing journal's header."""
-        given = {each.name: getattr(self.options, each.name) for each in fields(Options)}
-        return {
-            each.name: given[each.name]
-            for each in fields(Options)
-            if given[each.name] != each.default and each.name not in _MAY_CHANGE
-        }
 
     def _line(self, version: int, description: str) -> bytes:
         digest = hashlib.sha256(description.encode())

@@ -123,7 +123,7 @@ class Synopsis(Asker):
     def _subject(self) -> "Subject":
         return replace(super()._subject(), k=self.k)
 
-    def _batches(self, every: Points, options: Options, *, grow: bool = False) -> Iterator[Batch]:
+    def _batches(self, every: Points, options: Options, *, whole: bool = False) -> Iterator[Batch]:
         answers = self._answers(max(options.k, self.k), options.at)
         for start in range(0, len(every), _POINTS_AT_ONCE):
             yield _Scored(self, answers, *self._parts(every[start : start + _POINTS_AT_ONCE]))

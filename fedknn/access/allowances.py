@@ -6,6 +6,7 @@ from datetime import date, timedelta
 
 from fedknn import limits
 from fedknn.access.policy import Refusal
+from fedknn.protocol.permissions import Allowance
 
 Amounts = Mapping[str, int]
 
@@ -17,12 +18,26 @@ def check(
     for kind, amount in wanted.items():
         if not amount or (cap := caps.get(kind)) is None:
             continue
-        sql = "SELECT amount FROM usage WHERE client = ? AND day = ? AND kind = ?"
-        (used,) = db.execute(sql, (client, day.isoformat(), kind)).fetchone() or (0,)
-        if amount > (left := max(cap - used - held.get(kind, 0), 0)):
-            renewal = f"Retry after {day + timedelta(days=1)} 00:00 UTC"
-            advice = "Ask for less at once, or for a larger allowance" if amount > cap > 0 else renewal
-            raise Refusal(f"{kind}_per_day", f"{left} of today's {cap} {kind} are left, which is too few. {advice}")
+        if amount > (left := max(cap - _used(db, client, day, kind) - held.get(kind, 0), 0)):
+            raise refusal(kind, amount, Allowance(cap, left), day)
+
+
+def refusal(kind: str, amount: int, allowance: Allowance, day: date) -> Refusal:
+    cap, left = allowance.per_day, allowance.left
+    renewal = f"Retry after {day + timedelta(days=1)} 00:00 UTC"
+    advice = "Ask for less at once, or for a larger allowance" if amount > cap > 0 else renewal
+    return Refusal(f"{kind}_per_day", f"{left} of today's {cap} {kind} are left, which is too few. {advice}", left=left)
+
+
+def standing(db: sqlite3.Connection, client: str, day: date, caps: Mapping[str, int | None]) -> dict[str, Allowance]:
+    capped = {kind: cap for kind, cap in caps.items() if cap is not None}
+    return {kind: Allowance(cap, max(cap - _used(db, client, day, kind), 0)) for kind, cap in capped.items()}
+
+
+def _used(db: sqlite3.Connection, client: str, day: date, kind: str) -> int:
+    sql = "SELECT amount FROM usage WHERE client = ? AND day = ? AND kind = ?"
+    (used,) = db.execute(sql, (client, day.isoformat(), kind)).fetchone() or (0,)
+    return int(used)
 
 
 def charge(db: sqlite3.Connection, client: str, day: date, amounts: Amounts) -> None:

@@ -9,12 +9,14 @@ import sqlite3
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, Generic
 
 from fedknn.access import allowances
 from fedknn.access.audit import Entry
 from fedknn.access.control import AccessControl, P, Peer
 from fedknn.protocol.messages import Question
+from fedknn.protocol.permissions import Permissions
 from fedknn.schema import Schema
 from fedknn.schema.points import short_digests
 from fedknn.statistics.messages import Wanted
@@ -42,6 +44,13 @@ class AuditedCall(Generic[P]):
 
     def admit(self) -> P:
         return self.control.admit(self.peer)
+
+    def permissions(self, schema: Schema) -> Permissions:
+        """The caller's rules, and what is left of its allowances."""
+        policy, control = self.admit(), self.control
+        with control.state.reader() as db:
+            left = allowances.standing(db, self.client, control.calendar.today(), policy.allowances)
+        return replace(policy.permissions(schema), allowances=left)
 
     def note(self, question: Question, schema: Schema, version: bytes = b"", **terms: Any) -> None:
         """Keep what is asked for the next entry. A retry is free only with the same `version` of the rows."""

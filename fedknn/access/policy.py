@@ -10,6 +10,7 @@ from fedknn.errors import RefusedError
 from fedknn.names import Role
 from fedknn.pki.certificates import plain_fingerprint
 from fedknn.protocol.messages import Question
+from fedknn.protocol.permissions import Permissions
 from fedknn.schema import Outcome, Schema, scales
 from fedknn.text import fold
 
@@ -49,6 +50,13 @@ class Policy(Settings, frozen=True, kw_only=True):
     def allowances(self) -> dict[str, int | None]:
         """The daily cap on each thing that is counted."""
         return {"queries": self.queries_per_day}
+
+    def permissions(self, schema: Schema) -> Permissions:
+        """These rules, as their caller is told them."""
+        outcomes = tuple(each.name for each in schema.outcomes if self.allows_outcome(each, schema))
+        return Permissions(
+            max_k=self.max_k, outcomes=outcomes, filters=self.filters, scales=self.scales, statistics=self.statistics
+        )
 
     def allows_role(self, role: Role) -> bool:
         return True

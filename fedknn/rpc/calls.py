@@ -23,6 +23,8 @@ from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableErro
 from fedknn.pki import certificates as certs
 from fedknn.protocol import supports
 from fedknn.protocol.messages import PrivateUse
+from fedknn.protocol.permissions import Permissions
+from fedknn.protocol.status import encode_permissions
 from fedknn.rpc import FAULT_KEY
 from fedknn.schema import Schema
 from fedknn.v1 import site_pb2 as pb
@@ -104,7 +106,12 @@ class CallRunner(Generic[P]):
             await asyncio.to_thread(self.control.state.check_writable)
 
     def status(
-        self, schema: Schema, access: str, use: PrivateUse | None, troubled_sites: dict[str, str] | None = None
+        self,
+        schema: Schema,
+        access: str,
+        allowed: Permissions,
+        use: PrivateUse | None,
+        troubled_sites: dict[str, str] | None = None,
     ) -> bytes:
         chain = certs.to_pem(self.control.credentials.current()[0].chain)
         status = pb.StatusResponse(
@@ -115,6 +122,7 @@ class CallRunner(Generic[P]):
             troubled_sites=troubled_sites,
             supports=supports.ALL,
             private_use=pb.PrivateUse(**asdict(use)) if use else None,
+            permissions=encode_permissions(allowed),
         )
         return status.SerializeToString()
 

@@ -71,6 +71,7 @@ class StatusResponse(_message.Message):
     TROUBLED_SITES_FIELD_NUMBER: _builtins.int
     SUPPORTS_FIELD_NUMBER: _builtins.int
     PRIVATE_USE_FIELD_NUMBER: _builtins.int
+    PERMISSIONS_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     schema: _builtins.bytes
     """The schema's fingerprint."""
@@ -90,6 +91,10 @@ class StatusResponse(_message.Message):
     def private_use(self) -> Global___PrivateUse:
         """From a site that serves private votes. A hub that was asked `with_sites` gives its site's with the least `left`."""
 
+    @_builtins.property
+    def permissions(self) -> Global___Permissions:
+        """Versions 0.1.0 and 0.2.0 leave it out. A hub that was asked `with_sites` narrows it to what its sites allow."""
+
     def __init__(
         self,
         *,
@@ -100,14 +105,207 @@ class StatusResponse(_message.Message):
         troubled_sites: _abc.Mapping[_builtins.str, _builtins.str] | None = ...,
         supports: _abc.Iterable[_builtins.str] | None = ...,
         private_use: Global___PrivateUse | None = ...,
+        permissions: Global___Permissions | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["private_use", b"private_use"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["permissions", b"permissions", "private_use", b"private_use"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "certificates", b"certificates", "private_use", b"private_use", "schema", b"schema", "supports", b"supports", "troubled_sites", b"troubled_sites", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "certificates", b"certificates", "permissions", b"permissions", "private_use", b"private_use", "schema", b"schema", "supports", b"supports", "troubled_sites", b"troubled_sites", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___StatusResponse: _TypeAlias = StatusResponse  # noqa: Y015
+
+@_typing.final
+class Permissions(_message.Message):
+    """What the caller may ask. It follows from the settings, and from what the caller has been charged."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    @_typing.final
+    class TimesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___Times: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___Times | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class AllowancesEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___Allowance: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___Allowance | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    @_typing.final
+    class SiteCapsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        value: _builtins.int
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: _builtins.int = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+    EXACT_FIELD_NUMBER: _builtins.int
+    PRIVATE_FIELD_NUMBER: _builtins.int
+    MIN_K_FIELD_NUMBER: _builtins.int
+    MAX_K_FIELD_NUMBER: _builtins.int
+    MAX_PRIVATE_K_FIELD_NUMBER: _builtins.int
+    OUTCOMES_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
+    FILTERS_FIELD_NUMBER: _builtins.int
+    SCALES_FIELD_NUMBER: _builtins.int
+    STATISTICS_FIELD_NUMBER: _builtins.int
+    MIN_SITES_FIELD_NUMBER: _builtins.int
+    MAX_RADIUS_FIELD_NUMBER: _builtins.int
+    TIMES_FIELD_NUMBER: _builtins.int
+    ALLOWANCES_FIELD_NUMBER: _builtins.int
+    SITE_CAPS_FIELD_NUMBER: _builtins.int
+    exact: _builtins.bool
+    private: _builtins.bool
+    min_k: _builtins.int
+    max_k: _builtins.int
+    max_private_k: _builtins.int
+    filters: _builtins.bool
+    scales: _builtins.bool
+    statistics: _builtins.bool
+    min_sites: _builtins.int
+    """The fewest sites from which it may accept an answer."""
+    max_radius: _builtins.float
+    @_builtins.property
+    def outcomes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
+    @_builtins.property
+    def by(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names by which it may compare groups."""
+
+    @_builtins.property
+    def times(self) -> _containers.MessageMap[_builtins.str, Global___Times]:
+        """From a hub: by survival outcome, its grid."""
+
+    @_builtins.property
+    def allowances(self) -> _containers.MessageMap[_builtins.str, Global___Allowance]:
+        """The caller's own, by what is counted: "queries", "distances" or "labels". One with no cap is absent."""
+
+    @_builtins.property
+    def site_caps(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
+        """From a hub: its lowest daily cap at any site. What is left of those would show which site holds a patient."""
+
+    def __init__(
+        self,
+        *,
+        exact: _builtins.bool = ...,
+        private: _builtins.bool = ...,
+        min_k: _builtins.int = ...,
+        max_k: _builtins.int | None = ...,
+        max_private_k: _builtins.int | None = ...,
+        outcomes: _abc.Iterable[_builtins.str] | None = ...,
+        by: _abc.Iterable[_builtins.str] | None = ...,
+        filters: _builtins.bool = ...,
+        scales: _builtins.bool = ...,
+        statistics: _builtins.bool = ...,
+        min_sites: _builtins.int = ...,
+        max_radius: _builtins.float | None = ...,
+        times: _abc.Mapping[_builtins.str, Global___Times] | None = ...,
+        allowances: _abc.Mapping[_builtins.str, Global___Allowance] | None = ...,
+        site_caps: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "allowances", b"allowances", "by", b"by", "exact", b"exact", "filters", b"filters", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius", "min_k", b"min_k", "min_sites", b"min_sites", "outcomes", b"outcomes", "private", b"private", "scales", b"scales", "site_caps", b"site_caps", "statistics", b"statistics", "times", b"times"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    _WhichOneofReturnType__max_k: _TypeAlias = _typing.Literal["max_k"]  # noqa: Y015
+    _WhichOneofArgType__max_k: _TypeAlias = _typing.Literal["_max_k", b"_max_k"]  # noqa: Y015
+    _WhichOneofReturnType__max_private_k: _TypeAlias = _typing.Literal["max_private_k"]  # noqa: Y015
+    _WhichOneofArgType__max_private_k: _TypeAlias = _typing.Literal["_max_private_k", b"_max_private_k"]  # noqa: Y015
+    _WhichOneofReturnType__max_radius: _TypeAlias = _typing.Literal["max_radius"]  # noqa: Y015
+    _WhichOneofArgType__max_radius: _TypeAlias = _typing.Literal["_max_radius", b"_max_radius"]  # noqa: Y015
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_k) -> _WhichOneofReturnType__max_k | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_private_k) -> _WhichOneofReturnType__max_private_k | None: ...
+    @_typing.overload
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__max_radius) -> _WhichOneofReturnType__max_radius | None: ...
+
+Global___Permissions: _TypeAlias = Permissions  # noqa: Y015
+
+@_typing.final
+class Times(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    TIMES_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def times(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
+    def __init__(
+        self,
+        *,
+        times: _abc.Iterable[_builtins.float] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["times", b"times"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Times: _TypeAlias = Times  # noqa: Y015
+
+@_typing.final
+class Allowance(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PER_DAY_FIELD_NUMBER: _builtins.int
+    LEFT_FIELD_NUMBER: _builtins.int
+    per_day: _builtins.int
+    left: _builtins.int
+    def __init__(
+        self,
+        *,
+        per_day: _builtins.int = ...,
+        left: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["left", b"left", "per_day", b"per_day"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Allowance: _TypeAlias = Allowance  # noqa: Y015
 
 @_typing.final
 class PrivateUse(_message.Message):

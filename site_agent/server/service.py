@@ -1,6 +1,7 @@
 """SiteService's methods."""
 
 import asyncio
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -38,8 +39,14 @@ class SiteService:
             policy, served = call.admit(), self._served()
             await self.runner.check_log()
             use = await asyncio.to_thread(served.votes.use, share_of(call.client, policy)) if served.votes else None
+            allowed = dataclasses.replace(
+                await asyncio.to_thread(call.permissions, served.rows.schema),
+                exact=policy.access == "neighbors",
+                private=served.votes is not None,
+                max_radius=served.votes.privacy.max_radius if served.votes else None,
+            )
             await self._wait_in_line(call)  # a shell that began meanwhile may have held up the check
-            return self.runner.status(served.rows.schema, policy.access, use)
+            return self.runner.status(served.rows.schema, policy.access, allowed, use)
 
     async def _query(self, _: object, context: Context) -> None:
         async with self.runner.accept(context, "Query", streaming=True) as call:

@@ -196,15 +196,15 @@ def test_a_failed_run_keeps_its_finished_rows_and_resumes(tmp_path, points):
             assert pair["north"].reload()
             return pair.call("predict", "--points", points, "--k", 3, *flags, **options)
 
-        assert "256 finished rows are kept" in predict(300, "--out", out, status=3).stderr
+        assert "300 finished rows are kept" in predict(300, "--out", out, status=3).stderr
         assert out.read_text() == "last week's"
         assert "other points or options" in predict(CASES, "--out", out, "--k", 1, status=2).stderr
         with partial.open("a") as file:
-            file.write('{"patient": "0256", "predic')  # as a crash leaves it
-        assert "Resuming after the 256 rows" in predict(CASES, "--out", out).stderr
+            file.write('{"patient": "0300", "predic')  # as a crash leaves it
+        assert "Resuming after the 300 rows" in predict(CASES, "--out", out).stderr
         assert predictions(from_csv(out.read_text())) == EXPECTED and not partial.exists()
 
         first = predict(CASES + 300, status=3)
-        assert "go on with --from-row 257" in first.stderr
-        rest = predict(2 * CASES, "--from-row", 257)
+        assert "go on with --from-row 301" in first.stderr
+        rest = predict(2 * CASES, "--from-row", 301)
         assert predictions(from_csv(first.stdout) + from_csv(rest.stdout)) == EXPECTED

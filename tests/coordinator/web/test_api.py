@@ -123,10 +123,11 @@ def test_a_table_in_any_format(api, tmp_path):
     assert api("/v1/predict", {"table": encoded(tmp_path / "bare"), "header": list(frame)}).json == expected
 
 
-def test_rows_that_were_paid_for_outlast_a_refusal(analyst):
+def test_rows_that_were_paid_for_outlast_a_refusal(study, analyst):
+    left = 300 - study["north"].usage("main").get("queries", 0)
     body = {"points": [POINT] * 512, "k": 5}
     refused = conforms(analyst, "/v1/predict", analyst("/v1/predict", body, status=403))
-    assert len(refused["results"]) == 256 and "The first 256 rows are done" in refused["error"]
+    assert left - 3 < len(refused["results"]) <= left and f"first {len(refused['results'])} rows are" in refused["error"]
 
 
 @pytest.mark.parametrize(

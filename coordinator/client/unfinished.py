@@ -1,0 +1,95 @@
+"""The answers of runs that stopped early, kept on disk so that the same run can go on without paying for them again.
+
+A file belongs to one set of points and options. It holds results alone: no point, and no patient's identifier. Each
+line has a batch and the position at which it starts, so a line that a crash cut short, or that a second run wrote too,
+is passed over.
+"""
+
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import msgspec
+
+from coordinator.options import Options
+from coordinator.results import Result
+from fedknn.schema import Schema
+from fedknn.schema.points import Points
+
+FOLDER = "unfinished"
+
+_LINE = msgspec.json.Decoder(tuple[int, list[Result]])
+
+
+class Unfinished:
+    """One run's files. Without a folder, or where it cannot be written, nothing is kept."""
+
+    def __init__(self, folder: Path | None, schema: Schema, members: Sequence[str]) -> None:
+        self.folder = folder and folder / FOLDER
+        self._schema, self._members = schema, sorted(members)
+        self._paths: set[Path] = set()
+        self.reused = self.kept = 0
+        """How many answers came from an earlier run, and how many are on disk now."""
+
+    def count(self, points: Points, options: Options, site: str | None = None) -> int:
+        """How many of the points would not be asked about again."""
+        return sum(map(len, _read(self._path(points, options, site), options)))
+
+    def results(
+        self, ask: Callable[[Points], Iterator[list[Result]]], points: Points, options: Options, site: str | None = None
+    ) -> Iterator[list[Result]]:
+        """The answers that were kept, and then those that `ask` gives for the other points."""
+        path, done = self._path(points, options, site), 0
+        self._paths |= {path} if path else set()
+        for batch in _read(path, options):
+            done, self.reused, self.kept = done + len(batch), self.reused + len(batch), self.kept + len(batch)
+            yield batch
+        for batch in ask(points[done:]):
+            self.kept += len(batch) if path and _append(path, msgspec.json.encode((done, batch))) else 0
+            done += len(batch)
+            yield batch
+
+    def discard(self) -> None:
+        for path in self._paths:
+            with suppress(OSError):
+                path.unlink(missing_ok=True)
+                path.parent.rmdir()
+
+    def _path(self, points: Points, options: Options, site: str | None) -> Path | None:
+        if self.folder is None:
+            return None
+        outcome = [column.meaning for column in self._schema.outcome(options.outcome).columns]
+        terms = options.decisive() | {"filters": sorted(map(str, options.filters))}
+        meaning = [self._schema.fingerprint.hex(), outcome, self._members, site, terms]
+        digest = hashlib.sha256(json.dumps(meaning, sort_keys=True, default=str).encode())
+        for point in points.canonical:
+            digest.update(point)
+        return self.folder / f"{digest.hexdigest()[:32]}.jsonl"
+
+
+def _read(path: Path | None, options: Options) -> Iterator[list[Result]]:
+    if path is None:
+        return
+    done = 0
+    with suppress(OSError), path.open("rb") as file:
+        for line in file:
+            try:
+                start, batch = _LINE.decode(line)
+            except (msgspec.DecodeError, UnicodeError):
+                continue
+            if start == done and (options.min_sites or all(each.complete for each in batch)):
+                done += len(batch)
+                yield batch
+
+
+def _append(path: Path, line: bytes) -> bool:
+    try:
+        path.parent.mkdir(mode=0o700, exist_ok=True)
+        with os.fdopen(os.open(path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600), "ab") as file:
+            file.write(b"\n" + line)
+    except OSError:
+        return False
+    return True

@@ -1,0 +1,45 @@
+"""The encoding of the permissions in a status."""
+
+from dataclasses import asdict
+from typing import Any
+
+from fedknn import limits
+from fedknn.protocol.permissions import COUNTED, Allowance, Permissions
+from fedknn.text import printable
+from fedknn.v1 import site_pb2 as pb
+
+
+def encode_permissions(given: Permissions) -> pb.Permissions:
+    times = {name: pb.Times(times=grid) for name, grid in given.times.items()}
+    allowances = {kind: pb.Allowance(**asdict(each)) for kind, each in given.allowances.items()}
+    fields: dict[str, Any] = vars(given) | {"times": times, "allowances": allowances}
+    return pb.Permissions(**fields)
+
+
+def decode_permissions(sent: pb.Permissions) -> Permissions:
+    """Whatever makes no sense is left out."""
+    return Permissions(
+        exact=sent.exact,
+        private=sent.private,
+        min_k=max(sent.min_k, 1),
+        max_k=sent.max_k if sent.HasField("max_k") else None,
+        max_private_k=sent.max_private_k if sent.HasField("max_private_k") else None,
+        outcomes=tuple(map(printable, sent.outcomes)),
+        by=tuple(map(printable, sent.by)),
+        filters=sent.filters,
+        scales=sent.scales,
+        statistics=sent.statistics,
+        min_sites=max(sent.min_sites, 1),
+        max_radius=sent.max_radius if sent.HasField("max_radius") and _is_amount(sent.max_radius) else None,
+        times={printable(name): tuple(filter(_is_amount, grid.times)) for name, grid in sent.times.items()},
+        allowances={
+            kind: Allowance(sent.allowances[kind].per_day, sent.allowances[kind].left)
+            for kind in COUNTED
+            if kind in sent.allowances
+        },
+        site_caps={kind: sent.site_caps[kind] for kind in COUNTED if kind in sent.site_caps},
+    )
+
+
+def _is_amount(number: float) -> bool:
+    return 0 <= number <= limits.MAX_MAGNITUDE
