@@ -93,7 +93,7 @@ def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Qu
         raise InputError("the points do not have the schema's length")
     if len(message.filters) > limits.MAX_FILTERS:
         raise InputError(f"a query may have at most {limits.MAX_FILTERS} filters")
-    texts = message.categories[:]
+    texts = [text or None for text in message.categories]
     try:
         for place, feature in enumerate(schema.categorical):
             for text in filter(None, set(texts[place::width])):
@@ -106,7 +106,7 @@ def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Qu
         raise InputError("the retry token or the analyst's name is malformed")
     points = Points(
         np.array(message.numbers, dtype=np.float64).reshape(count, schema.dimensions - width),
-        [tuple(text or None for text in texts[i * width : (i + 1) * width]) for i in range(count)],
+        list(zip(*(texts[place::width] for place in range(width)), strict=True)) or [()] * count,
     )
     if problem := first_unanswerable(points, schema):
         raise InputError(problem[1])

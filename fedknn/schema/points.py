@@ -1,6 +1,5 @@
 """Query points, checked against the schema."""
 
-import hmac
 import json
 import math
 from collections.abc import Iterable, Mapping, Sequence
@@ -9,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from cryptography.hazmat.primitives import hashes, hmac
 from numpy.typing import NDArray
 
 from fedknn import limits, text
@@ -52,13 +52,18 @@ class Points:
 
 def short_digests(key: bytes, points: Sequence[bytes]) -> list[bytes]:
     """96 bits of each canonical point's HMAC."""
-    return [hmac.digest(key, point, "sha256")[:12] for point in points]
+    keyed, digests = hmac.HMAC(key, hashes.SHA256()), []
+    for point in points:
+        own = keyed.copy()  # which takes a third of the time of starting afresh
+        own.update(point)
+        digests.append(own.finalize()[:12])
+    return digests
 
 
 def first_unanswerable(points: Points, schema: Schema) -> tuple[int, str] | None:
     """The position of the first point that has no distance to any row, and the reason."""
     absent = np.isnan(points.numbers)
-    uncategorised = np.array([all(c is None for c in row) for row in points.categories], dtype=bool)
+    uncategorised = np.array([not any(row) for row in points.categories], dtype=bool)
     faults = [
         (
             (np.abs(points.numbers) > limits.MAX_MAGNITUDE).any(axis=1),

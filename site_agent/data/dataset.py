@@ -49,7 +49,7 @@ class Dataset:
         """Query points in the layout of `values`, one row a point. Of a list, it says only whether it is given."""
         tables = [self.codes.get(feature.name, {}) for feature in self.schema.categorical]
         codes = [
-            [np.nan if c is None else table.get(c, UNKNOWN_CATEGORY) for table, c in zip(tables, row, strict=True)]
-            for row in points.categories
+            [np.nan if (c := row[j]) is None else table.get(c, UNKNOWN_CATEGORY) for row in points.categories]
+            for j, table in enumerate(tables)
         ]
-        return np.hstack([points.numbers, np.array(codes, dtype=np.float64).reshape(len(points), len(tables))])
+        return np.column_stack([points.numbers, *codes])
