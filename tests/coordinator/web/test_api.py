@@ -127,7 +127,9 @@ def test_rows_that_were_paid_for_outlast_a_refusal(study, analyst):
     left = 300 - study["north"].usage("main").get("queries", 0)
     body = {"points": [POINT] * 512, "k": 5}
     refused = conforms(analyst, "/v1/predict", analyst("/v1/predict", body, status=403))
-    assert left - 3 < len(refused["results"]) <= left and f"first {len(refused['results'])} rows are" in refused["error"]
+    assert (
+        left - 3 < len(refused["results"]) <= left and f"first {len(refused['results'])} rows are" in refused["error"]
+    )
 
 
 @pytest.mark.parametrize(
