@@ -125,7 +125,7 @@ def _outage(address: str, details: str) -> str:
         return f"nothing listens at {address}. Is it running?"
     if re.search("(?i)resolv|lookup|DNS", details):
         return f"the host in {address} cannot be found. Check the address"
-    if re.search("(?i)ping|keepalive|timed? ?out", details):
+    if re.search("(?i)ping|keepalive|timed? ?out|endpoint closing", details):  # the last is our end giving up
         return f"{address} has stopped answering. It is frozen or cut off"
     if re.search("(?i)socket closed|connection reset|broken pipe|end of tcp|handshake", details):
         return f"{address} closed the connection. It has stopped, or does not trust your certificate's CA or role"

@@ -78,6 +78,10 @@ class Source(ABC):
         """Where a person finds the row at this position."""
         return f"{self.origin}, row {row + 1}"
 
+    def line(self, row: int) -> int:
+        """The row's number as a text editor or a spreadsheet shows it. In other formats, rows count from 1."""
+        return row + 1
+
     def discard(self, position: int) -> None:  # noqa: B027 (most sources hold nothing)
         """Free a column that will not be read again."""
 
@@ -121,6 +125,9 @@ class HeldSource(Source):
     def place(self, row: int) -> str:
         line = f" ({self._line_word} {self._lines[row]})" if self._lines else ""
         return super().place(row) + line
+
+    def line(self, row: int) -> int:
+        return self._lines[row] if self._lines else row + 1
 
     def discard(self, position: int) -> None:
         self._columns.pop(position, None)

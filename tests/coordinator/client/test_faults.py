@@ -8,10 +8,12 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+import grpc
 import pytest
 from grpc_health.v1 import health_pb2, health_pb2_grpc
 
 from coordinator import InputError, UnavailableError
+from coordinator.client.faults import classify
 from coordinator.client.limiter import BatchLimiter
 from coordinator.options import Options
 from fedknn.protocol import messages as m
@@ -202,3 +204,9 @@ def test_one_federation_serves_many_threads(federation):
     with ThreadPoolExecutor(24) as pool:
         for point, result in zip(points, pool.map(ask, points), strict=True):
             clinic.assert_exact(result, TABLES.values(), point, 5)
+
+
+def test_a_handshake_that_gets_no_reply_is_not_blamed_on_a_certificate():
+    said = "failed to connect to all addresses; last error: UNAVAILABLE: Handshake read failed (Endpoint closing)"
+    fault = classify("site", "south", "host:1", grpc.StatusCode.UNAVAILABLE, said)
+    assert "frozen" in fault.detail and "certificate" not in fault.detail
