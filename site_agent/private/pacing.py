@@ -3,7 +3,7 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import TypeVar
@@ -22,6 +22,9 @@ _COUNT = 5e-5  # its noise
 _ROW = 3e-8  # its votes left
 _GAP = 5e-10  # one value of one row, for one point
 _READ = 3e-9  # one value of one row, once for the shell
+_LIST = 3e-8  # one row's list of codes, for one point
+_MEMBER = 6e-10  # one row, for one code or prefix that a point asks about
+_LOOKUP = 1e-5  # of that code or prefix
 _REACHED = 6e-8  # a row in one point's shell
 _PAYMENT = 8e-6  # a row's entries in the ledger
 _MASK = 1e-4  # with one other site
@@ -34,13 +37,17 @@ _USUAL_REACH = 2**12  # rows in one point's shell
 _USUAL_PAYERS = 2**10  # those among them that no earlier point of the batch has reached
 
 
-def deadline(rows: int, dimensions: int, classes: int, points: int, masks: int = 0) -> float:
-    """It allows for a scan of every row, and for thousands in each point's shell."""
+def deadline(rows: int, dimensions: int, classes: int, points: int, masks: int = 0, lists: Sequence[int] = ()) -> float:
+    """It allows for a scan of every row, and for thousands in each point's shell.
+
+    `lists` has the size of each set of codes that the points ask about.
+    """
     rough = _roughly(rows)
+    coded = len(lists) * rough * _LIST + sum(lists) * (_LOOKUP + rough * _MEMBER)
     each_point = _POINT + classes * _COUNT + rough * dimensions * _GAP + _USUAL_REACH * _REACHED
     payers = min(rough, _USUAL_REACH + (points - 1) * _USUAL_PAYERS)
     masking = masks * (_MASK + points * classes * _MASKED)
-    return _SHELL + rough * (_ROW + dimensions * _READ) + points * each_point + payers * _PAYMENT + masking
+    return _SHELL + rough * (_ROW + dimensions * _READ) + points * each_point + payers * _PAYMENT + masking + coded
 
 
 def sum_deadline(rows: int, terms: int, counts: int, masks: int, *, pays: bool) -> float:

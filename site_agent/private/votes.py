@@ -15,6 +15,7 @@ from fedknn.errors import InputError
 from fedknn.protocol import messages as m
 from fedknn.protocol import older
 from fedknn.schema import Schema, scales
+from fedknn.schema.kinds.codes import listed, members
 from fedknn.text import fold
 from site_agent.config import ClientPolicy, Privacy, SharedNoise
 from site_agent.data.dataset import Dataset
@@ -78,10 +79,10 @@ class PrivateVotes:
         """For a shell's audit entry."""
         return {LEDGER_MARK: self._ledger.shells}
 
-    def deadline(self, points: int, outcome: str, masks: int = 0) -> float:
+    def deadline(self, points: int, outcome: str, masks: int = 0, lists: Sequence[int] = ()) -> float:
         """Seconds from the start of a shell to its reply."""
         classes = len(self._table.dataset.outcome(outcome).classes)
-        usual = pacing.deadline(len(self._table), self.schema.dimensions, classes, points, masks)
+        usual = pacing.deadline(len(self._table), self.schema.dimensions, classes, points, masks, lists)
         return usual * self.privacy.deadline_factor
 
     def count(
@@ -142,7 +143,11 @@ class PrivateSession:
             raise InputError("every shell has been opened")
 
     def deadline(self, request: m.Shell) -> float:
-        return self.votes.deadline(len(request.points), self._question.outcome, self.sharing.others)
+        coded, asked = self.votes.schema.coded, self._question.points.take(request.points).categories
+        lists = [
+            len(members(listed(row[j] or ""), f.prefixes)) for j, f in enumerate(coded, -len(coded)) for row in asked
+        ]
+        return self.votes.deadline(len(asked), self._question.outcome, self.sharing.others, lists)
 
     def shell(self, request: m.Shell, share: Share) -> m.NoisyVotes | m.MaskedVotes:
         inner = self._radii.pop(0)

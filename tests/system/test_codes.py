@@ -4,14 +4,17 @@ import json
 import random
 from collections import Counter
 
+import pyarrow as pa
 import pytest
 
 from coordinator import InputError
 from fedknn.protocol import messages as m
 from fedknn.protocol import questions
 from fedknn.schema import Schema, points
+from site_agent.config import Privacy
 from site_agent.private.reach import Reach
-from tests.support import oracle
+from site_agent.private.votes import PrivateSession
+from tests.support import inprocess, oracle
 from tests.support.harness import Trial
 from tests.support.pair import call
 
@@ -139,3 +142,14 @@ def test_questions_with_similar_lists_are_not_taken_to_be_far_apart():
     assert oracle.distance(SCHEMA, asked[0], asked[1]) < 0.1
     unasked = [2, 1, 0]  # which have reached nowhere yet
     assert [reach.extend(place, 0.1) - unasked[place] for place in places] == [0, 0, 2]
+
+
+def test_a_private_reply_is_given_time_for_the_codes_asked_and_not_for_those_held(tmp_path):
+    schema, times = Schema.from_tables(SCHEMA), []
+    with inprocess.sites(tmp_path, ["site"]) as sites:
+        for rows in (POOLED[:400], [row | {"dx": ["Z99"]} for row in POOLED[:400]]):
+            sites["site"].serve(inprocess.table(schema, pa.Table.from_pylist(rows)), Privacy(epsilon=1, delta=1e-6))
+            asked = m.Question(points.from_rows([POINTS[0], POINTS[0] | {"dx": CODES}], schema))
+            session = PrivateSession(sites["site"].votes, m.OpenPrivate(asked, [1.0]))
+            times.append([session.deadline(m.Shell([point])) for point in (0, 1)])
+    assert times[0] == times[1] and times[0][0] < times[0][1]
