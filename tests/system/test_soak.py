@@ -1,19 +1,34 @@
 """Short, seeded versions of the fault run and the fuzzing in `make soak`."""
 
 import random
+from types import SimpleNamespace
 
 import pytest
 
 from benchmarks import faults
 from fedknn.errors import FedknnError
-from tests.support import fuzzing
+from tests.support import clinic, fuzzing, oracle
 
 
 @pytest.mark.slow
 def test_random_faults_give_no_wrong_answer(tmp_path):
-    outcomes, dealt = faults.run(tmp_path, queries=100, seed=1, pace=3)
-    assert dealt and outcomes["exact and complete"] + outcomes["exact and marked incomplete"] >= 50
+    outcomes, dealt = faults.run(tmp_path, answers=5000, seed=1, pace=3, seconds=120)
+    assert dealt and [sum(outcomes[kind] for kind in faults.ANSWERS), outcomes["exact through the hub"]] == [5000, 500]
     assert not outcomes["wrong"] and not outcomes["hung"]
+
+
+@pytest.mark.parametrize("hub", [False, True])
+def test_the_soak_tells_a_right_batch_from_one_that_mixes_tables(hub):
+    def answer(point, version):
+        rows = [row for site in faults.SITES for row in faults.VERSIONS[site][version if site == "east" else 0]]
+        nearest = oracle.neighbors(clinic.SCHEMA, rows, point, 10)
+        neighbors = [SimpleNamespace(distance=d, label=row["outcome"], site=row["site"]) for d, row in nearest]
+        votes, sites = clinic.pooled_votes(point, 10, rows), dict.fromkeys(faults.SITES, "ok")
+        return SimpleNamespace(neighbors=neighbors, votes=votes, sites=sites, complete=True)
+
+    points = clinic.points(20)
+    assert faults.is_right([answer(point, 1) for point in points], points, 10, 4, hub=hub)
+    assert not faults.is_right([answer(point, n < 10) for n, point in enumerate(points)], points, 10, 4, hub=hub)
 
 
 def mutated(data, rng):
