@@ -31,7 +31,7 @@ from fedknn.pki.certificates import expiry_warning
 from fedknn.pki.credentials import Credentials
 from fedknn.protocol.permissions import least
 from fedknn.schema import Schema
-from fedknn.schema.points import Points
+from fedknn.schema.points import Points, doubts
 from fedknn.statistics import wire
 from fedknn.statistics.messages import Aggregates, Wanted
 from fedknn.synopsis.layout import Layout
@@ -218,6 +218,8 @@ class Federation(Asker):
             self._credentials.check_own()
             started = time.monotonic()
             results = self._run(self._ask(peers, every[done : done + size], options, widest))
+            for position, doubt in doubts(every[done : done + size], options.filters, self._schema):
+                results[position].warnings.append(doubt)
             if warning := expiry_warning("Your", self._credentials.current()[0].expires):
                 for result in results:
                     result.warnings.append(warning)

@@ -1,6 +1,5 @@
 """`coordinator init`."""
 
-import re
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,6 +15,7 @@ app = group("")
     epilog=example("""
     coordinator init trial --schema schema.toml --site north=127.0.0.1:7001 --site south=127.0.0.1:7002
     coordinator init trial --like sample.csv --label outcome --exclude discharge,days
+    coordinator init trial --like sample.csv --time days --event died
     coordinator init trial --schema schema.toml --site north --site south --hub main=127.0.0.1:7100 --analyst ana
     coordinator init trial --schema schema.toml --site a=127.0.0.1:7001 --site b=127.0.0.1:7002 --private 1
     """)
@@ -26,6 +26,13 @@ def init(
     schema: Annotated[Path | None, typer.Option(help="The agreed schema.")] = None,
     like: Annotated[Path | None, typer.Option(help="Draft the schema from this table instead.")] = None,
     label: Annotated[str | None, typer.Option(metavar="COLUMN", help="With --like: the column to predict.")] = None,
+    time: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="With --like and --event: the length of follow-up.")
+    ] = None,
+    event: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="With --time: whether it ended in the event. The default label."),
+    ] = None,
     features: Annotated[
         list[str] | None, typer.Option(metavar="A,B,...", help="With --like: these columns and no others.")
     ] = None,
@@ -57,6 +64,10 @@ def init(
     sites, hubs = named_addresses(site or [], "--site", optional=True), named_addresses(hub or [], "--hub")
     if (features or exclude) and like is None:
         raise InputError("--features and --exclude choose among the columns of --like TABLE.")
+    survival = [name for name in (time, event) if name is not None]
+    if len(survival) == 1 or (survival and like is None):
+        raise InputError("--time and --event go together, and name columns of --like TABLE.")
+    label = event if label is None else label
     if shared_noise and private is None:
         raise InputError("--shared-noise is for private votes. Add --private EPSILON.")
     privacy = None if private is None else trial.Private(private, shared_noise)
@@ -64,9 +75,7 @@ def init(
         Schema.load(schema)
         content = text.read_bytes(schema, limits.MAX_CONFIG_BYTES)
     elif schema is None and like is not None and label is not None:
-        content = _draft(like, label, reading, features or [], exclude or [], bool(privacy))
-        if privacy:  # a draft only suggests its id, which private votes cannot do without
-            content = re.sub(rb"(?m)^# (?=id = )", b"", content)
+        content = _draft(like, label, reading, features or [], exclude or [], survival, bool(privacy))
         if not (sites or hubs or analyst or privacy):
             files.create(folder / "schema.toml", content)
             note(f"Drafted {folder / 'schema.toml'}. Review it, then run init with --schema and each --site.")
@@ -80,13 +89,20 @@ def init(
 
 
 def _draft(
-    like: Path, label: str, reading: dict[str, Any], features: list[str], exclude: list[str], listed: bool
+    like: Path,
+    label: str,
+    reading: dict[str, Any],
+    features: list[str],
+    exclude: list[str],
+    survival: list[str],
+    listed: bool,
 ) -> bytes:
     from coordinator.setup.draft import draft_schema
     from fedknn.tables.opening import open_table
     from fedknn.tables.options import TableOptions
 
-    draft, notices = draft_schema(open_table(like, TableOptions(**reading)), label, features, exclude, listed=listed)
+    source = open_table(like, TableOptions(**reading))
+    draft, notices = draft_schema(source, label, features, exclude, listed=listed, survival=survival)
     for notice in notices:
         note(notice)
     return draft.encode()

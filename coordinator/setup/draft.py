@@ -1,20 +1,22 @@
-"""A first schema from a sample table, for `init --like`. It goes to every site, so it holds no cell."""
+"""A first schema from a sample table, for `init --like`. It goes to every site, so it holds no rare value."""
 
 import math
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import tomli_w
 
+from coordinator.setup.cohort import patient_column, survival_doubt
 from coordinator.setup.leaks import Floats, giveaway
 from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
 from fedknn.schema.marks import PERHAPS_MISSING, bare
+from fedknn.schema.values import token
 from fedknn.tables.base import Cells, Source, matches
 from fedknn.tables.cells.categories import Categories
 from fedknn.tables.cells.guessing import (
@@ -33,6 +35,7 @@ from fedknn.tables.options import ColumnMapping
 from fedknn.text import fold, printable
 
 _MOST_CLASSES = 50
+_MOST_USUAL = 500
 _MOST_NUMBERED_CLASSES = 10
 _LEAST_ROWS_PER_CLASS = 5  # a rarer value could point to a patient
 
@@ -47,53 +50,87 @@ _FEATURES = """\
 # about as much as a category. A smaller scale gives a feature more weight.
 # A point must lie in each `range`, and a synopsis clips the rows to it. Widen any that a real value could pass.
 # Declare codes for an unknown value, as in `missing = [0]`. Remove columns that give the label away.
-# Declare each category's spellings, as in `values = { male = ["M", "m"], female = ["F"] }`. Otherwise a site or
-# a query that spells it differently never matches, and nothing says so."""
+# Declare each category's spellings, as in `values = { male = ["M", "m"], female = ["F"] }`. Otherwise a site that
+# spells it differently never matches. `usual` restricts nothing: a point outside that list only gets a warning."""
 
 
 def draft_schema(
-    source: Source, label: str, only: Sequence[str] = (), exclude: Sequence[str] = (), *, listed: bool = False
+    source: Source,
+    label: str,
+    only: Sequence[str] = (),
+    exclude: Sequence[str] = (),
+    *,
+    listed: bool = False,
+    survival: Sequence[str] = (),
 ) -> tuple[str, list[str]]:
     """The schema as commented TOML, and notices about what was left out or needs a look.
 
-    With `listed`, each category gets its `values` if none is rare, as a synopsis needs.
+    With `listed`, each category gets its `values` if none is rare, as a synopsis needs. `survival` names the columns
+    of a time and its event.
     """
-    target = source.column(label)
+    target, followed = source.column(label), [source.column(name) for name in survival]
     chosen, excluded = _positions(source, only), _positions(source, exclude)
-    if clash := chosen & (excluded | {target.position}):
-        raise InputError(f"--features names {source.names[min(clash)]!r}, which is the label or under --exclude.")
+    excluded |= {cells.position for cells in (target, *followed)}
+    if clash := chosen & excluded:
+        name = source.names[min(clash)]
+        raise InputError(f"--features names {name!r}, which is the label, the time, the event or under --exclude.")
     if not source.rows:
         raise InputError(f"{source.origin} has no rows. A draft needs a sample that shows the values.")
-    told = [f"{source.origin}: {notice}." for notice in source.notices.lines()]
+    notices = [f"{source.origin}: {notice}." for notice in source.notices.lines()]
     sample = labelled_sample(target)
     outcomes = Cells(sample, target.position)
-    label_kind, label_lines, notices = _label(target, outcomes)
-    notices[:0] = told
+    label_kind, outcome_lines, told = _label(target, outcomes)
+    if followed:
+        lines, doubts = _survival(*followed, label=target.name)
+        outcome_lines, told = outcome_lines + lines, told + doubts
+    notices += told
     truth = as_numbers(outcomes, label_kind)
-    features, left_out, id_line = [], [], ""
-    for position, found in _guesses(sample, (chosen or set(range(len(source.names)))) - excluded, target, bool(chosen)):
+
+    others = set(range(len(source.names))) - excluded - chosen
+    guesses = dict(_guesses(sample, others, insist=False))
+    named = [Cells(source, i) for i, found in guesses.items() if found.remark == IDENTIFIER and bare(source.names[i])]
+    patient, told = patient_column(named)
+    id_line = f"id = {_string(patient)}  # names each patient; it never leaves the site\n" if patient else ""
+    if patient:
+        notices += [f"Left out {patient!r}: {IDENTIFIER}. It is declared as `id`, so every site needs it.", *told]
+    features, left_out = [], []
+    for position, found in _guesses(sample, chosen, insist=True) if chosen else guesses.items():
         name = bare(source.names[position])
         if not name:
             notices.append(f"Left out column {position + 1}: it has no name.")
-        elif found.kind is None:
+        elif found.kind is None and name != patient:
             if chosen:
                 raise InputError(f"--features names {name!r}, which cannot be a feature: {found.remark}.")
             left_out.append(f"# {_key(name)} is left out: {found.remark}.")
             notices.append(f"Left out {name!r}: {found.remark}.")
-            if found.remark == IDENTIFIER and not id_line:
-                id_line = f"# id = {_string(name)}  # if every site has it; it never leaves the site\n"
-        else:
+        elif found.kind:
             found = _doubted(found, Cells(sample, position), truth, label_kind)
             features.append(
                 _feature(name, found, _limits(found, Cells(source, position), Cells(sample, position), listed))
             )
             notices += [f"Check {name!r}: {found.remark}."] if found.remark else []
+    if source.redcap_advice and not told:
+        notices.append(f"Check {source.origin}. {source.redcap_advice}")
     if not features:
         raise InputError(f"{source.origin} has no column that can be a feature. {' '.join(notices[:5])}".strip())
-    text = "\n".join([_TOP + id_line, *label_lines, "", _FEATURES, *features, *left_out, ""])
-    if Schema.from_tables(tomllib.loads(text)).categorical:
+    text = "\n".join([_TOP + id_line, *outcome_lines, "", _FEATURES, *features, *left_out, ""])
+    if any(each.kind == "category" and not each.values for each in Schema.from_tables(tomllib.loads(text)).features):
         notices.append("Declare `values` for each category. Until then, sites that spell one differently never match.")
     return text, notices
+
+
+def _survival(time: Cells, event: Cells, *, label: str) -> tuple[list[str], list[str]]:
+    """The lines of the outcome, and notices."""
+    if time == event:
+        raise InputError("--time and --event must name two columns: the length of follow-up, and how it ended.")
+    name = "time_to_event" if fold(label) == "survival" else "survival"
+    lines = ["", f"[outcomes.{name}]  # ask for it with --outcome {name}", 'kind = "survival"']
+    lines += [f"time = {_string(bare(time.name))}", f"event = {_string(bare(event.name))}"]
+    lines.append('# unit = "days"  # or weeks, months, years')
+    if (doubt := survival_doubt(time, event)) is None:
+        return [*lines, "# 1 is the event, and 0 is censoring."], []
+    lines.append("# values = { event = [...], censored = [...] }  # say which code is which; no site starts without")
+    return lines, [f"Check {bare(event.name)!r}: {doubt}. Fill in `values` under [outcomes.{name}]."]
 
 
 def _positions(source: Source, lists: Sequence[str]) -> set[int]:
@@ -102,9 +139,9 @@ def _positions(source: Source, lists: Sequence[str]) -> set[int]:
     return {source.column(name.strip()).position for name in names if name.strip()}
 
 
-def _guesses(sample: Source, positions: set[int], target: Cells, insist: bool) -> Iterator[tuple[int, Guess]]:
+def _guesses(sample: Source, positions: set[int], *, insist: bool) -> Iterator[tuple[int, Guess]]:
     repeats, dimensions = Counter(map(fold, sample.names)), 0
-    for position in sorted(positions - {target.position}):
+    for position in sorted(positions):
         once = repeats[fold(sample.names[position])] == 1
         found = guess(Cells(sample, position), insist=insist) if once else Guess(None, "it is there twice")
         if found.kind and dimensions + (found.size or 1) > limits.MAX_DIMENSIONS:
@@ -177,10 +214,30 @@ def _classes(cells: Cells) -> dict[str, Counter[str]]:
 def _limits(found: Guess, whole: Cells, sample: Cells, listed: bool) -> list[str]:
     if found.kind == "number":
         return _range(numbers_in(sample))
-    classes = _classes(whole) if found.kind == "category" and listed else {}
-    if not 0 < len(classes) <= _MOST_CLASSES or min(each.total() for each in classes.values()) < _LEAST_ROWS_PER_CLASS:
+    if found.kind != "category":
+        return [f"prefixes = {list(found.prefixes)}"] if found.prefixes else []
+    labels = whole.source.value_labels.get(whole.position, {})
+    if labels and count_texts(whole).keys() <= labels.keys():
+        return _codebook(labels)
+    try:
+        classes = {} if labels else _classes(whole)
+    except InputError:  # in a row outside the sample; the site's own check will name it
         return []
-    return [f"values = [{', '.join(sorted(_string(each.most_common(1)[0][0]) for each in classes.values()))}]"]
+    common = [each.most_common(1)[0][0] for each in classes.values() if each.total() >= _LEAST_ROWS_PER_CLASS]
+    key = "values" if listed and len(common) == len(classes) <= _MOST_CLASSES else "usual"
+    return [f"{key} = [{', '.join(map(_string, sorted(common)))}]"] if 0 < len(common) <= _MOST_USUAL else []
+
+
+def _codebook(labels: Mapping[str, str]) -> list[str]:
+    """A file's value labels as `values`, since other sites may hold either the codes or the labels."""
+    codes: dict[str, list[str]] = {}
+    for code, label in labels.items():
+        codes.setdefault(label.strip(), []).append(code)
+    unfit = any(labels.get(name, name) != name or len(name.encode()) > limits.MAX_TEXT_BYTES for name in codes)
+    if unfit or len(codes) > _MOST_USUAL or len(set(map(token, codes))) < len(codes):
+        return []
+    pairs = (f"{_key(name)} = [{', '.join(map(_string, own))}]" for name, own in codes.items())
+    return [f"values = {{ {', '.join(pairs)} }}"]
 
 
 def _range(numbers: Floats) -> list[str]:

@@ -37,6 +37,10 @@ _READING = {
     "row_names": Annotated[
         bool | None, typer.Option("--row-names/--no-row-names", help="Whether rows start with an unnamed field.")
     ],
+    "guess_rows": Annotated[
+        bool | None,
+        typer.Option("--guess-rows/--no-guess-rows", help="Whether to leave out what looks like totals or units."),
+    ],
 }
 Command = Callable[..., None]
 

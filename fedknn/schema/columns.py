@@ -12,8 +12,9 @@ from msgspec import Meta
 from fedknn import limits
 from fedknn.config import Code, Settings
 from fedknn.schema.kinds import FORMS, Form
-from fedknn.schema.values import Numbers, Vocabulary, spell
-from fedknn.text import fold
+from fedknn.schema.marks import bare
+from fedknn.schema.values import LETTERS, Numbers, Vocabulary, spell, token
+from fedknn.text import fold, printable, some, suggestion
 
 Kind = Literal["number", "category", "vector", "codes"]
 OutcomeKind = Literal["category", "number", "survival"]
@@ -42,6 +43,7 @@ class FeatureTable(ColumnTable, frozen=True, kw_only=True):
     scale: Annotated[float, Meta(ge=limits.MIN_SCALE, le=limits.MAX_SCALE)] = 1.0
     size: Annotated[int, Meta(ge=1, le=limits.MAX_DIMENSIONS)] | None = None
     prefixes: Annotated[tuple[_Length, ...], Meta(max_length=limits.MAX_PREFIXES)] = ()
+    usual: tuple[Code, ...] = ()
 
 
 class OutcomeTable(ColumnTable, frozen=True, kw_only=True):
@@ -68,6 +70,8 @@ class Column:
     """The values that a query may have, ends included. A synopsis clips the rows to it."""
     prefixes: tuple[int, ...] = ()
     """Each code of a list also stands for its beginnings of these lengths."""
+    usual: tuple[str, ...] = ()
+    """The common values of a category that declares no `values`. They bear on no answer."""
 
     @property
     def form(self) -> Form:
@@ -76,6 +80,23 @@ class Column:
     @cached_property
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.values, self.missing)
+
+    @cached_property
+    def usual_tokens(self) -> frozenset[str]:
+        return frozenset(token(bare(each)) for each in self.usual)
+
+    def doubt(self, value: object) -> str | None:
+        """The warning for a category, as `Vocabulary.read` gives it, that is not among the usual ones."""
+        if (
+            not self.usual
+            or not isinstance(value, str)
+            or self.usual_tokens & {value, token(LETTERS.get(value, value))}
+        ):
+            return None
+        return printable(
+            f"{self.name!r} is {value!r}, which is not one of its usual values ({some(self.usual)}), "
+            f"so it may match no row.{suggestion(value, self.usual)}"
+        )
 
     @cached_property
     def numbers(self) -> Numbers:
@@ -88,7 +109,7 @@ class Column:
         return [fold(self.name), self.kind, self.scale, self.size, values, sorted(self.missing), *self.prefixes]
 
     def to_table(self) -> dict[str, Any]:
-        """The keys of schema.toml that it sets, apart from a feature's scale and size."""
+        """The keys of schema.toml that it sets, apart from a feature's scale, size and usual values."""
         keys = ("kind", "values", "missing", "title", "unit", "range", "prefixes")
         return {name: value for name in keys if (value := getattr(self, name))}
 
@@ -163,8 +184,13 @@ def feature(name: str, table: FeatureTable) -> Column:
         raise ValueError(f"{name}: a vector needs `size`, and no other kind takes it")
     if table.prefixes and "prefixes" not in FORMS[table.kind].keys:
         raise ValueError(f'{name}: only kind = "codes" takes `prefixes`')
+    if table.usual and "usual" not in FORMS[table.kind].keys:
+        raise ValueError(f"{name}: only a category takes `usual`")
+    usual = _spellings(table.usual if table.values is None else ())
     prefixes = tuple(sorted(set(table.prefixes)))
-    return replace(column(name, table.kind, table), scale=table.scale, size=table.size or 1, prefixes=prefixes)
+    return replace(
+        column(name, table.kind, table), scale=table.scale, size=table.size or 1, prefixes=prefixes, usual=usual
+    )
 
 
 def outcome(name: str, table: OutcomeTable) -> Outcome:
@@ -208,6 +234,11 @@ def column(name: str, kind: Kind, table: ColumnTable) -> Column:
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
     return made
+
+
+def takes_usual_events(event: Column) -> bool:
+    """Whether its outcome leaves it unsaid which code is the event."""
+    return event.values == column(event.name, "category", ColumnTable(values=_USUAL_EVENT_CODES)).values
 
 
 def _event_codes(name: str, values: _Values) -> _Values:

@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,7 +15,8 @@ from fedknn import limits, text
 from fedknn.errors import InputError
 from fedknn.schema.columns import Column
 from fedknn.schema.definition import Schema
-from fedknn.schema.values import BadFeature, BadValue, spell
+from fedknn.schema.filters import Filter
+from fedknn.schema.values import BadFeature, BadValue, spell, widened
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +92,16 @@ def first_fault(points: Points, schema: Schema, used: Sequence[Column]) -> tuple
     return min(filter(None, faults), key=lambda fault: fault[0], default=None)
 
 
+def doubts(points: Points, filters: Sequence[Filter], schema: Schema) -> Iterator[tuple[int, str]]:
+    """A warning for each category that is not among its feature's usual values, with the point's position."""
+    for shared in filter(None, (schema.feature(each.feature).doubt(each.value) for each in filters)):
+        yield from ((i, f"In a filter, {shared}") for i in range(len(points)))
+    for place, feature in enumerate(schema.categorical):
+        if feature.usual:
+            found = {value: feature.doubt(value) for value in {row[place] for row in points.categories}}
+            yield from ((i, doubt) for i, row in enumerate(points.categories) if (doubt := found[row[place]]))
+
+
 def unused_number(schema: Schema) -> float:
     """What a point holds for a feature that the query does not use. Under cosine, its scale leaves it out."""
     return 0.0 if schema.metric == "cosine" else math.nan
@@ -129,6 +140,10 @@ def from_array(array: NDArray[Any], schema: Schema) -> Points | None:
     if not plain or array.dtype.kind not in "fiu" or array.shape[1:] != (schema.dimensions,) or np.ma.isMA(array):
         return None
     points = Points(np.array(array, dtype=np.float64), [()] * len(array))
+    if array.dtype == np.float32 and (
+        single := [schema.offsets[f.name] for f in schema.features if not f.form.is_list]
+    ):
+        points.numbers[:, single] = widened(np.asarray(array)[:, single])
     return None if first_fault(points, schema, schema.features) else points
 
 
@@ -171,12 +186,14 @@ def _cells(row: Any, schema: Schema, used: Sequence[Column]) -> dict[str, object
         row = row._asdict()
     elif isinstance(row, np.void) and row.dtype.names:
         row = dict(zip(row.dtype.names, row.tolist(), strict=True))
-    elif hasattr(row, "to_dict") and not isinstance(row, Mapping):  # a pandas Series
+    elif hasattr(row, "iloc"):  # a pandas Series, whose to_dict would hide that a float has 32 bits
+        row = dict(zip(row.index, row.to_numpy(), strict=True))
+    elif hasattr(row, "to_dict") and not isinstance(row, Mapping):
         row = row.to_dict()
     if isinstance(row, Mapping):
         return _named_cells(row, schema, used)
     if isinstance(row, np.ndarray):
-        row = row.tolist()
+        row = list(row) if row.dtype == np.float32 and row.ndim == 1 else row.tolist()
     if not isinstance(row, list | tuple):
         raise BadValue("expected an object by feature name, or an array in schema order")
     if len(row) == 1 < len(schema.features) and isinstance(row[0], list):  # as R writes a matrix of one row

@@ -5,6 +5,9 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+from numpy.typing import NDArray
+
 from fedknn import limits
 from fedknn.schema.marks import MISSING, PERHAPS_MISSING, SAS_ZERO, bare, is_error_value, is_null
 from fedknn.text import fold
@@ -13,6 +16,7 @@ LETTERS = {"t": "true", "f": "false"}
 """How PostgreSQL and R shorten truth values. `f` is also a sex, so a letter counts only beside its word."""
 
 _WHOLE = re.compile(r"(-?\d+)\.0+")
+_POWERS = np.array([float(10**n) for n in range(23)])  # those that are exact
 _BOOLEANS = {"true": "1", "false": "0"}
 
 
@@ -39,6 +43,11 @@ def spell(value: object) -> str:
 
 def token(text: str) -> str:
     """The form in which categories are compared: `1`, `1.0` and ` 1 ` agree; `001` and `1` do not."""
+    return id_token(" ".join(text.split()))
+
+
+def id_token(text: str) -> str:
+    """As `token`, with inner spaces as they are. Ledgers keep patients under this form, so it must never change."""
     folded = fold(text)
     if whole := _WHOLE.fullmatch(folded):
         return whole[1]
@@ -117,8 +126,8 @@ class Vocabulary:
 
 
 def _value(text: str) -> str:
-    """A category without its wrapping, and on one line where a narrow column has broken it."""
-    return " ".join(filter(None, map(str.strip, bare(text).splitlines())))
+    """A category without its wrapping, and with single plain spaces, even where a narrow column has broken it."""
+    return " ".join(bare(text).split())
 
 
 class Numbers:
@@ -149,6 +158,19 @@ class Numbers:
         if abs(number) > limits.MAX_MAGNITUDE:
             raise BadValue(f"is infinite or larger than {limits.MAX_MAGNITUDE:g}")
         return number
+
+
+def widened(values: NDArray[np.float32]) -> NDArray[np.float64]:
+    """The decimals that 32-bit floats were made from: 1.2, and not 1.2000000477.
+
+    Such a float keeps six digits for sure. One that no decimal of six digits gives stays as it is.
+    """
+    wide = values.astype(np.float64)
+    with np.errstate(all="ignore"):
+        places = np.fmin(np.fmax(5 - np.floor(np.log10(np.abs(wide))), 0), len(_POWERS) - 1)
+        scale = _POWERS[places.astype(np.intp)]
+        decimals = np.rint(wide * scale) / scale
+        return np.where(decimals.astype(np.float32) == values, decimals, wide)
 
 
 def _float(value: object) -> float | None:

@@ -41,6 +41,8 @@ class Source(ABC):
         """By column, the first row that does not mention it at all, where a format allows that."""
         self.value_labels: dict[int, dict[str, str]] = {}
         """By column, the label of each code, where a format stores them."""
+        self.labels_may_span = False
+        """Whether a label may stand for a range of codes, of which `value_labels` has only one."""
         self.notices = Notices()
         self.guessed_rows = 0
         """How many rows were left out as totals or further headers, for how they compare with the others."""
@@ -51,12 +53,22 @@ class Source(ABC):
     def isolated(self) -> bool:
         return self.notation.strict
 
+    @property
+    def redcap_advice(self) -> str:
+        """Empty for any table but a REDCap export that can have repeating rows."""
+        if not any(matches(name, self.names) for name in ("redcap_repeat_instrument", "Repeat Instrument")):
+            return ""
+        return (
+            "It is a REDCap export, which puts each repeating instrument on rows of its own (see the column "
+            "redcap_repeat_instrument). Join those to one row for each patient, as a `query` can (docs/sources.md)."
+        )
+
     def isolate_rows(self) -> None:
         """Let no row change what another's cells mean, as private votes need. What is in doubt becomes an error."""
         if self.guessed_rows:
             raise InputError(
                 f"{self.origin} seems to have rows of totals, or a further header. Under [privacy] no row "
-                "may be judged by the others: remove those rows or, if they are patients, export Parquet."
+                "may be judged by the others: remove those rows or, if they are patients, set guess_rows = false."
             )
         if self.guessed_row_names:
             raise InputError(

@@ -1,6 +1,9 @@
 """Faults in a table. Messages reach logs, so none of them quotes a cell."""
 
+from collections.abc import Sequence
+
 from fedknn.errors import InputError
+from fedknn.text import some
 
 
 class CellError(InputError):
@@ -12,6 +15,18 @@ class CellError(InputError):
 
     def in_full(self) -> str:
         return f"{self} The cell holds {self.cell[:80]!r}." if self.cell else str(self)
+
+
+class ColumnError(CellError):
+    """The first of several cells that cannot be read, with the spellings of them all."""
+
+    def __init__(self, first: CellError, cells: Sequence[str]) -> None:
+        super().__init__(f"{first} It is one of {len(cells):,} such spellings, which `site-agent check` lists.")
+        self.cell, self._first, self._cells = first.cell, first, cells
+
+    def in_full(self) -> str:
+        listed = some((repr(each[:80]) for each in self._cells), 40)
+        return f"{self._first.in_full()} The column has {len(self._cells):,} such spellings: {listed}."
 
 
 class QueryError(CellError):

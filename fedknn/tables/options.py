@@ -19,6 +19,8 @@ class TableOptions(Settings, frozen=True):
     sheet: str | None = None
     row_names: bool | None = None
     """Whether each row starts with a field that the header does not name."""
+    guess_rows: bool | None = None
+    """False takes rows for patients even if they look like totals or a further header."""
     table: str | None = None
     """The PostgreSQL table or view to read."""
     query: str | None = None

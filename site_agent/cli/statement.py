@@ -19,6 +19,14 @@ _IF_UNSET = {
     "key_fingerprint": "whoever holds the CA's key can pose as it",
     "role": "a client and a hub of this name are both admitted",
 }
+_ROWS = {
+    "unset": "Every figure counts rows, not patients, since per_patient is unset.",
+    "all": "Every figure counts rows, not patients, since per_patient is all.",
+    "one": "Every figure is for one row at this site. If the schema has an id, a repeated one stops the load.",
+    "first": "Every figure is for one row at this site, which serves only the first row of each id.",
+    "last": "Every figure is for one row at this site, which serves only the last row of each id. As a patient's rows "
+    "come in, each in turn can be disclosed.",
+}
 
 
 def facts(config: SiteConfig, state: State) -> Facts:
@@ -40,7 +48,7 @@ def facts(config: SiteConfig, state: State) -> Facts:
     }
     for name, client in clients.items():
         client["synopsis_share_spent"] = spent.get(name.lower(), 0.0)
-    return {"site": config.name, "privacy": privacy, "clients": clients}
+    return {"site": config.name, "privacy": privacy, "clients": clients, "per_patient": config.data.per_patient}
 
 
 def text(found: Facts) -> str:
@@ -54,7 +62,7 @@ def text(found: Facts) -> str:
         wrapped = (textwrap.fill(printable(line), 100, initial_indent="  ", subsequent_indent="    ") for line in lines)
         blocks.append("\n".join([f"{name} (access: {client['access']})", *wrapped]))
     if found["clients"]:
-        blocks.append(textwrap.fill(" ".join(_for_all(found["privacy"])), 100))
+        blocks.append(textwrap.fill(" ".join(_for_all(found["privacy"], found["per_patient"])), 100))
     return "\n\n".join(blocks)
 
 
@@ -149,9 +157,10 @@ def _assumptions(privacy: Facts) -> list[str]:
     return [*lines, f"If every other site colludes with the asker, epsilon is {privacy['epsilon_if_all_collude']:g}."]
 
 
-def _for_all(privacy: Facts | None) -> list[str]:
+def _for_all(privacy: Facts | None, per_patient: str | None) -> list[str]:
     lines = [
-        "Every figure is for one row at this site. A person who has several rows, or is at several sites, costs more:",
+        _ROWS[per_patient or "unset"],
+        "A person who has several rows, or is at several sites, costs more:",
         "each row can be disclosed, and each spends its own budget. Clients can pool what they learn.",
     ]
     if privacy:

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from fedknn.schema import Column, Outcome
+from fedknn.schema.values import spell
 from fedknn.tables.cells.mapping import table_name
 from fedknn.text import printable
 from site_agent.data.dataset import Dataset
@@ -18,6 +19,7 @@ from site_agent.data.patients import ANOTHER_ROW
 _SHOWN_CATEGORIES = 6
 _SHOWN_CLASSES = 20
 _SPREAD_PER_SCALE = (1 / 20, 5)  # a fitting scale is about two standard deviations
+_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
 _MISSING_CODE = re.compile(r"0|-1|-?(9+(\.9+)?|9+8|88+|77+)")
 
 
@@ -102,6 +104,9 @@ def _outcome(dataset: Dataset, outcome: Outcome) -> tuple[str, list[str]]:
         return _range(numbers) + lacking, list(_number_doubts(numbers, outcome.column, scaled=False))
     events = int(held.events[rows].sum())
     doubts = [f"no row is censored{event_advice(outcome)}."] if events == len(values) else []
+    doubts += [] if events else [f"no events, so every curve from this site stays at 100%{event_advice(outcome)}."]
+    if np.mean([bool(_DATE.fullmatch(spell(time))) for time in numbers[:1000].tolist()]) > 0.8:
+        doubts.append("the times look like dates, such as 20210314. Give the time from the start of follow-up.")
     return f"{events:,} events, {len(values) - events:,} censored; times {_range(numbers)}{lacking}", doubts
 
 

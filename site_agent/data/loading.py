@@ -90,6 +90,11 @@ def _load(
     keep, left_out = _served(
         values, np.logical_and.reduce([each.absent for each in readers.values()]), schema, unserved
     )
+    for feature in schema.features if source.redcap_advice else ():
+        if (present := ~np.isnan(values[schema.offsets[feature.name]])).any() and not present[keep].any():
+            raise InputError(
+                f"{source.origin} has {feature.name!r} only in rows that are left out. {source.redcap_advice}"
+            )
     outcomes = {name: readers.pop(name).of_rows(keep) for name in list(readers)}
 
     ids = None

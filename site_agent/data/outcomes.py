@@ -14,6 +14,7 @@ from fedknn.schema import Column, Outcome
 from fedknn.schema.columns import EVENT
 from fedknn.tables.base import Cells
 from fedknn.tables.cells.categories import Meaning
+from fedknn.tables.cells.labels import check_events
 from fedknn.tables.cells.mapping import read_categories, read_numbers, table_name
 from fedknn.tables.options import ColumnMapping
 
@@ -65,6 +66,8 @@ class OutcomeReader:
             for row in np.flatnonzero(self._numbers < 0)[:1].tolist():
                 fix = f"Correct it, or list it under `missing` in {table_name(column.name)}"
                 raise own.fault(row, f"is a negative time. {fix}", self._numbers[row])
+            if not mappings[event.name].values:
+                check_events(cells[event.name], event)
             found = read_categories(cells[event.name], event, mappings[event.name], event_advice(outcome))
             meanings = np.array([*(np.nan if m is None else m.value == EVENT for m in found.meanings), np.nan])
             self._numbers[np.isnan(meanings[found.codes])] = np.nan

@@ -58,11 +58,11 @@ def passed_over(
         first, again = _first_repeat(patients)
         raise InputError(
             f"{source.place(again)} has the same {cells[schema.id].name!r} as {source.place(first)}; in all, "
-            f"{count + repeats:,} rows belong to {count:,} patients. {CHOICES}"
+            f"{count + repeats:,} rows belong to {count:,} patients. {source.redcap_advice or CHOICES}"
         )
     if repeats:
         warning = "%s: ids are repeated, so one patient can be several neighbours: %s rows belong to %s patients. %s"
-        log.warning(warning, source.origin, f"{count + repeats:,}", f"{count:,}", CHOICES)
+        log.warning(warning, source.origin, f"{count + repeats:,}", f"{count:,}", source.redcap_advice or CHOICES)
     return {}
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fedknn.access.state import State, fact, set_fact
 from fedknn.errors import InputError
-from fedknn.schema.values import token
+from fedknn.schema.values import id_token
 from fedknn.text import fold
 from site_agent.config import SharedNoise
 from site_agent.private import demand, restoring, seal, trust
@@ -28,7 +28,7 @@ _ADD = "DO UPDATE SET spent = spent + excluded.spent"
 
 def key(patient: object) -> str:
     """An id in a form that survives another export's case, padding, leading zeros or `.0`."""
-    text = token(str(patient))
+    text = id_token(str(patient))
     return (text.lstrip("0") or "0") if text.isdecimal() else text
 
 

@@ -71,6 +71,8 @@ def without_workers():
         try:
             with open(path, "rb") if path else io.BytesIO(content) as file:
                 stats_worker.pack(out, file, **job)
+        except UnicodeError:
+            return subprocess.CompletedProcess(command, 4)
         except Exception:
             return subprocess.CompletedProcess(command, 1)
         return subprocess.CompletedProcess(command, 0, out.getvalue())

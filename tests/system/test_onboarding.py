@@ -101,3 +101,15 @@ def test_init_like_makes_a_federation_that_can_load_its_sample(sample, tmp_path)
 def test_init_like_needs_a_label_that_exists(sample, tmp_path, flags, message):
     assert message in call("coordinator", "init", "new", "--like", sample, *flags, cwd=tmp_path, status=2).stderr
     assert not (tmp_path / "new").exists()
+
+
+def test_a_drafted_study_warns_in_the_result_of_the_point_with_a_typo(pair, tmp_path):
+    text = "ward,days,died\n" + "".join(f"{('Coma', 'Cancer')[i % 2]},{i}.5,{i % 3 % 2}\n" for i in range(30))
+    (tmp_path / "s.csv").write_text(text)
+    call("coordinator", "init", "--like=s.csv", "--time=days", "--event=died", cwd=tmp_path)
+    pair.serve(tomllib.loads((tmp_path / "schema.toml").read_text()), text, text)
+    with pair.open() as federation:
+        right, wrong = federation.query_many([{"ward": "coma"}, {"ward": "Comma"}], k=3)
+        filtered = federation.query({"ward": "Coma"}, k=3, where="ward!=Canser")
+    assert not right.warnings and "Did you mean 'Coma'?" in wrong.warnings[-1]
+    assert "In a filter" in filtered.warnings[-1] and "Did you mean 'Cancer'?" in filtered.warnings[-1]

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 class Category(Form):
-    keys = ("values",)
+    keys = ("values", "usual")
     comparisons = ("=", "!=")
 
     def read(self, feature: "Column", cell: object) -> str | None:

@@ -3,8 +3,10 @@
 import math
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from fedknn.schema.kinds.base import Form, unboxed
-from fedknn.schema.values import BadValue, Numbers
+from fedknn.schema.values import BadValue, Numbers, widened
 
 if TYPE_CHECKING:
     from fedknn.schema.columns import Column
@@ -16,6 +18,8 @@ class Number(Form):
     is_numeric = True
 
     def read(self, feature: "Column", cell: object) -> list[float]:
+        if isinstance(cell, np.float32):
+            cell = widened(np.array([cell])).item()
         if isinstance(cell := unboxed(cell), list | tuple):
             raise BadValue("is not a number, but a list. For several points, use predict or query_many")
         return [_read(feature, cell)]

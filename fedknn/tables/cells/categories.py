@@ -52,11 +52,13 @@ class SiteCodes:
 
 
 class Categories:
-    """Reads one column. `fix` ends the message about a cell that has no meaning."""
+    """Reads one column. `fix` ends the message about a cell that has no meaning. `by_code` ignores value labels."""
 
-    def __init__(self, cells: Cells, column: Column, mapping: ColumnMapping, fix: str) -> None:
+    def __init__(
+        self, cells: Cells, column: Column, mapping: ColumnMapping, fix: str, *, by_code: bool = False
+    ) -> None:
         self._cells, self._column, self._site = cells, column, SiteCodes(mapping)
-        self._labels = cells.source.value_labels.get(cells.position, {})
+        self._labels = {} if by_code else cells.source.value_labels.get(cells.position, {})
         spellings = read_spellings(cells)
         self._texts, self._forms = spellings.texts, spellings.forms
         evidence = () if cells.source.isolated else self._texts
@@ -106,6 +108,8 @@ class Categories:
                 return self._read(stored)
         label = self._labels.get(code)
         if label is None:
+            if self._labels and self._cells.source.labels_may_span and not (self._declared(code) or is_missing(code)):
+                raise BadValue("has no label of its own in the SAS format, whose ranges, such as 1-4, cannot be read")
             return self._read(code)
         declared = [self._read(text) for text in (code, label) if self._declared(text)]
         if not declared:

@@ -18,6 +18,7 @@ from fedknn.schema.marks import PERHAPS_MISSING, bare
 from fedknn.schema.values import Numbers, is_missing, token
 from fedknn.tables.arrays import Form, unwrap
 from fedknn.tables.base import Cells, Source, is_list, sounds_like_identifier
+from fedknn.tables.cells.codes import read_lists
 from fedknn.tables.cells.numeric import Floats, NumberReader
 from fedknn.tables.cells.spelling import read_spellings
 from fedknn.tables.notation import is_number
@@ -36,6 +37,10 @@ _SERIAL = re.compile(  # too loose to go by alone: `visit_number` and `patients`
     rf"(?i)((?<![a-z])|{_WHO})(id|no|nr|nbr|num|#)\.?$|(number|nummer)$|mrn|seqn|^({_WHO})s?$"
 )
 _CODE_NAME = re.compile(r"(?i)(?<![a-z])(icd|dx|diag|drg|cpt|snomed|ops|proc(edure)?)(?![a-z])|diagnos[ie]s?(?![a-z])")
+_CONCEPT = re.compile(r"(?i)concept[ _.]?id$")  # OMOP's name for a category
+_LIST_NAME = re.compile(r"(?i)(?<![a-z])(codes?|conditions|procedures|concepts?|atc)(?![a-z])")
+_SEVERAL = re.compile(r"[;,|\s]")
+_ICD10 = re.compile(r"[A-Z]\d\d[\dA-Z]{0,4}")
 _AMOUNT_NAME = re.compile(
     r"(?i)(?<![a-z])(n|num|number|count|age|(year|month|week|day|hour|minute)s?|time|since|duration|length|delay|score"
     r"|size|bp|costs?|charges?|price|income|platelets?|plt)(?![a-z])|weight"
@@ -53,7 +58,7 @@ _DATE = re.compile(
 
 @dataclass(frozen=True)
 class Guess:
-    kind: Literal["number", "category", "vector"] | None
+    kind: Literal["number", "category", "vector", "codes"] | None
     """None if the column should be no feature."""
     remark: str = ""
     """Why not, or what to check."""
@@ -61,6 +66,7 @@ class Guess:
     """The standard deviation; for a vector, the root of its components' summed variances."""
     size: int | None = None
     present: int = 0
+    prefixes: tuple[int, ...] = ()
 
 
 class _Thinned(Source):
@@ -69,6 +75,7 @@ class _Thinned(Source):
     def __init__(self, source: Source, chosen: NDArray[np.intp]) -> None:
         super().__init__(source.origin, source.names, len(chosen))
         self.notation, self.value_labels = source.notation, source.value_labels
+        self.labels_may_span = source.labels_may_span
         self._source = source
         self._chosen = chosen
 
@@ -147,7 +154,8 @@ def _parted(name: str) -> str:
 
 def guess(cells: Cells, *, insist: bool = False) -> Guess:
     """With `insist`, the column is a feature if it can be one at all."""
-    if not insist:
+    concept = bool(_CONCEPT.search(cells.name.strip()))
+    if not (insist or concept):
         if sounds_like_identifier(cells.name):
             return Guess(None, IDENTIFIER)
         if _PERSONAL.search(cells.name.strip()):
@@ -158,7 +166,7 @@ def guess(cells: Cells, *, insist: bool = False) -> Guess:
     if pa.types.is_temporal(first.type):
         return Guess(None, "it holds dates or times; derive a number such as an age")
     if is_list(first.type):
-        return _vector(cells, pc.list_value_length(first).drop_null()[0].as_py())
+        return _code_lists(cells) or _vector(cells, pc.list_value_length(first).drop_null()[0].as_py())
     try:
         counts = count_texts(cells)
     except InputError:
@@ -166,6 +174,8 @@ def guess(cells: Cells, *, insist: bool = False) -> Guess:
     total = counts.total()
     if not total:
         return Guess(None, "it is empty in the sample")
+    if not all(map(is_number, counts)) and any(map(_SEVERAL.search, counts)) and (lists := _code_lists(cells)):
+        return lists
     if all(re.fullmatch(r"(?s)[\[{].*[\]}]", text) for text in counts):
         inner = next(iter(counts))[1:-1]
         return _vector(cells, len(inner.split("," if "," in inner else None)))
@@ -173,7 +183,7 @@ def guess(cells: Cells, *, insist: bool = False) -> Guess:
         return Guess(None, "it holds dates or times; derive a number such as an age")
     if {form for form, _ in read_spellings(cells).forms.values()} & {Form.DATE}:
         return Guess(None, "some of its cells are dates, which a spreadsheet may have made of codes")
-    if is_labelled(cells, counts):
+    if concept or is_labelled(cells, counts):
         return Guess("category")
     numeric = sum(count for text, count in counts.items() if is_number(text))
     if numeric:
@@ -239,6 +249,26 @@ def _category(counts: Counter[str]) -> Guess:
     if varied:
         return Guess(None, IDENTIFIER if words < 2 else "it looks like names or free text")
     return Guess("category", f"it has {distinct} categories, so few rows will match" if distinct > 50 else "")
+
+
+def _code_lists(cells: Cells) -> Guess | None:
+    """Cells that often hold several codes. A code has a digit and, unless the column's name tells, a letter too."""
+    try:
+        lists = read_lists(cells, ())
+    except InputError:
+        return None
+    sizes, tally = np.diff(lists.offsets), np.bincount(lists.codes, minlength=len(lists.names))
+    if not len(lists.codes) or 20 * np.count_nonzero(sizes > 1) < np.count_nonzero(sizes):
+        return None
+
+    def share(pattern: str | re.Pattern[str]) -> float:
+        return float(tally[[bool(re.fullmatch(pattern, name)) for name in lists.names]].sum() / len(lists.codes))
+
+    words = _parted(cells.name)
+    named = (_CODE_NAME.search(words) or _LIST_NAME.search(words)) and not _AMOUNT_NAME.search(words)
+    if share(r"(?=.*\d)[A-Z\d]+" if named else r"[A-Z]+\d[A-Z\d]*") < 0.8:
+        return None
+    return Guess("codes", prefixes=(1, 3) if share(_ICD10) >= 0.8 else ())
 
 
 def _vector(cells: Cells, size: int) -> Guess:

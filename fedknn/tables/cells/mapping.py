@@ -11,10 +11,12 @@ from fedknn.schema import Column, Schema
 from fedknn.schema.marks import bare
 from fedknn.schema.values import BadValue, Numbers, spell
 from fedknn.tables.base import Cells
+from fedknn.tables.cells import labels
 from fedknn.tables.cells.categories import Categories, SiteCodes
 from fedknn.tables.cells.codes import CodeLists, read_lists
 from fedknn.tables.cells.numeric import Floats, NumberReader, first_too_large
 from fedknn.tables.cells.spelling import read_spellings
+from fedknn.tables.errors import CellError, ColumnError
 from fedknn.tables.options import ColumnMapping
 from fedknn.text import fold, suggestion
 
@@ -72,7 +74,13 @@ def read_numbers(cells: Cells, column: Column, mapping: ColumnMapping, out: Floa
         NumberReader(cells, numbers, f". Correct it, or list it under `missing` in {table}").vectors(out)
     else:
         fix = f". Correct it, or list it under `missing` or `values` in {table} of site.toml"
-        NumberReader(cells, numbers, fix, mapped=mapping.values).scalars(out[0])
+        labels.check_numbers(cells, numbers, f"Map each code to its number under `values` in {table} of site.toml")
+        reader = NumberReader(cells, numbers, fix, mapped=mapping.values)
+        try:
+            reader.scalars(out[0])
+        except CellError as first:
+            misfits = reader.misfits()
+            raise ColumnError(first, misfits) if len(misfits) > 1 else first from None
     if mapping.factor != 1:
         for component in out:
             component *= mapping.factor

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from fedknn import limits
 from fedknn.schema.marks import SAS_ZERO, bare
-from fedknn.schema.values import BadValue, Numbers, spell
+from fedknn.schema.values import BadValue, Numbers, spell, widened
 from fedknn.tables.arrays import MIXED, is_text, unwrap
 from fedknn.tables.base import Cells, is_list
 from fedknn.tables.cells.spelling import A_VECTOR, as_text
@@ -43,9 +43,20 @@ class NumberReader:
         """Fill `out`, of shape (rows,)."""
         for start, chunk in self._cells.chunks():
             try:
-                out[start : start + len(chunk)] = self._convert(unwrap(chunk), start, None)
+                values = self._convert(chunk := unwrap(chunk), start, None)
+                out[start : start + len(chunk)] = widened(values.astype("f4")) if chunk.type == pa.float32() else values
             except _BadCell as bad:
                 raise self._cells.fault(start + bad.position, bad.reason, bad.cell) from None
+
+    def misfits(self) -> list[str]:
+        """Every spelling in the column that is neither a number nor missing."""
+        found = []
+        for text in dict.fromkeys(each for chunk in self._texts() for each in chunk.unique().drop_null().to_pylist()):
+            try:
+                self._numbers.read(text if self._numbers.is_missing(text) else self._notation.plain(bare(text)))
+            except BadValue:
+                found.append(text.strip())
+        return list(dict.fromkeys(found))
 
     def vectors(self, out: Floats) -> None:
         """Fill `out`, of shape (size, rows). A null vector is missing in every component."""

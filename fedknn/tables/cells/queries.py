@@ -9,14 +9,18 @@ from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
 from fedknn.schema.columns import EVENT
 from fedknn.schema.points import Points, first_fault, unused_number
+from fedknn.schema.values import token
 from fedknn.tables.base import Cells, Source
+from fedknn.tables.cells import labels
 from fedknn.tables.cells.categories import Categories
 from fedknn.tables.cells.codes import read_lists
 from fedknn.tables.cells.identifiers import carried_cells
 from fedknn.tables.cells.numeric import NumberReader
+from fedknn.tables.cells.spelling import read_spellings
 from fedknn.tables.options import ColumnMapping
 
 _NUMBER_FIX = ". Write a number, or leave it empty"
+_LABEL_FIX = "Save the numbers themselves, without labels"
 
 
 def read_points(source: Source, schema: Schema, used: Sequence[Column] = ()) -> Points:
@@ -37,6 +41,7 @@ def read_points(source: Source, schema: Schema, used: Sequence[Column] = ()) -> 
         if feature.kind == "vector":
             reader.vectors(numbers.T[first : first + feature.size])
         else:
+            labels.check_numbers(columns[feature.name], feature.numbers, _LABEL_FIX)
             reader.scalars(numbers.T[first])
     categories = [_texts(columns[f.name], f) if f.name in columns else [None] * source.rows for f in schema.categorical]
     points = Points(numbers, list(zip(*categories, strict=True)) if categories else [()] * source.rows)
@@ -52,6 +57,7 @@ def read_labels(source: Source, schema: Schema, label: Column | None = None) -> 
     if label.kind == "category":
         return list(_categories(cells, label, as_spelled=label.values is None))
     numbers = np.empty(source.rows)
+    labels.check_numbers(cells, label.numbers, _LABEL_FIX)
     NumberReader(cells, label.numbers, _NUMBER_FIX).scalars(numbers)
     return [None if math.isnan(number) else number for number in numbers.tolist()]
 
@@ -59,7 +65,8 @@ def read_labels(source: Source, schema: Schema, label: Column | None = None) -> 
 def read_events(source: Source, event: Column) -> list[bool | None]:
     """Whether each row's time ended in the event."""
     codes = "; ".join(f"{name}: {', '.join(codes)}" for name, codes in (event.values or {}).items())
-    names = _categories(source.column(event.name), event, fix=f" ({codes}). Recode the column to these")
+    labels.check_events(cells := source.column(event.name), event)
+    names = _categories(cells, event, fix=f" ({codes}). Recode the column to these")
     return [None if name is None else name == EVENT for name in names]
 
 
@@ -72,8 +79,26 @@ def _texts(cells: Cells, feature: Column) -> list[str | None]:
     return read_lists(cells, feature.missing).texts() if feature.kind == "codes" else _categories(cells, feature)
 
 
+def _sites_hold_codes(cells: Cells, feature: Column) -> bool:
+    """Whether a point gives its code, and not its value label. Without `values`, only `usual` can tell."""
+    if not (named := cells.source.value_labels.get(cells.position)):
+        return False
+    present = [text for text in read_spellings(cells).texts if text in named and not feature.vocabulary.declares(text)]
+    if all(token(code) == token(named[code]) for code in present):
+        return False
+    codes, words = (len(feature.usual_tokens & set(map(token, each))) for each in (named, named.values()))
+    if codes == words:
+        raise InputError(
+            f"{cells.source.origin}, column {cells.name!r} has codes with value labels, and the schema does not say "
+            "which of the two the sites hold. List theirs under `usual` for that feature in your own schema.toml, "
+            "or declare `values` in every member's."
+        )
+    return codes > words
+
+
 def _categories(cells: Cells, column: Column, *, as_spelled: bool = False, fix: str = "") -> list[str | None]:
     declared = f" ({', '.join(list(column.values)[:20])})" if column.values else ""
-    found = Categories(cells, column, ColumnMapping(), fix or declared)
+    by_code = not as_spelled and column.values is None and _sites_hold_codes(cells, column)
+    found = Categories(cells, column, ColumnMapping(), fix or declared, by_code=by_code)
     table = [*(meaning and (meaning.spelling if as_spelled else meaning.value) for meaning in found.meanings), None]
     return [table[code] for code in found.codes.tolist()]

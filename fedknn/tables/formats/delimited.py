@@ -61,12 +61,15 @@ class _Reader:
         self._names, skip = layout.names, layout.skip
         self._notices.rows(max(skip - 1, 0), "left out: above the header", routine=True)
         headers = rows[skip - 1 : skip] if skip else []
-        if skip:
+        guessing = options.guess_rows is not False
+        if skip and guessing:
             headers += rows[skip : skip + further_headers(layout.names, rows[skip:], self._notices)]
             skip += len(headers) - 1
         gathered = self._gather(head[skip:], records, [Header(row) for row in headers])
         console.check_count(len(gathered))
-        totals = final_totals(rows[skip:], list(self._tail), len(gathered), self._origin, self._notices)
+        totals = (
+            final_totals(rows[skip:], list(self._tail), len(gathered), self._origin, self._notices) if guessing else 0
+        )
         source = gathered.source(self._origin, layout.names, len(gathered) - totals)
         source.notices, source.guessed_rows = self._notices, totals + len(headers[1:])
         source.guessed_row_names = layout.guessed_row_names

@@ -38,6 +38,10 @@ def kind_of(start: bytes) -> str | None:
 def open_stats(stream: Stream, kind: str, encoding: str | None, wanted: Sequence[str]) -> Source:
     origin = str(stream.path)
     import_extra("pyreadstat", "stats", f"Reading {origin}, a SAS, SPSS or Stata file,")
+    try:
+        "a".encode(encoding or "utf-8")
+    except (LookupError, ValueError):
+        raise InputError(f"{setting('encoding')} is not the name of an encoding, such as utf-8 or cp1250.") from None
     if kind == "xport":
         _check_transport(stream)
     catalog = _catalog(stream.path) if kind == "sas7bdat" and stream.path.is_file() else None
@@ -54,10 +58,14 @@ def open_stats(stream: Stream, kind: str, encoding: str | None, wanted: Sequence
     )
     if done.returncode == 3:
         raise MemoryError
+    if done.returncode == 4 and encoding:
+        raise InputError(f"The text in {origin} is not {encoding}. Correct {setting('encoding')}.")
     if done.returncode:
         fix = f"Export it again, or set {setting('encoding')} if its text is in another code page."
         raise InputError(f"{origin}{f' or {catalog}' if catalog else ''} is damaged, encrypted or cut short. {fix}")
-    return unpack(done.stdout, origin)
+    source = unpack(done.stdout, origin)
+    source.labels_may_span = catalog is not None
+    return source
 
 
 def unpack(packed: bytes, origin: str) -> Source:

@@ -5,7 +5,8 @@ import json
 import re
 import sys
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import IO, Any
 
 import pyarrow as pa
@@ -14,6 +15,7 @@ import pyreadstat
 from fedknn.schema.values import spell
 from fedknn.tables.arrays import Formatted, from_cells
 from fedknn.tables.base import wanted_positions
+from fedknn.tables.formats.stats_cells import RAW, dated, decoder
 
 _BATCH_CELLS = 2**22  # pyreadstat makes a Python object of each
 _UNCOUNTED_COLUMNS = 64  # where a file does not count its rows, pyreadstat sets 100,000 aside for each column
@@ -25,27 +27,21 @@ def pack(
     out: IO[bytes], file: IO[bytes], kind: str, encoding: str | None, wanted: Sequence[str], catalog: str | None
 ) -> None:
     """Write one stream for each batch of cells, and then an empty one that says what they are."""
-    options: dict[str, Any] = {"output_format": "dict"}
-    if kind != "por":
-        options["encoding"] = encoding
+    options: dict[str, Any] = {"output_format": "dict", "disable_datetime_conversion": True}
     if kind in ("sav", "dta", "sas7bdat"):
         options["user_missing"] = True
 
     def read(**more: Any) -> Any:
         file.seek(0)
-        reader = getattr(pyreadstat, f"read_{kind}")
-        try:
-            return reader(file, **options, **more)
-        except UnicodeError:  # older files do not name their encoding
-            if options.get("encoding", "fixed"):
-                raise
-            options["encoding"] = "WINDOWS-1252"
-            return read(**more)
+        return getattr(pyreadstat, f"read_{kind}")(file, **options, **more)
 
+    decode = _as_it_is if kind == "por" else _settle_encoding(lambda: read(metadataonly=True), options, encoding)
     about = read(metadataonly=True)[1]
-    names = about.column_names
+    names = [decode(name, "replace") for name in about.column_names]
+    shown = dict(zip(about.column_names, names, strict=True))
     held = wanted_positions(names, wanted)
-    used, labels = [names[i] for i in held] or names[:1], _labels(about, catalog, encoding)
+    used = [about.column_names[i] for i in held] or about.column_names[:1]
+    labels = _catalog_labels(about, catalog, encoding) if catalog else _spelled(about.variable_value_labels, decode)
     counted = (about.number_rows or 0) > 0
     width = len(used) if counted else _UNCOUNTED_COLUMNS
     step, rows, missing = max(1, _BATCH_CELLS // min(width, len(used))), 0, Counter[str]()
@@ -53,12 +49,19 @@ def pack(
         group, rows, full = used[first : first + width], 0, True
         while full and not (counted and rows >= about.number_rows):
             batch, _ = read(usecols=group, row_offset=rows, row_limit=step)
-            table = pa.table({name: _array(batch.pop(name), name, about, name in labels, missing) for name in group})
+            arrays = [_array(batch.pop(name), name, about, kind, decode, name in labels, missing) for name in group]
+            table = pa.table(arrays, names=[shown[name] for name in group])
             _write(out, table)
             rows, full = rows + table.num_rows, table.num_rows == step
     if counted and rows != about.number_rows:
         raise ValueError("the file counts other rows than it has")
-    facts = {"names": names, "held": held, "rows": rows, "labels": labels, "missing": missing}
+    facts: dict[str, Any] = {
+        "names": names,
+        "held": held,
+        "rows": rows,
+    }
+    for key, found in (("labels", labels), ("missing", missing)):
+        facts[key] = {shown[name]: found[name] for name in used if name in found}
     _write(out, pa.table({}, metadata={"about": json.dumps(facts)}))
 
 
@@ -67,19 +70,46 @@ def _write(out: IO[bytes], table: pa.Table) -> None:
         writer.write(table)
 
 
-def _labels(about: Any, catalog: str | None, encoding: str | None) -> dict[str, dict[str, str]]:
-    found = about.variable_value_labels
-    if catalog:
-        formats = pyreadstat.read_sas7bcat(catalog, encoding, output_format="dict")[1].value_labels
-        formats = {key.rstrip(_WIDTH): labels for key, labels in formats.items()}
-        used = {name: key.rstrip(_WIDTH) for name, key in about.variable_to_label.items()}
-        found = {name: formats[key] for name, key in used.items() if key in formats}
+def _as_it_is(text: str, errors: str = "") -> str:
+    return text
+
+
+def _settle_encoding(read: Callable[[], Any], options: dict[str, Any], given: str | None) -> Callable[..., str]:
+    """Leaves a code page that the file declares to pyreadstat. Otherwise it asks for raw text, through `options`."""
+    declared = None
+    with suppress(UnicodeError, pyreadstat.ReadstatError):  # a stray byte; a damaged file fails again later
+        declared = None if given else read()[1].file_encoding
+    if declared not in (None, "UTF-8"):
+        return _as_it_is
+    options["encoding"] = RAW
+    return decoder(given, cut=bool(declared))
+
+
+def _catalog_labels(about: Any, catalog: str, encoding: str | None) -> dict[str, dict[str, str]]:
+    options: dict[str, Any] = {"output_format": "dict"}
+    decode = _settle_encoding(lambda: pyreadstat.read_sas7bcat(catalog, **options), options, encoding)
+    formats = pyreadstat.read_sas7bcat(catalog, **options)[1].value_labels
+    formats = {key.rstrip(_WIDTH): labels for key, labels in formats.items()}
+    used = {name: key.rstrip(_WIDTH) for name, key in about.variable_to_label.items()}
+    return _spelled({name: formats[key] for name, key in used.items() if key in formats}, decode)
+
+
+def _spelled(found: dict[str, dict[Any, str]], decode: Callable[..., str]) -> dict[str, dict[str, str]]:
     return {
-        name: {spell(code): text for code, text in labels.items() if text.strip()} for name, labels in found.items()
+        name: {decode(spell(code), "replace"): decode(text, "replace") for code, text in labels.items() if text.strip()}
+        for name, labels in found.items()
     }
 
 
-def _array(cells: list[Any], name: str, about: Any, labelled: bool, missing: Counter[str]) -> pa.Array:
+def _array(
+    cells: list[Any],
+    name: str,
+    about: Any,
+    kind: str,
+    decode: Callable[..., str],
+    labelled: bool,
+    missing: Counter[str],
+) -> pa.Array:
     stored = about.readstat_variable_types[name]
     ranges = [(each["lo"], each["hi"]) for each in about.missing_ranges.get(name, ())]
     if ranges or (stored != "string" and str in set(map(type, cells))):
@@ -90,7 +120,9 @@ def _array(cells: list[Any], name: str, about: Any, labelled: bool, missing: Cou
                 missing[name] += 1
     kinds = set(map(type, cells)) - {type(None)}
     if not kinds or not kinds <= {int, float}:
-        return from_cells(cells)
+        return from_cells([decode(c) if isinstance(c, str) and not c.isascii() else c for c in cells])
+    if (dates := dated(cells, kind, about.original_variable_types[name] or "")) is not None:
+        return dates
     if not labelled and (padded := _PADDED.fullmatch(about.original_variable_types[name] or "")):
         form = f"0{padded[1]}.{padded[2] or 0}f"
         return from_cells(
@@ -107,6 +139,8 @@ def main() -> None:
             pack(sys.stdout.buffer, file, **job)
     except MemoryError:
         sys.exit(3)
+    except UnicodeError:
+        sys.exit(4)
 
 
 if __name__ == "__main__":

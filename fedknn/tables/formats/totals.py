@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from fedknn.errors import InputError
 from fedknn.schema.values import is_missing
+from fedknn.tables.errors import setting
 from fedknn.tables.formats.body import are_numbers, values_in
 from fedknn.tables.formats.layout import Head
 from fedknn.tables.notation import is_number
@@ -78,7 +79,10 @@ def _refuse_subtotals(head: Head, rows: int, origin: str) -> None:
     for i, row in enumerate(head):
         if re.search(rf"(?i)\b({_SUM})\b", next((cell for cell in row if cell.strip()), "")):
             if _equals_sums(row, head[start:i], i - start) if i else _equals_sums(row, head[1:], rows - 1):
-                raise InputError(f"{origin}, row {i + 1} holds the sums of other rows. Remove all such rows.")
+                raise InputError(
+                    f"{origin}, row {i + 1} holds the sums of other rows. Remove all such rows or, if it is a patient, "
+                    f"turn {setting('guess_rows')} off."
+                )
             start = i + 1
 
 

@@ -88,7 +88,7 @@ def _unmerged(rows: Iterable[Row], merged: Sequence[Area]) -> Iterator[_Record]:
 class _Reader:
     def __init__(self, book: Book, sheet: Sheet, origin: str) -> None:
         self._origin, self._title, self._notices = origin, sheet.title, Notices()
-        self._guessed_rows = 0
+        self._guessed_rows, self._guessing = 0, True
         merged, self._totals, stale = book.outline(sheet)
         self._records = _unmerged(book.rows(sheet, stale), merged)
 
@@ -101,7 +101,8 @@ class _Reader:
         self._notices.rows(max(skip - 1, 0), "left out: above the header", routine=True)
         self._header = Header(texts[skip - 1]) if skip else None
         self._width = len(texts[0]) if texts else len(layout.names)
-        if skip:
+        self._guessing = options.guess_rows is not False
+        if skip and self._guessing:
             skip += further_headers(layout.names, [row[: len(layout.names)] for row in texts[skip:]], self._notices)
         gathered = Gathered(wanted_positions(layout.names, wanted))
         self._held = {i for i in gathered.positions if layout.names[i]}
@@ -122,7 +123,8 @@ class _Reader:
             first += rows[: HEAD_ROWS - len(first)]
             tail.extend(rows)
         width = max(self._block, default=0) + 1
-        totals = final_totals(_texts(first, width), _texts(tail, width), len(gathered), self._origin, self._notices)
+        ends = _texts(first, width), _texts(tail, width)
+        totals = final_totals(*ends, len(gathered), self._origin, self._notices) if self._guessing else 0
         source = gathered.source(self._origin, self._names, len(gathered) - totals, "sheet row")
         source.notices, source.guessed_rows = self._notices, totals + self._guessed_rows
         source.notation = Notation(shown=marks_shown(c for row in first for c in row.values() if isinstance(c, str)))
@@ -165,7 +167,7 @@ class _Reader:
     def _why_not(self, record: _Record) -> str | None:
         row = record.row
         listed = any(a[1] <= row.number <= a[3] and self._held & set(range(a[0], a[2] + 1)) for a in self._totals)
-        if listed or self._formulas.add_up(row):
+        if listed or (self._guessing and self._formulas.add_up(row)):
             self._guessed_rows += not listed
             return TOTALS
         if len(record.cells) == len(row.values) == 1:

@@ -50,10 +50,7 @@ def test_kinds_and_scales(draft):
 @pytest.mark.parametrize(
     ("name", "cells", "reason"),
     [
-        ("PatientID", [77, 78] * 20, "identifier"),
-        ("counter", [77 + i for i in ROWS], "identifier"),
-        ("number", [7_700_000 + 13 * i for i in ROWS], "identifier"),
-        ("code", [f"P77{i}" for i in ROWS], "identifier"),
+        ("hospital_id", [77, 78] * 20, "identifier"),
         ("surname", ["Miller77"] * 40, "personal"),
         ("history", [f"came in with pain 77 for {i} days" for i in ROWS], "free text"),
         ("seen", ["1977-01-02", "3/4/1977"] * 20, "dates"),
@@ -72,13 +69,16 @@ def test_a_column_that_is_no_feature_is_left_out_with_a_notice(draft, name, cell
     assert "77" not in text + notice
 
 
-def test_no_cell_reaches_the_schema(draft):
-    columns = {"ward": ["Oncology", "Burns"] * 20, "crp": [">500"] + [f"{i}.25" for i in range(39)]}
+def test_no_rare_value_reaches_the_schema(draft):
+    columns = {
+        "ward": ["Oncology"] * 31 + ["ICU"] * 5 + ["Burns"] * 4,
+        "crp": [">500"] + [f"{i}.25" for i in range(39)],
+    }
     schema, text, notices = draft(columns | {"y": ["Kuru"] + ["well"] * 39})
     assert schema.feature("crp").kind == "number"
-    assert schema.label.values is None
+    assert schema.label.values is None and schema.feature("ward").usual == ("ICU", "Oncology")
     assert len(notices) == 3 and "Declare `values` for each category" in notices[-1]
-    assert not any(cell in text + "".join(notices) for cell in ("Oncology", "Burns", ">500", "Kuru"))
+    assert not any(cell in text + "".join(notices) for cell in ("Burns", ">500", "Kuru"))
 
 
 def test_label_kinds(draft):
@@ -142,10 +142,62 @@ def test_numbers_with_limits_or_a_ledger_s_signs_are_no_identifiers(draft, form)
         ("patient_nbr", [1000 + 37 * (i // 2) % 101 for i in ROWS]),
         ("PATNO", [7 * i % 41 for i in ROWS]),
         ("chart", [100_003 + 7919 * i % 5003 for i in ROWS]),
+        ("PatientID", [77, 78] * 20),
+        ("counter", [77 + i for i in ROWS]),
+        ("number", [7_700_000 + 13 * i for i in ROWS]),
+        ("code", [f"P77{i}" for i in ROWS]),
     ],
 )
-def test_numbered_patients_are_no_feature(draft, name, cells):
-    assert draft({name: cells})[2] == [f"Left out {name!r}: it looks like an identifier."]
+def test_numbered_patients_are_the_id_and_no_feature(draft, name, cells):
+    schema, text, notices = draft({name: cells})
+    assert (schema.id, [each.name for each in schema.features]) == (name, ["age"])
+    assert any("repeats" in each for each in notices) == (len(set(cells)) < 40)
+    assert "77" not in text + "".join(notices)
+
+
+def test_the_patient_is_the_id_before_the_visit_even_among_chosen_features():
+    source = from_memory({"visit_id": list(ROWS), "person_id": [i // 4 for i in ROWS]} | BASE)
+    text, notices = draft_schema(source, "y", ["age"])
+    assert tomllib.loads(text)["id"] == "person_id"
+    assert "40 rows belong to 10 patients" in notices[-1] and "per_patient" in notices[-1]
+    assert "id" not in tomllib.loads(draft_schema(source, "y", exclude=["visit_id,person_id"])[0])
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "expected"),
+    [
+        ("gender_concept_id", [8507, 8532] * 20, ("category", ())),
+        ("history", [f"I{10 + i}.9; E78.5" if i % 3 else "J45" for i in ROWS], ("codes", (1, 3))),
+        ("history", [["I50.9", "E11"], [], None, ["K21"]] * 10, ("codes", (1, 3))),
+        ("drugs", ["RX101|RX2", "RX77"] * 20, ("codes", ())),
+        ("conditions", ["192671;4027663", "[]", "30753", "81893;30753"] * 10, ("codes", ())),
+        ("dx", ["I50.9", "E78.5"] * 20, ("category", ())),
+        ("stage", ["stage 1", "stage 2"] * 20, ("category", ())),
+        ("dx", ["250,1", "401,9"] * 20, ("category", ())),
+    ],
+)
+def test_lists_of_codes_and_concepts(draft, name, cells, expected):
+    schema, _, _ = draft({name: cells})
+    assert (schema.feature(name).kind, schema.feature(name).prefixes) == expected
+    assert len(load(from_memory(BASE | {name: cells}), schema, {})) == 40
+
+
+@pytest.mark.parametrize("label", ["y", "dead"])
+def test_a_survival_outcome_keeps_its_columns_out_of_the_features(label):
+    columns = BASE | {"days": [7.5 * i for i in ROWS], "dead": [1, 0, 0, 0] * 10}
+    text, notices = draft_schema(from_memory(columns), label, survival=["days", "dead"])
+    schema = Schema.from_tables(tomllib.loads(text))
+    assert not {"days", "dead"} & {each.name for each in schema.features} and "Fill in" not in "".join(notices)
+    assert load(from_memory(columns), schema, {}).outcome("survival").events.sum() == 10
+
+
+@pytest.mark.parametrize(("event", "cells"), [("status", [1, 2] * 20), ("CNSR", [0, 1] * 20)])
+def test_events_in_doubt_are_left_for_the_user_to_declare(event, cells):
+    columns = BASE | {"days": [7.5 * i for i in ROWS], event: cells}
+    text, notices = draft_schema(from_memory(columns), "y", survival=["days", event])
+    assert "Fill in `values` under [outcomes.survival]" in notices[0]
+    with pytest.raises(InputError, match=r"which is which|which code is which"):
+        load(from_memory(columns), Schema.from_tables(tomllib.loads(text)), {})
 
 
 @pytest.mark.parametrize(

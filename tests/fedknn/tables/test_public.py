@@ -96,4 +96,6 @@ def test_every_parquet_column_gives_its_values_or_the_reason_why_not(path):
             schema = Schema.from_tables({"label": {"name": name}, "features": {"x": {"kind": "number"}}})
             assert read_labels(source, schema) == [c.decode() if isinstance(c, bytes) else c for c in cells]
         else:
+            if column.type == pa.float32():  # each stands for its decimal of six digits, if it has one
+                cells = [float(f"{c:.6g}") if np.float32(f"{c:.6g}") == c else c for c in cells]
             assert_array_equal(numbers(source, name), [np.nan if c is None else float(c) for c in cells])

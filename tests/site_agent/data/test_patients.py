@@ -2,6 +2,7 @@
 
 import datetime
 import random
+from contextlib import closing
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,14 @@ import pytest
 
 from coordinator.outcomes.curve import Curve
 from fedknn import templates
+from fedknn.access.state import State
 from fedknn.errors import InputError
+from site_agent.cli import statement
 from site_agent.config import SiteConfig
 from site_agent.data.check import report
 from site_agent.data.patients import ANOTHER_ROW, NO_ID
 from site_agent.private.votes import ledger_keys
-from tests.support.sites import PRIVACY, from_r, loaded
+from tests.support.sites import PRIVACY, from_r, loaded, site_config
 
 SCHEMA = {
     "id": "id",
@@ -142,3 +145,14 @@ def test_the_first_visits_of_pbcseq_are_its_baseline_rows(tmp_path):
     np.testing.assert_array_equal(first.values, baseline.values)
     curve = Curve(first.outcome("death").labels(np.arange(312)))
     assert curve.at(1826).probability == pytest.approx(0.71, abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("data", "words"), [({}, "counts rows, not patients"), ({"per_patient": "first", "order_by": "on"}, "first row")]
+)
+def test_the_policy_says_what_its_figures_count(tmp_path, data, words):
+    clients = {"ada": {"access": "neighbors", "max_k": 5, "queries_per_day": 5}}
+    config = site_config(tmp_path, SCHEMA, {"path": "t.csv", **data}, clients=clients)
+    State.create(config.state, config.secret)
+    with closing(State(config.state, config.secret)) as state:
+        assert words in " ".join(statement.text(statement.facts(config, state)).split())
