@@ -48,14 +48,16 @@ def passed_over(
         raise InputError(f'per_patient = "{data.per_patient}" needs the patient\'s column as `id` in schema.toml.')
     if schema.id is None or data.per_patient == "all":
         return {}
-    patients, count = _numbered(read_identifiers(cells[schema.id], mappings[schema.id]))
-    repeats = int(np.count_nonzero(patients >= 0)) - count
+    identifiers = read_identifiers(cells[schema.id], mappings[schema.id])
     for name in order_column(data, mappings):
+        patients = _numbered(identifiers)
         column = source.column(name, "Correct `order_by` in [data].")
         order = read_order(column, _missing_codes(column, schema, cells, mappings))
         return {NO_ID: patients < 0, ANOTHER_ROW: ~_chosen(patients, order, column, last=data.per_patient == "last")}
+    count = pc.count_distinct(identifiers).as_py()
+    repeats = len(identifiers) - identifiers.null_count - count
     if repeats and data.per_patient == "one":
-        first, again = _first_repeat(patients)
+        first, again = _first_repeat(_numbered(identifiers))
         raise InputError(
             f"{source.place(again)} has the same {cells[schema.id].name!r} as {source.place(first)}; in all, "
             f"{count + repeats:,} rows belong to {count:,} patients. {source.redcap_advice or CHOICES}"
@@ -66,10 +68,9 @@ def passed_over(
     return {}
 
 
-def _numbered(identifiers: pa.ChunkedArray) -> tuple[NDArray[np.int32], int]:
-    """Each row's patient, counted from 0, or -1; and how many there are."""
-    distinct = identifiers.unique().drop_null()
-    return pc.index_in(identifiers, distinct).fill_null(-1).to_numpy(), len(distinct)
+def _numbered(identifiers: pa.ChunkedArray) -> NDArray[np.int32]:
+    """Each row's patient, counted from 0, or -1."""
+    return np.asarray(pc.index_in(identifiers, identifiers.unique().drop_null()).fill_null(-1).to_numpy())
 
 
 def _first_repeat(patients: NDArray[np.int32]) -> tuple[int, int]:

@@ -1,5 +1,7 @@
 """Types for the columns of a CSV file, which SQL needs. A column has one only if every cell that is present fits."""
 
+from collections.abc import Collection
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -9,14 +11,16 @@ from fedknn.schema.values import BadValue
 from fedknn.tables.base import Source
 from fedknn.tables.notation import Notation, is_number, marks_shown
 from fedknn.tables.notices import Notices
+from fedknn.text import fold
 
 _TIMES = (pa.date32(), pa.timestamp("us"), pa.timestamp("us", "UTC"))
+_NUMBER_OR_DATE = r"^([<>-]?[\d.,/: -]+|\d\d?[-. ]*\pL{3,9}[-. ]*\d\d+|\pL{3,9}\.? \d\d?,? \d{4})([ T:]\d.*)?$"
 _WHOLE = r"^-?\d+$"
 _CODE = r"^\s*-?0\d|^\d+[eE]\d+$"  # 0389 and 3e3 would not come back as they were written
 
 
-def typed(source: Source, notices: Notices) -> pa.Table:
-    """Notices, the source's own included, are passed on with the file's name."""
+def typed(source: Source, notices: Notices, compared: Collection[str]) -> pa.Table:
+    """`compared` has the folded names of the columns that the query sorts by or compares."""
     columns = []
     for position, name in enumerate(source.names):
         cells = pa.chunked_array([each.cast(pa.string()) for each in source.arrays(position)], pa.string())
@@ -26,6 +30,14 @@ def typed(source: Source, notices: Notices) -> pa.Table:
             values = _values(distinct, source.notation)
         except BadValue as error:
             raise InputError(f"{source.origin}, column {name!r}: a cell {error}.") from None
+        if values.type == pa.string() and _sorts_wrongly(values):
+            if fold(bare(name)) in compared:
+                raise InputError(
+                    f"{source.origin}, column {name!r} is text, since not every cell is a number or a date like "
+                    "2021-03-14, and the query would compare it letter by letter. Correct the cells, or convert it "
+                    "in the query with CAST, TRY_CAST or strptime."
+                )
+            source.notices.rows(len(cells), f"with {name!r} read as text, though it looks like numbers or dates")
         if pa.types.is_floating(values.type) and pc.count_distinct(values).as_py() < pc.count(values).as_py():
             source.notices.rows(len(cells), f"with {name!r} read as numbers, so that codes like 250.1 and 250.10 merge")
         columns.append(values.take(pc.index_in(cells, distinct)))
@@ -43,12 +55,20 @@ def _values(distinct: pa.Array, notation: Notation) -> pa.Array:
         own = notation.within(marks_shown(numbers))
         present = pa.array([text and own.plain(text) for text in present.to_pylist()], pa.string())
         kinds = (pa.int64() if pc.all(pc.match_substring_regex(present, _WHOLE)).as_py() else pa.float64(),)
+    else:
+        present = pc.replace_substring_regex(present, r"^(\d{4})/(\d\d)/", r"\1-\2-")
     for kind in kinds:
         try:
             return present.cast(kind)
         except pa.ArrowInvalid:
             continue
     return pa.array([text or None for text in texts], pa.string())  # NA may be a value here
+
+
+def _sorts_wrongly(texts: pa.Array) -> bool:
+    """Whether half of a column's distinct texts are numbers or dates, and not codes."""
+    alike = pc.match_substring_regex(texts, _NUMBER_OR_DATE)
+    return bool(pc.mean(alike.cast(pa.int8())).as_py() >= 0.5) and not _any(texts, r"^0\d+(\.\d+)?$")
 
 
 def _any(texts: pa.Array, pattern: str) -> bool:

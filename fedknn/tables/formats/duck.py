@@ -32,6 +32,8 @@ _SETTINGS = {
 }
 _FILE = re.compile(r"(?i)([^._].*?)\.(parquet|parq|pq|[ct]sv(\.gz)?)")
 _SNIFFING = re.compile(r'(?i)"(read_(csv|json|ndjson)\w*|[^"]*\.[ct]sv(\.gz)?)"')  # DuckDB's own readers of text
+_INEQUALITY = re.compile("COMPARE_(LESS|GREATER|BETWEEN|NOT_BETWEEN)")
+_EXTREME = re.compile("(arg_?)?(min|max)(_by)?|least|greatest")
 # These are about the query's own words. Others may quote a cell.
 _SAFE_FAULTS = ("Parser", "Binder", "Catalog")
 
@@ -50,7 +52,7 @@ def open_query(folder: Path, query: Query, wanted: Sequence[str], open_text: Cal
             texts = {name: path for name, path in used.items() if path.suffix.lower() not in folders.SUFFIXES}
             for name, path in used.items():
                 if name in texts:
-                    db.register(name, typed(open_text(path), notices))
+                    db.register(name, typed(open_text(path), notices, set(_compared(tree))))
                 else:
                     _add_parquet(db, name, path, duckdb.Error)
             with warnings.catch_warnings(action="ignore"):  # DuckDB advises db.sql, whose errors have no position
@@ -89,12 +91,31 @@ def _confine(db: Any, files: Sequence[Path]) -> None:
     db.execute("SET enable_external_access = false; SET lock_configuration = true")
 
 
-def _table_names(tree: object) -> Iterator[str]:
+def _nodes(tree: object) -> Iterator[dict[str, Any]]:
     if isinstance(tree, dict):
-        yield from [fold(tree["table_name"])] if tree.get("type") == "BASE_TABLE" else []
+        yield tree
         tree = list(tree.values())
     for branch in tree if isinstance(tree, list) else ():
-        yield from _table_names(branch)
+        yield from _nodes(branch)
+
+
+def _table_names(tree: object) -> Iterator[str]:
+    return (fold(node["table_name"]) for node in _nodes(tree) if node.get("type") == "BASE_TABLE")
+
+
+def _compared(tree: object) -> Iterator[str]:
+    """The columns whose order the query relies on, where it names them directly."""
+    for node in _nodes(tree):
+        function = node.get("function_name", "")
+        if "null_order" in node or _INEQUALITY.match(str(node.get("type"))):
+            operands = list(node.values())
+        elif _EXTREME.fullmatch(function):
+            given = node.get("arguments") or node.get("children") or []
+            operands = [each.get("expression", each) for each in given]["arg" in function or "_by" in function :]
+        else:
+            continue
+        named = (each for each in operands if isinstance(each, dict) and each.get("type") == "COLUMN_REF")
+        yield from (fold(each["column_names"][-1]) for each in named)
 
 
 def _add_parquet(db: Any, name: str, path: Path, failure: type[Exception]) -> None:

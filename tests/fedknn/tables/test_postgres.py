@@ -18,6 +18,7 @@ from fedknn.tables.formats import postgres as reader
 from fedknn.tables.opening import open_table
 from fedknn.tables.options import TableOptions
 from site_agent.data.loading import load, wanted
+from tests.support import sites
 from tests.support.harness import Trial, eventually
 from tests.support.postgres import postgres  # noqa: F401 (a fixture)
 
@@ -344,3 +345,12 @@ def test_an_agent_stops_without_waiting_for_the_database(clinic, server):
         site.signal(signal.SIGTERM)
         assert site.process.wait(60) == 0
     site.start()
+
+
+def test_the_last_row_of_each_patient_by_a_timestamp(postgres, tmp_path, monkeypatch):  # noqa: F811
+    monkeypatch.setenv("PGPASSWORD", postgres.password)
+    visits = "(1, timestamptz '2021-01-01 09:00Z', 5, 'a'), (1, '2021-01-01 10:00+02', 6, 'a'), (2, NULL, 7, 'a')"
+    data = {"path": postgres.url, "query": f"SELECT * FROM (VALUES {visits}) AS v (id, seen, x, y)"}
+    schema = {"id": "id", "label": {"name": "y"}, "features": {"x": {"kind": "number"}}}
+    found = sites.loaded(tmp_path, schema, data | {"per_patient": "last", "order_by": "seen"})
+    assert found.values.tolist() == [[5, 7]]

@@ -8,6 +8,7 @@ from fedknn.errors import InputError
 from fedknn.tables.errors import QueryError
 from fedknn.tables.opening import open_table
 from fedknn.tables.options import TableOptions
+from tests.support.sites import loaded
 
 pytest.importorskip("duckdb", reason="the extra 'sql' is not installed")
 
@@ -107,3 +108,33 @@ def test_under_privacy_only_stored_types_will_do(folder):
     for query in (JOINED, f"FROM read_csv('{path}')", f"FROM '{path}'"):
         with pytest.raises(InputError, match="export the files as Parquet"):
             open_table(folder, TableOptions(query=query)).isolate_rows()
+
+
+@pytest.mark.parametrize("cells", ["30/09/2021\n02/10/2021", "30 Sep 2021\n2 Oct 2021", "9.5\n12\n>500"])
+@pytest.mark.parametrize(
+    "query",
+    [
+        "SELECT max(x) FROM t",
+        "SELECT arg_min(id, t.X) FROM t",
+        "FROM t ORDER BY x DESC",
+        "SELECT rank() OVER (ORDER BY x) FROM t",
+        "SELECT max(x) OVER () FROM t",
+        "FROM t WHERE x > '1'",
+        "FROM t WHERE x BETWEEN '1' AND '2'",
+    ],
+)
+def test_text_that_looks_like_dates_or_numbers_is_not_compared_letter_by_letter(tmp_path, cells, query):
+    (tmp_path / "t.csv").write_text("id,x\n" + "".join(f"{i},{cell}\n" for i, cell in enumerate(cells.split("\n"))))
+    with pytest.raises(InputError, match="column 'x' is text"):
+        rows(tmp_path, query)
+    allowed = "SELECT arg_max(x, id) AS x FROM t WHERE CAST(x AS text) > ''"
+    assert rows(tmp_path, allowed) == {"x": cells.split("\n")[-1:]}
+
+
+def test_dates_with_slashes_and_a_query_without_rows(tmp_path):
+    (tmp_path / "t.csv").write_text("x,y\n2021/09/30,a\n2021/10/02,b\n")
+    assert rows(tmp_path, "SELECT max(x) - min(x) AS days FROM t") == {"days": [2]}
+    schema = {"id": "id", "label": {"name": "y"}, "features": {"z": {"kind": "number"}}}
+    data = {"path": ".", "query": "SELECT *, 1 AS id, 2 AS z FROM t", "per_patient": "last", "order_by": "x"}
+    assert loaded(tmp_path, schema, data).source_rows.tolist() == [1]
+    assert len(loaded(tmp_path, schema, data | {"query": data["query"] + " WHERE y = 'c'"})) == 0
