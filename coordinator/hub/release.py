@@ -44,9 +44,10 @@ class Accepted(NamedTuple):
 
 
 def permitted(
-    own: Permissions, policy: AnalystPolicy, grids: Mapping[str, Grid], sites: Sequence[Permissions]
+    own: Permissions, policy: AnalystPolicy, grids: Mapping[str, Grid], said: Sequence[Permissions | None]
 ) -> Permissions:
     """What both the hub and its sites allow. Of the sites it tells settings alone, and never what is left."""
+    sites = [each for each in said if each]
     caps = {kind: least(each.allowances[kind].per_day for each in sites if kind in each.allowances) for kind in COUNTED}
     hub = dataclasses.replace(
         own,
@@ -56,6 +57,7 @@ def permitted(
         min_sites=policy.min_sites or 1,
         times={name: grid for name, grid in grids.items() if grid},
         site_caps={kind: cap for kind, cap in caps.items() if cap is not None},
+        sites=len(said),
     )
     return common([hub, *sites])
 

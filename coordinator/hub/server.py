@@ -149,7 +149,7 @@ class Hub:
             worst = min(uses, key=lambda use: (use.left, use.share, -use.questions), default=None)
             troubled = {site.name: site.state for site in found if site.state != "ok"}
             own = await asyncio.to_thread(call.permissions, self.sites.schema)
-            allowed = release.permitted(own, policy, self._grids, [s.permissions for s in found if s.permissions])
+            allowed = release.permitted(own, policy, self._grids, [site.permissions for site in found])
             return self._runner.status(self.sites.schema, "answers", allowed, worst, troubled)
 
     async def ask(self, data: bytes, context: Context) -> bytes:

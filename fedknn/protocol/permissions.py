@@ -37,10 +37,11 @@ class Permissions:
     times: dict[str, tuple[float, ...]] = field(default_factory=dict)
     allowances: dict[str, Allowance] = field(default_factory=dict)
     site_caps: dict[str, int] = field(default_factory=dict)
+    sites: int = 0
 
 
 def common(every: Sequence[Permissions]) -> Permissions:
-    """What all of one or more allow. The first one's `times` and allowances are kept."""
+    """What all of one or more allow. The first one's `times`, allowances and `sites` are kept."""
     first = every[0]
     return Permissions(
         exact=all(each.exact for each in every),
@@ -58,6 +59,7 @@ def common(every: Sequence[Permissions]) -> Permissions:
         times=first.times,
         allowances=first.allowances,
         site_caps=first.site_caps,
+        sites=first.sites,
     )
 
 

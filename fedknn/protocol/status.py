@@ -38,6 +38,7 @@ def decode_permissions(sent: pb.Permissions) -> Permissions:
             if kind in sent.allowances
         },
         site_caps={kind: sent.site_caps[kind] for kind in COUNTED if kind in sent.site_caps},
+        sites=sent.sites,
     )
 
 

@@ -198,6 +198,7 @@ class Permissions(_message.Message):
     TIMES_FIELD_NUMBER: _builtins.int
     ALLOWANCES_FIELD_NUMBER: _builtins.int
     SITE_CAPS_FIELD_NUMBER: _builtins.int
+    SITES_FIELD_NUMBER: _builtins.int
     exact: _builtins.bool
     private: _builtins.bool
     min_k: _builtins.int
@@ -209,6 +210,8 @@ class Permissions(_message.Message):
     min_sites: _builtins.int
     """The fewest sites from which it may accept an answer."""
     max_radius: _builtins.float
+    sites: _builtins.int
+    """From a hub: how many sites it has."""
     @_builtins.property
     def outcomes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -245,10 +248,11 @@ class Permissions(_message.Message):
         times: _abc.Mapping[_builtins.str, Global___Times] | None = ...,
         allowances: _abc.Mapping[_builtins.str, Global___Allowance] | None = ...,
         site_caps: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
+        sites: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "allowances", b"allowances", "by", b"by", "exact", b"exact", "filters", b"filters", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius", "min_k", b"min_k", "min_sites", b"min_sites", "outcomes", b"outcomes", "private", b"private", "scales", b"scales", "site_caps", b"site_caps", "statistics", b"statistics", "times", b"times"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "allowances", b"allowances", "by", b"by", "exact", b"exact", "filters", b"filters", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius", "min_k", b"min_k", "min_sites", b"min_sites", "outcomes", b"outcomes", "private", b"private", "scales", b"scales", "site_caps", b"site_caps", "sites", b"sites", "statistics", b"statistics", "times", b"times"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_k: _TypeAlias = _typing.Literal["max_k"]  # noqa: Y015
     _WhichOneofArgType__max_k: _TypeAlias = _typing.Literal["_max_k", b"_max_k"]  # noqa: Y015
