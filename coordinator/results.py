@@ -63,7 +63,7 @@ class Result:
 
     prediction: str | float | None
     """None when no row is in reach, or when survival does not fall to a half."""
-    votes: dict[str, float]
+    votes: dict[str, int | float]
     tie: bool
     neighbors: list[Neighbor] | None = None
     complete: bool = True
