@@ -9,9 +9,10 @@ from typing import TYPE_CHECKING, Any, Self, Unpack
 
 import numpy as np
 
+from coordinator.batches import Batch
 from coordinator.client.unfinished import Unfinished
 from coordinator.options import Keywords, Options, documented
-from coordinator.results import Batch, Result, Results, Status
+from coordinator.results import Result, Results, Status
 from coordinator.statistics.description import Description
 from coordinator.statistics.tuning import Tuning
 from fedknn.errors import FedknnError, InputError
@@ -52,18 +53,17 @@ class Asker(ABC):
         `timeout` applies to each batch: 256 points, or more if that is quick.
         """
         checked = self._options(k, options)
-        batches: list[list[Result] | Batch] = []
+        batches: list[Batch] = []
         try:
             for batch in self._batches(self._points(rows, checked), checked, whole=True):
                 batches.append(batch)
         except FedknnError as error:
-            if done := Results(itertools.chain(*(each for each in batches if isinstance(each, list)))):
+            if done := Results(itertools.chain(*batches)):
                 error.facts["results"] = done  # they have been paid for
                 error.followed_by(f"The first {len(done):,} rows are done, and are in this error's facts['results'].")
             raise
-        results = Results(itertools.chain(*(each.results() if isinstance(each, Batch) else each for each in batches)))
-        if len(in_columns := [each for each in batches if isinstance(each, Batch)]) == len(batches):
-            results._columns = in_columns, list(results)
+        results = Results(itertools.chain(*(each.pending() for each in batches)))
+        results._columns = [each.table for each in batches], list(results)
         if hasattr(rows, "iloc") and hasattr(rows, "index"):
             results._asked = rows.index, list(results)
         return results
@@ -75,12 +75,13 @@ class Asker(ABC):
         k: int | Iterable[int] | None = None,
         *,
         each_site: bool = False,
+        group: str | None = None,
         **options: Unpack[Keywords],
     ) -> "Evaluation":
         """Score held-out points at each k. `rows` is a table, mappings or a file's name, with the true outcome too."""
         from coordinator.evaluation.study import Study, source_of
 
-        return Study(self._subject(), lambda wanted: source_of(rows, wanted), k, options, each_site).run()
+        return Study(self._subject(), lambda wanted: source_of(rows, wanted), k, options, each_site, group).run()
 
     @abstractmethod
     def describe(self) -> Description: ...
@@ -104,12 +105,11 @@ class Asker(ABC):
         return Options.of(self._schema, k, given)
 
     @abstractmethod
-    def _batches(self, every: Points, options: Options, *, whole: bool = False) -> Iterator[list[Result] | Batch]:
+    def _batches(self, every: Points, options: Options, *, whole: bool = False) -> Iterator[Batch]:
         """`whole` is for a caller who wants all the answers or none. Its batches may be larger."""
 
     def _results(self, every: Points, options: Options) -> Iterator[list[Result]]:
-        for batch in self._batches(every, options):
-            yield list(map(batch.result, range(len(batch)))) if isinstance(batch, Batch) else batch
+        return map(list, self._batches(every, options))
 
     def _subject(self) -> "Subject":
         from coordinator.evaluation.study import Subject

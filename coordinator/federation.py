@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 from coordinator.asker import Asker
+from coordinator.batches import Batch, Listed
 from coordinator.client import loop, pacing
 from coordinator.client.direct import SiteClient
 from coordinator.client.election import HubClient
@@ -35,6 +36,7 @@ from fedknn.schema.points import Points, doubts
 from fedknn.statistics import wire
 from fedknn.statistics.messages import Aggregates, Wanted
 from fedknn.synopsis.layout import Layout
+from fedknn.text import some
 
 if TYPE_CHECKING:
     from coordinator.evaluation.study import Subject
@@ -80,6 +82,8 @@ class Federation(Asker):
         outcome: str | None = None,
         features: str | Sequence[str] | None = None,
         at: float | Sequence[float] | None = None,
+        by: str | None = None,
+        sites: str | Sequence[str] | None = None,
         min_sites: int | None = None,
         new_rows: bool = False,
         timeout: float = making.TIMEOUT,
@@ -90,7 +94,7 @@ class Federation(Asker):
         With `out`, the file is checked before anything is spent, and then written. Otherwise call the result's `save`.
         """
         given = {"outcome": outcome, "features": features, "at": at, "min_sites": min_sites, "timeout": timeout}
-        return self._synopsis(share, new_rows, given, None if out is None else Path(out))
+        return self._synopsis(share, new_rows, given | {"by": by, "sites": sites}, None if out is None else Path(out))
 
     def describe(self, *, min_sites: int | None = None, timeout: float = Options.timeout) -> Description:
         """Counts, means and standard deviations, pooled and by site, with warnings about sites that stand apart."""
@@ -125,7 +129,13 @@ class Federation(Asker):
     def __repr__(self) -> str:
         return f"Federation({'hubs' if self._config.hubs else 'sites'}={list(self._peers.links)})"
 
-    def _status(self, timeout: float = _STATUS_SECONDS, *, through: HubSettings | None = None) -> list[Status]:
+    def _status(
+        self,
+        timeout: float = _STATUS_SECONDS,
+        *,
+        through: HubSettings | None = None,
+        links: Mapping[str, Link] | None = None,
+    ) -> list[Status]:
         """As this object's own queries find them, or with the sites that dial out reached `through` their hub."""
 
         async def ask(link: Link) -> Status:
@@ -135,7 +145,7 @@ class Federation(Asker):
             return await status_through(through.state, link.name, endpoint, self._schema, self._credentials, timeout)
 
         async def every() -> list[Status]:
-            return list(await asyncio.gather(*map(ask, self._peers.links.values())))
+            return list(await asyncio.gather(*map(ask, (links or self._peers.links).values())))
 
         self._credentials.check_own()
         return loop.run(every())
@@ -170,7 +180,7 @@ class Federation(Asker):
         plan = making.plan(self._schema, options, share, new_rows)
         with files.reserved(out) if out else nullcontext() as file:
             made = Synopsis(
-                content.decode(self._run(making.make(self._peers, plan, self._schema, options)), "The reply")
+                content.decode(self._run(making.make(self._asked(options), plan, self._schema, options)), "The reply")
             )
             if file:
                 file.write(made._encoded())
@@ -181,7 +191,7 @@ class Federation(Asker):
         self._credentials.check_own()
         options = self._options(1, given)
         plan = making.plan(self._schema, options, share, new_rows)
-        reply = self._run(making.make(self._peers, plan, self._schema, options, dry_run=True))
+        reply = self._run(making.make(self._asked(options), plan, self._schema, options, dry_run=True))
         return Layout(self._schema, plan), content.decode_terms(reply)
 
     def _run(self, work: Coroutine[Any, Any, T]) -> T:
@@ -191,21 +201,27 @@ class Federation(Asker):
             raise failure.error() from None
 
     def _subject(self) -> "Subject":
-        return replace(
-            super()._subject(), status=self._status, alone=lambda *asked: self._batches(*asked[:2], site=asked[2])
-        )
+        return replace(super()._subject(), status=self._status)
 
-    def _batches(
-        self, every: Points, options: Options, *, whole: bool = False, site: str | None = None
-    ) -> Iterator[list[Result]]:
-        """`site` is one to ask alone. With `whole`, batches that are far quicker than the timeout get larger."""
-        peers = self._peers if site is None else SiteClient({site: self._peers.links[site]}, self._schema)
+    def _options(self, k: int, given: Mapping[str, Any]) -> Options:
+        options = super()._options(k, given)
+        if not options.sites:
+            return options
+        if isinstance(self._peers, HubClient):
+            raise InputError("A hub shows no one site's part in an answer, so --sites does not apply.", option="sites")
+        return replace(options, sites=tuple(self._peers.only(options.sites).links))
+
+    def _asked(self, options: Options) -> SiteClient | HubClient:
+        return self._peers.only(options.sites) if isinstance(self._peers, SiteClient) else self._peers
+
+    def _batches(self, every: Points, options: Options, *, whole: bool = False) -> Iterator[Batch]:
+        """With `whole`, batches that are far quicker than the timeout get larger."""
+        peers = self._asked(options)
         limit = batch_limit(options, self._schema)
         usual, done = min(_BATCH_POINTS, limit), 0
 
         def status() -> list[Status]:
-            found = self._status(min(options.timeout / 5, _STATUS_SECONDS))
-            return [each for each in found if site in (None, each.name)]
+            return self._status(min(options.timeout / 5, _STATUS_SECONDS), links=peers.links)
 
         own_radii = options.private and not options.radii
         first = status() if len(every) > 1 or (own_radii and len(every)) else []
@@ -221,8 +237,9 @@ class Federation(Asker):
             for position, doubt in doubts(every[done : done + size], options.filters, self._schema):
                 results[position].warnings.append(doubt)
             if warning := expiry_warning("Your", self._credentials.current()[0].expires):
-                for result in results:
-                    result.warnings.append(warning)
+                results.warn(warning)
+            if options.ignored:
+                results.warn(f"These have an infinite scale, and so no effect on the answer: {some(options.ignored)}.")
             done += size
             quick = time.monotonic() - started < min(options.timeout / 50, _QUICK_SECONDS)
             if whole and quick and isinstance(peers, SiteClient) and not options.private:
@@ -231,7 +248,7 @@ class Federation(Asker):
 
     async def _ask(
         self, peers: SiteClient | HubClient, batch: Points, options: Options, widest: float | None = None
-    ) -> list[Result]:
+    ) -> Batch:
         if options.private and not options.radii:  # a stream has one set of radii, so points that need others go apart
             radii = [
                 within(default_radii(self._schema, known), widest, options.scales, self._schema)
@@ -243,6 +260,6 @@ class Federation(Asker):
                 found.update(
                     zip(places, await self._ask(peers, batch.take(places), replace(options, radii=own)), strict=True)
                 )
-            return [found[place] for place in range(len(batch))]
+            return Listed([found[place] for place in range(len(batch))])
         async with self._limiter.take(options, is_large(options, self._schema, len(batch))) as left:
             return await peers.ask(options.question(batch), left)

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 
 MAX_TIMEOUT = 86_400
-_MAY_CHANGE = ("timeout", "strategy", "min_sites")
+_MAY_CHANGE = ("timeout", "strategy", "min_sites", "ignored")
 
 
 def _as_given(_: str, value: Any) -> Any:
@@ -55,6 +55,13 @@ def _numbers(name: str, value: object) -> tuple[float, ...]:
     return tuple(_number(name, each) for each in _several(name, value))
 
 
+def _names(name: str, value: object) -> tuple[str, ...]:
+    given = value.split(",") if isinstance(value, str) else _several(name, value)
+    if not (names := tuple(filter(None, (str(each).strip() for each in given)))):
+        raise InputError(f"{name} takes at least one name.", option=name)
+    return names
+
+
 class Option(NamedTuple):
     help: str
     flag: Any = str
@@ -70,6 +77,7 @@ class Keywords(TypedDict, total=False):
     at: Annotated[
         float | Sequence[float] | None, Option("The times for a survival curve.", tuple, "T1,T2,...", _numbers)
     ]
+    by: Annotated[str | None, Option("Compare the k nearest in each group of this category.", str, "NAME")]
     features: Annotated[str | Sequence[str] | None, Option("Use only these features.", str, "A,B,...")]
     scales: Annotated[
         Mapping[str, float] | str | os.PathLike[str] | None,
@@ -83,6 +91,7 @@ class Keywords(TypedDict, total=False):
     max_distance: Annotated[float | None, Option("Only rows within this distance.", float, read=_number)]
     weights: Annotated[str, Option("Equal votes, or by 1 / distance.", str, "uniform|distance", default="uniform")]
     timeout: Annotated[float, Option("How long to wait for each batch of points.", float, "SECONDS", _number, 30.0)]
+    sites: Annotated[str | Sequence[str] | None, Option("Ask only these sites.", str, "A,B,...", _names)]
     min_sites: Annotated[int | None, Option("Accept an incomplete answer from at least N sites.", int, "N", _whole)]
     private: Annotated[bool, Option("Ask for differentially private votes.", bool, default=False)]
     radii: Annotated[Sequence[float] | None, Option("The shells for private votes.", tuple, "R1,R2,...", _numbers)]
@@ -129,12 +138,22 @@ class Options:
     """Empty for all."""
     scales: tuple[float, ...] = ()
     at: tuple[float, ...] = ()
+    by: str = ""
+    groups: int = 1
+    """How many values `by` has. A point costs a query for each."""
+    group: str = ""
+    """One of the values of `by`, while that group is asked about."""
+    sites: tuple[str, ...] = ()
+    """Empty for all."""
+    ignored: tuple[str, ...] = ()
+    """The features that an infinite scale leaves out."""
 
     @staticmethod
     def of(schema: "Schema", k: int, given: Mapping[str, Any]) -> "Options":
         from fedknn.protocol.questions import check_radii
         from fedknn.schema import choices
         from fedknn.schema.filters import Filter
+        from fedknn.schema.groups import group_names, grouping
 
         for name in given.keys() - OPTIONS.keys():
             raise TypeError(f"Unknown keyword {name!r}.{suggestion(name, OPTIONS)}")
@@ -145,7 +164,10 @@ class Options:
             check_radii(read["radii"])
         outcome = schema.outcome(str(read.get("outcome", "")))
         read["outcome"] = "" if outcome is schema.outcome() else outcome.name
-        read["features"], read["scales"] = choices.choose(schema, read.get("features"), read.get("scales"))
+        read["by"] = grouping(schema, str(read["by"])).name if read.get("by") else ""
+        read["groups"] = len(group_names(schema, read["by"])) or 1
+        chosen = choices.choose(schema, read.get("features"), read.get("scales"), without=read["by"])
+        read["features"], read["scales"], read["ignored"] = chosen
         read["filters"] = tuple(Filter.parse(each, schema) for each in read.pop("where", ()) if each != "")
         read["at"] = tuple(sorted(set(read.get("at", ()))))
         return Options(_whole("k", k), **read).checked(schema)
@@ -154,7 +176,7 @@ class Options:
         """A hub calls this too, on options that came over the wire."""
         from coordinator.selection.batch import STRATEGIES
         from fedknn.protocol import questions
-        from fedknn.schema import scales
+        from fedknn.schema import groups, scales
 
         questions.check_k(self.k)
         if self.strategy not in STRATEGIES:
@@ -173,7 +195,13 @@ class Options:
         self.kind(schema)
         if self.radii:
             questions.check_radii(self.radii)
+        if self.by:
+            groups.check_apart(schema, groups.grouping(schema, self.by), self.outcome)
         if self.private:
+            if self.by:
+                raise InputError(
+                    "Private votes cannot tell if groups are comparable. Make a synopsis with --by.", option="by"
+                )
             if reason := schema.outcome(self.outcome).why_not_private:
                 raise InputError(f"{reason}.", option="private")
             self.forbid_distances("Private votes")

@@ -3,9 +3,7 @@
 import dataclasses
 import operator
 import sys
-import threading
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +15,6 @@ from fedknn.schema.values import spell
 if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
-
 
 # Results pickled by version 0.2.0 look for CurvePoint there.
 sys.modules.setdefault("coordinator.selection.survival", sys.modules[__name__])
@@ -83,6 +80,12 @@ class Result:
 
     synopsis: dict[str, Any] | None = None
     """For an answer from a synopsis: the patient's score, which values moved it, and what "similar" means."""
+    by: str | None = None
+    groups: "dict[str, Result] | None" = None
+    """With `by`, each group's own result. There is then no `prediction` here."""
+    differences: list[dict[str, Any]] | None = None
+    comparable: bool | None = None
+    caveat: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The result as `--json` prints it."""
@@ -90,7 +93,9 @@ class Result:
         if self.neighbors is not None:
             plain["neighbors"] = [_given(neighbor) for neighbor in self.neighbors]
         if self.survival is not None:
-            plain["survival"] = [_given(point) for point in self.survival]
+            plain["survival"] = [dict(vars(point)) for point in self.survival]
+        if self.groups is not None:
+            plain["groups"] = {name: each.to_dict() for name, each in self.groups.items()}
         if self.cost is not None:
             plain["cost"] = dataclasses.asdict(self.cost)
         return plain
@@ -110,6 +115,8 @@ class Result:
 
     def __repr__(self) -> str:
         parts = [f"prediction={self.prediction!r}"]
+        if self.groups is not None:
+            parts = [f"by={self.by!r}", f"comparable={self.comparable}", f"groups={self.groups!r}"]
         parts += [f"votes={self.votes!r}"] if self.votes else []
         parts += [] if self.survival is None else [f"survival=<{len(self.survival)} times>"]
         parts += ["tie=True"] if self.tie else []
@@ -127,51 +134,14 @@ def _given(record: object) -> dict[str, Any]:
     return {name: value for name, value in vars(record).items() if value is not None}
 
 
-class Batch(ABC):
-    """Many points' answers, kept in columns. A `Result` is filled in only when someone looks at it."""
-
-    @abstractmethod
-    def __len__(self) -> int: ...
-
-    @abstractmethod
-    def result(self, position: int) -> Result: ...
-
-    @abstractmethod
-    def table(self) -> "pa.Table":
-        """What `Results.to_arrow` would give for these alone."""
-
-    def results(self) -> list[Result]:
-        return [_Pending(self, position) for position in range(len(self))]
-
-
-class _Pending(Result):
-    """It turns into a plain `Result` at the first look. So the list that holds it is an ordinary one."""
-
-    def __init__(self, batch: Batch, position: int) -> None:
-        object.__setattr__(self, "_place", (batch, position))
-
-    def __getattribute__(self, name: str) -> Any:
-        with _FILLING:
-            state = object.__getattribute__(self, "__dict__")
-            if "_place" in state:
-                batch, position = state["_place"]
-                state.update(vars(batch.result(position)))
-                del state["_place"]
-                object.__setattr__(self, "__class__", Result)
-        return getattr(self, name)
-
-
-_FILLING = threading.RLock()
-
-
 class Results(list[Result]):
     """One result for each point, in input order."""
 
     _asked: "tuple[pd.Index[Any], list[Result]] | None" = None
     """The index of the frame that held the points, and its rows' results, which outlast a sort of this list."""
 
-    _columns: tuple[list[Batch], list[Result]] | None = None
-    """The batches that these came from, and their results in the order in which they came."""
+    _columns: "tuple[list[Callable[[], pa.Table | None]], list[Result]] | None" = None
+    """What gives the table of each batch that these came from, and their results in the order in which they came."""
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_columns"}
@@ -183,13 +153,16 @@ class Results(list[Result]):
         if not self:
             return pa.table({name: [] for name in ("prediction", "tie", "complete", "warnings")})
         if self._columns and len(self) == len(self._columns[1]) and all(map(operator.is_, self, self._columns[1])):
-            tables = [batch.table() for batch in self._columns[0]]
-            if all(each.schema == tables[0].schema for each in tables):
-                return pa.concat_tables(tables)
-        classes = sorted({name for result in self for name in result.votes})
-        grids = {tuple(point.time for point in result.survival) for result in self if result.survival}
+            tables = [table() for table in self._columns[0]]
+            if all(each is not None for each in tables):
+                return _joined(tables)
+        answers = [each for result in self for each in (result.groups or {"": result}).values()]
+        classes = sorted({name for result in answers for name in result.votes})
+        grids = {tuple(point.time for point in result.survival) for result in answers if result.survival}
         times = grids.pop() if len(grids) == 1 else ()
-        return pa.Table.from_pylist([summary(result.to_dict(), classes, times) for result in self])
+        rows = [summary(result.to_dict(), classes, times) for result in self]
+        names = dict.fromkeys(name for row in rows for name in row) if self[0].groups else rows[0]
+        return pa.table({name: [row.get(name) for row in rows] for name in names})
 
     def to_pandas(self) -> "pd.DataFrame":
         """As `to_arrow`, with the index of the frame that was asked about, so that rows line up with it."""
@@ -206,6 +179,18 @@ class Results(list[Result]):
         return "Results([" + ",\n         ".join(shown) + "])"
 
 
+def _joined(tables: "list[pa.Table]") -> "pa.Table":
+    """A class may have votes in some batches only."""
+    import pyarrow as pa
+
+    whole = pa.concat_tables(tables, promote_options="default")
+    votes = sorted(name for name in whole.column_names if name.startswith("votes_"))
+    first, *rest = (name for name in whole.column_names if name not in votes)
+    return pa.table(
+        {name: whole[name].fill_null(0) if name in votes else whole[name] for name in (first, *votes, *rest)}
+    )
+
+
 def curve_columns(time: float) -> dict[str, str]:
     """A flat row's name for each figure of the curve at that time."""
     first = f"survival_{spell(time)}"
@@ -214,6 +199,8 @@ def curve_columns(time: float) -> dict[str, str]:
 
 def summary(result: dict[str, Any], classes: list[str], times: Sequence[float] = ()) -> dict[str, Any]:
     """A result's JSON as one flat row."""
+    if "groups" in result:
+        return _side_by_side(result, classes, times)
     row = {
         "prediction": result["prediction"],
         **{f"votes_{name}": result["votes"].get(name, 0) for name in classes},
@@ -222,6 +209,26 @@ def summary(result: dict[str, Any], classes: list[str], times: Sequence[float] =
     row |= {column: curve.get(time, {}).get(name) for time in times for name, column in curve_columns(time).items()}
     row |= {name: result[name] for name in ("standard_error", "conclusive", "tie", "complete") if name in result}
     return row | {"warnings": " ".join(result["warnings"])}
+
+
+def difference_columns(difference: dict[str, Any]) -> dict[str, str]:
+    """A flat row's name for each figure of a difference."""
+    about = [spell(difference[name]) for name in ("class", "time") if name in difference]
+    first = "_".join([f"{difference['group']}_difference", *about])
+    return {"estimate": first, "low": f"{first}_low", "high": f"{first}_high"}
+
+
+def _side_by_side(result: dict[str, Any], classes: list[str], times: Sequence[float]) -> dict[str, Any]:
+    """A table has no headline, so its differences are empty where the groups are not comparable."""
+    row = {"comparable": result["comparable"]}
+    for name, own in result["groups"].items():
+        flat = summary(own, classes, times)
+        row |= {f"{name}_{column}": flat[column] for column in flat if column not in ("complete", "warnings")}
+    for each in result["differences"]:
+        row |= {
+            column: each[name] if result["comparable"] else None for name, column in difference_columns(each).items()
+        }
+    return row | {"complete": result["complete"], "warnings": " ".join([*result["warnings"], result["caveat"]])}
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,19 @@ from coordinator.outcomes.base import spelled
 from coordinator.results import Neighbor, Result
 from fedknn.text import columns, counted, printable, some
 
+_LISTED = 20
+
 
 def result(found: Result, kind: Kind) -> str:
+    if found.groups is not None:
+        own = (f"{printable(f'{found.by} = {name}')}\n{result(each, kind)}" for name, each in found.groups.items())
+        return "\n\n".join([_comparison(found, kind), *own])
     blocks = ["\n".join(map(printable, _headlines(found, kind))), kind.drawing(found)]
     if found.neighbors:
-        rows = [[i, n.site, f"{n.distance:.6g}", _label(n), n.id] for i, n in enumerate(found.neighbors, 1)]
+        rows = [[i, n.site, f"{n.distance:.6g}", _label(n), n.id] for i, n in enumerate(found.neighbors[:_LISTED], 1)]
         blocks.append(columns([["#", "site", "distance", "label", "id"], *rows]))
+        if (more := len(found.neighbors) - _LISTED) > 0:
+            blocks[-1] += f"\n{more:,} more are in --json."
     if found.rounds:
         steps = [
             [number, site, *_exchange(exchange)]
@@ -32,6 +39,25 @@ def result(found: Result, kind: Kind) -> str:
             f"Disclosed: noisy counts for {counted(cost.round_trips - 1, 'shell')}, and no ID, distance or label."
         )
     return "\n\n".join(filter(None, blocks))
+
+
+def _comparison(found: Result, kind: Kind) -> str:
+    lines = [
+        printable(f"Compared by {found.by}:" + " none, as the groups are not comparable." * (not found.comparable))
+    ]
+    for each in (found.differences or []) if found.comparable else []:
+        what = (
+            f"share of {each['class']}"
+            if "class" in each
+            else f"survival at {each['time']:g}"
+            if "time" in each
+            else "mean"
+        )
+        form, unit = ("+.4g", kind.outcome.unit or "") if what == "mean" else ("+.1%", "")
+        bounds = "" if each["low"] is None else f" (95% interval {each['low']:{form}} to {each['high']:{form}})"
+        line = f"  {each['group']} against {each['against']}, {what}: {each['estimate']:{form}} {unit}"
+        lines.append(printable(line.rstrip() + bounds))
+    return "\n".join([*lines, found.caveat or ""])
 
 
 def _headlines(found: Result, kind: Kind) -> list[str]:

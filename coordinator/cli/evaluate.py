@@ -7,11 +7,12 @@ from typing import Annotated, Any
 import typer
 
 from coordinator.cli import flags
-from fedknn.cli import example, group, note
+from fedknn import cli
+from fedknn.cli import example, note
 from fedknn.cli import flags as shared
 from fedknn.errors import InputError
 
-app = group("")
+app = cli.group("")
 
 
 @app.command(
@@ -21,17 +22,25 @@ app = group("")
     coordinator evaluate --points labelled.csv --outcome death --at 180
     """)
 )
-@flags.asking(without=["explain"])
+@flags.asking(without=["explain", "by"])
 @shared.reading
 def evaluate(
     points: Annotated[Path, typer.Option(metavar="FILE", help="Held-out points, with their true outcome too.")],
     k: Annotated[
         str | None,
-        typer.Option("--k", "-k", metavar="K1,K2,...", help="The values to compare. By default up to 1,5,15,51."),
+        typer.Option(
+            "--k",
+            "-k",
+            metavar="K1,K2,...",
+            help="The values to compare. By default up to 1,5,15,51, or for survival 25,50,100.",
+        ),
     ] = None,
     each_site: Annotated[
         bool, typer.Option("--each-site", help="Also ask each site alone, which doubles its queries.")
     ] = False,
+    group: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Also score each value of this column of the points.")
+    ] = None,
     report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML page with plots.")] = None,
     *,
     options: dict[str, Any],
@@ -66,6 +75,7 @@ def evaluate(
             ks,
             options,
             each_site,
+            group,
         )
         for notice in study.notices:
             note(notice)

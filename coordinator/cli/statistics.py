@@ -33,10 +33,12 @@ def describe(
     if report is not None:
         check_path(report)
     with flags.asker(config, synopsis) as asker:
-        found, label = asker.describe(**options), asker.schema.label.name
+        found, schema = asker.describe(**options), asker.schema
     if report is not None:
-        files.replace(report, page(found, label))
-    _show(json.dumps(found.to_dict()) if as_json else terminal.described(found, label), found.warnings, report)
+        files.replace(report, page(found, schema))
+    _show(
+        json.dumps(found.to_dict()) if as_json else terminal.described(found, schema.label.name), found.warnings, report
+    )
 
 
 @app.command(

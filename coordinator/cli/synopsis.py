@@ -21,7 +21,7 @@ app = group("")
     coordinator query --synopsis hospdead.synopsis --point q.json
     """)
 )
-@flags.asking("outcome", "features", "at", "min_sites")
+@flags.asking("outcome", "features", "at", "by", "sites", "min_sites")
 def synopsis(
     share: Annotated[
         float, typer.Option(help="The part of each record's lifetime budget to spend, up to 1. For good.")

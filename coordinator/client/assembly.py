@@ -1,13 +1,13 @@
-"""A point's `Result`, from what selection found."""
+"""A batch's results, from what selection found."""
 
-from collections.abc import Iterator
-from typing import Any
+import functools
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from coordinator.batches import Batch
 from coordinator.client import similarity
 from coordinator.options import Options
-from coordinator.outcomes import Kind
 from coordinator.results import Cost, Neighbor, Result
 from coordinator.selection import batch
 from coordinator.selection.view import Ask
@@ -16,42 +16,69 @@ from fedknn.protocol import runs
 from fedknn.schema import Schema, scales
 from fedknn.schema.points import Points
 
+if TYPE_CHECKING:
+    import pyarrow as pa
+
 LONELY = "Nobody is similar: even the nearest patient is far away by the schema's scales. Check the point's units."
 
 
-def exact(found: batch.Selections, points: Points, schema: Schema, options: Options, size: int) -> list[Result]:
-    """`size` is the batch's bytes."""
-    kind, (shrink, _) = options.kind(schema), scales.stretch(options.scales, schema)
-    every = found.keys.distances.tolist()
-    labels = [kind.unified(own) for own in runs.split(found.labels, found.lengths)]
-    neighbors = runs.split(_neighbors(found, [label for own in labels for label in own], kind), found.lengths)
-    results: list[dict[str, Any]] = []
-    for distances, own, near, cost, dimensions in zip(
-        runs.split(every, found.lengths), labels, neighbors, _costs(found, size), points.dimensions(), strict=True
-    ):
-        fields, warnings = kind.estimate(distances, own), []
-        if len(own) < options.k:
-            few = f"Only {len(own)} of the {options.k} neighbours asked for are" if own else "No row is"
-            warnings.append(f"{few} in reach.")
-        if similarity.is_lonely(distances, shrink, dimensions, schema):
-            warnings.append(LONELY)
-        warnings += fields.get("warnings", ())
-        results.append(fields | {"neighbors": near, "cost": cost, "warnings": warnings})
-    for fields, selection in zip(results, found, strict=True) if options.explain else ():
-        fields["rounds"] = [{site: _explain(each) for site, each in one.items()} for one in selection.rounds]
-    return [Result(**fields) for fields in results]
+class Exact(Batch):
+    """`size` is the batch's bytes, and `sites` each site's state."""
 
+    def __init__(
+        self,
+        found: batch.Selections,
+        points: Points,
+        schema: Schema,
+        options: Options,
+        size: int,
+        sites: dict[str, str],
+    ) -> None:
+        super().__init__(len(points))
+        self._found, self._kind, self._bytes, self._sites = found, options.kind(schema), size, sites
+        self._complete = all(state == "ok" for state in sites.values())
+        self._explained = list(found) if options.explain else None
+        self._starts, lengths, distances = runs.starts(found.lengths), found.lengths, found.keys.distances
+        for count in np.unique(lengths[lengths < options.k]).tolist():
+            few = f"Only {count} of the {options.k} neighbours asked for are" if count else "No row is"
+            self.warn(f"{few} in reach.", lengths == count)
+        shrink, _ = scales.stretch(options.scales, schema)
+        self.warn(LONELY, similarity.lonely(distances, lengths, shrink, np.array(points.dimensions()), schema))
+        self.warn(similarity.SHARED, similarity.share_patients(lengths, distances, found.owners, found.labels))
 
-def _neighbors(found: batch.Selections, labels: list[Any], kind: Kind) -> list[Neighbor]:
-    ids = found.keys.ids.tobytes().hex(" ", m.ID_BYTES).split()
-    return list(map(Neighbor, ids, found.owners, found.keys.distances.tolist(), *kind.neighbor_fields(labels)))
+    def _result(self, position: int) -> Result:
+        found, start = self._found, self._starts.item(position)
+        own = slice(start, start + found.lengths.item(position))
+        distances, labels = found.keys.distances[own].tolist(), self._kind.unified(found.labels[own])
+        ids = found.keys.ids[own].tobytes().hex(" ", m.ID_BYTES).split()
+        neighbors = list(map(Neighbor, ids, found.owners[own], distances, *self._kind.neighbor_fields(labels)))
+        fields = self._kind.estimate(distances, labels)
+        if self._explained:
+            rounds = self._explained[position].rounds
+            fields["rounds"] = [{site: _explain(each) for site, each in one.items()} for one in rounds]
+        cost = Cost(*self._costs[position])
+        return Result(**fields, neighbors=neighbors, complete=self._complete, sites=dict(self._sites), cost=cost)
 
+    def _table(self) -> "pa.Table | None":
+        import pyarrow as pa
 
-def _costs(found: batch.Selections, size: int) -> Iterator[Cost]:
-    exchanges, (share, odd) = found.exchanges(), divmod(size, len(found.lengths))
-    sizes = share + (np.arange(len(found.lengths)) < odd)
-    columns = ((exchanges > 0).sum(axis=0), 2 * exchanges.sum(axis=0), sizes, found.other_distances, found.lengths)
-    return map(Cost, *(column.tolist() for column in columns))
+        found = self._found
+        columns = (
+            self._kind.estimates(found.lengths, found.keys.distances, found.labels) if found.lengths.all() else None
+        )
+        if columns is None:
+            return None
+        return pa.table(
+            columns | {"complete": pa.repeat(self._complete, len(self)), "warnings": pa.repeat("", len(self))}
+        )
+
+    @functools.cached_property
+    def _costs(self) -> list[list[int]]:
+        found = self._found
+        exchanges, (share, odd) = found.exchanges(), divmod(self._bytes, len(self))
+        sizes = share + (np.arange(len(self)) < odd)
+        columns = ((exchanges > 0).sum(axis=0), 2 * exchanges.sum(axis=0), sizes, found.other_distances, found.lengths)
+        return list(np.column_stack(columns).tolist())
 
 
 def _explain(exchange: batch.Exchange) -> dict[str, Any]:

@@ -3,16 +3,20 @@
 import asyncio
 import functools
 from collections.abc import Awaitable, Callable, Mapping
+from dataclasses import replace
 from typing import TypeVar
 
+from coordinator.batches import Batch, Listed
 from coordinator.client import faults, hub_wire, private
 from coordinator.client.faults import RETRY_PAUSES, Fault, Faults
 from coordinator.client.link import Link
 from coordinator.options import Options
+from coordinator.outcomes import comparison
 from coordinator.results import Result
 from fedknn.protocol import supports
 from fedknn.protocol.messages import Question
 from fedknn.schema import Schema
+from fedknn.schema.groups import group_names
 
 T = TypeVar("T")
 
@@ -28,7 +32,7 @@ class HubClient:
         self._schema = schema
         self._suspect: set[str] = set()
 
-    async def ask(self, question: Question, options: Options) -> list[Result]:
+    async def ask(self, question: Question, options: Options) -> Batch:
         """One batch, answered whole by one hub. Raises Faults if none can."""
         options.forbid_distances("Hubs")
         return await self.through_leader(
@@ -72,14 +76,21 @@ class HubClient:
             raise faults.silent("hub", link.name)
         return remaining
 
-    async def _ask_one(self, link: Link, question: Question, options: Options, remaining: float) -> list[Result]:
+    async def _ask_one(self, link: Link, question: Question, options: Options, remaining: float) -> Batch:
         # The hub stops a little early, so that its word on which site is silent arrives in time.
         request = hub_wire.encode_ask(question, options, self._schema, remaining - min(0.5, remaining / 10))
-        read = functools.partial(hub_wire.decode_answer, points=len(question.points), leader=link.name)
+        groups = group_names(self._schema, question.by)
+        read = functools.partial(hub_wire.decode_answer, points=len(question.points), leader=link.name, groups=groups)
         results = await link.call("Ask", request, read, remaining, question.terms())
         notes = [link.warning] if link.warning else []
         if options.private and supports.RETIREMENT not in link.supports:
             notes.append(f"Hub {link.name} {private.CANNOT_TELL}")
-        for result in results:
-            result.warnings.extend(notes)
-        return list(map(options.kind(self._schema).from_hub, results))
+        kind = options.kind(self._schema)
+
+        def finished(sent: Result) -> Result:
+            if sent.groups is None:
+                return kind.from_hub(replace(sent, warnings=sent.warnings + notes))
+            own = {name: finished(each) for name, each in sent.groups.items()}
+            return comparison.compare(question.by, own, kind, sent.warnings)
+
+        return Listed(list(map(finished, results)))

@@ -12,6 +12,7 @@ from fedknn.protocol import questions, wire
 from fedknn.protocol.messages import Question
 from fedknn.protocol.private import decode_guarantee
 from fedknn.schema import Schema
+from fedknn.schema.groups import group_names
 from fedknn.text import printable
 from fedknn.v1 import hub_pb2 as pb
 
@@ -40,6 +41,7 @@ def decode_ask(data: bytes, schema: Schema) -> tuple[Question, Options]:
         timeout=ask.timeout_seconds,
         radii=tuple(ask.radii),
         at=tuple(ask.at),
+        groups=len(group_names(schema, question.by)) or 1,
         **question.terms(),
     )
     return dataclasses.replace(question, own_noise=not ask.knows_shared_noise), options.checked(schema)
@@ -50,22 +52,27 @@ def encode_answer(results: Sequence[Result]) -> bytes:
     for site, entry in (results[0].privacy or {}).items():
         for name, value in entry.items():
             setattr(response.guarantees[site], name, value)
-    for result in results:
-        verdict = response.verdicts.add(
-            votes=[pb.Vote(label=label, count=int(count)) for label, count in result.votes.items()],
-            tie=result.tie,
-            warnings=result.warnings,
-            standard_error=result.standard_error,
-            conclusive=result.conclusive,
-            may_have_retired=result.may_have_retired,
-            interval=result.interval,
-            survival=map(_encode_point, result.survival or ()),
-        )
-        if isinstance(result.prediction, str):
-            verdict.category = result.prediction
-        elif result.prediction is not None:
-            verdict.number = result.prediction
+    response.verdicts.extend(map(_encode_verdict, results))
     return response.SerializeToString()
+
+
+def _encode_verdict(result: Result) -> pb.Verdict:
+    verdict = pb.Verdict(
+        votes=[pb.Vote(label=label, count=int(count)) for label, count in result.votes.items()],
+        tie=result.tie,
+        warnings=result.warnings,
+        standard_error=result.standard_error,
+        conclusive=result.conclusive,
+        may_have_retired=result.may_have_retired,
+        interval=result.interval,
+        survival=map(_encode_point, result.survival or ()),
+        groups={name: _encode_verdict(each) for name, each in (result.groups or {}).items()},
+    )
+    if isinstance(result.prediction, str):
+        verdict.category = result.prediction
+    elif result.prediction is not None:
+        verdict.number = result.prediction
+    return verdict
 
 
 def _encode_point(point: CurvePoint) -> pb.CurvePoint:
@@ -79,21 +86,25 @@ def _decode_point(point: pb.CurvePoint) -> CurvePoint:
     return CurvePoint(point.time, point.probability, low, high, point.at_risk)
 
 
-def decode_answer(data: bytes, points: int, leader: str) -> list[Result]:
+def decode_answer(data: bytes, points: int, leader: str, groups: Sequence[str] = ()) -> list[Result]:
     response = wire.parse(pb.AskResponse, data, ProtocolError)
     if len(response.verdicts) != points:
         raise ProtocolError(f"it answered for {len(response.verdicts)} points when asked about {points}")
     privacy = {
         site: stated(decode_guarantee(g), shared=g.honest > 0) for site, g in sorted(response.guarantees.items())
     }
-    numbers = [n for v in response.verdicts for n in (v.number, v.standard_error, *v.interval)]
-    numbers += [n for v in response.verdicts for p in v.survival for n in (p.time, p.probability, p.low, p.high)]
-    if any(len(v.interval) not in (0, 2) or not 0 <= v.standard_error < 1e15 for v in response.verdicts):
+    if any(set(verdict.groups) != set(groups) for verdict in response.verdicts):
+        raise ProtocolError("it answered for other groups than those asked about")
+    every = [each for verdict in response.verdicts for each in (verdict, *verdict.groups.values())]
+    numbers = [n for v in every for n in (v.number, v.standard_error, *v.interval)]
+    numbers += [n for v in every for p in v.survival for n in (p.time, p.probability, p.low, p.high)]
+    if any(len(v.interval) not in (0, 2) or not 0 <= v.standard_error < 1e15 for v in every):
         raise ProtocolError("it sent an impossible interval or standard error")
     if not all(map(math.isfinite, numbers + [n for entry in privacy.values() for n in entry.values()])):
         raise ProtocolError("it sent a number that is not finite")
-    return [
-        Result(
+
+    def decoded(verdict: pb.Verdict, names: Sequence[str] = ()) -> Result:
+        return Result(
             getattr(verdict, kind) if (kind := verdict.WhichOneof("prediction")) else None,
             {vote.label: vote.count for vote in verdict.votes},
             verdict.tie,
@@ -106,6 +117,7 @@ def decode_answer(data: bytes, points: int, leader: str) -> list[Result]:
             warnings=[printable(warning) for warning in verdict.warnings],
             interval=list(verdict.interval) or None,
             survival=list(map(_decode_point, verdict.survival)) or None,
+            groups={name: decoded(verdict.groups[name]) for name in names} or None,
         )
-        for verdict in response.verdicts
-    ]
+
+    return [decoded(verdict, groups) for verdict in response.verdicts]

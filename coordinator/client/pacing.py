@@ -16,15 +16,16 @@ from coordinator.results import Status
 from fedknn.access import allowances, calendar
 from fedknn.errors import FedknnError, RefusedError
 from fedknn.protocol.permissions import Permissions
+from fedknn.text import fold
 
 _UNLIMITED = 2**62
 _PARTS_OF_A_CAP = 100
 
 
-def answering(statuses: Sequence[Status]) -> list[Status]:
-    """The sites, or of hubs the one that leads."""
+def answering(statuses: Sequence[Status], sites: Sequence[str] = ()) -> list[Status]:
+    """The sites, or those named, or of hubs the one that leads."""
     hubs = [each for each in statuses if each.access == "answers"]
-    return hubs[:1] or list(statuses)
+    return hubs[:1] or [each for each in statuses if not sites or fold(each.name) in map(fold, sites)]
 
 
 class Pace:
@@ -77,12 +78,14 @@ class Shortfall:
 
 def shortfall(statuses: Sequence[Status], queries: int, options: Options) -> Shortfall | None:
     """None if the run fits, or if the members are too old to say."""
-    members = [each.permissions for each in answering(statuses)]
+    members = [each.permissions for each in answering(statuses, options.sites)]
     if not members or (least := _least(members, options)) >= queries:
         return None
     most = _enough([_left(each).get("queries", _UNLIMITED) for each in members], options)
-    most = min([most, *(each.site_caps.get("queries", most) for each in members if each)])
-    if not (options.private or options.filters or options.max_distance < math.inf):  # so each point takes k labels
+    most = min([most, *(each.site_caps.get("queries", most) for each in members if each)]) // options.groups
+    if not (
+        options.private or options.by or options.filters or options.max_distance < math.inf
+    ):  # so each point takes k labels
         most = min(most, sum(_left(each).get("labels", _UNLIMITED) for each in members) // options.k)
     lowest, highest = max(each.min_k for each in members if each) - 1, options.k
     floor = lowest
@@ -114,7 +117,8 @@ def _prices(options: Options) -> dict[str, int]:
     if options.private:
         return {"queries": 1}
     counts = 4 * options.k.bit_length() + 16 if options.strategy == "paper" else 1
-    return {"queries": 1, "labels": options.k, "distances": options.k + counts}
+    each = {"queries": 1, "labels": options.k, "distances": options.k + counts}
+    return {kind: price * options.groups for kind, price in each.items()}
 
 
 def _left(member: Permissions | None) -> dict[str, int]:

@@ -53,6 +53,10 @@ class Retries:
         return [f"Incomplete answer. {fault}" for fault in self.dropped.values()]
 
     @property
+    def states(self) -> dict[str, str]:
+        return {site: self.dropped[site].state if site in self.dropped else "ok" for site in self._links}
+
+    @property
     def _spare(self) -> int:
         return len(self._links) - len(self.dropped) - self._needed
 

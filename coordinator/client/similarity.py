@@ -1,26 +1,58 @@
-"""Whether even the nearest neighbour is unlike the point, by the schema's own scales."""
+"""What the neighbours' distances show beside the answer: that nobody is similar, or that sites share patients."""
 
 from collections.abc import Sequence
+from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
+from fedknn.protocol import runs
+from fedknn.protocol.runs import Ints
 from fedknn.schema import Schema
 
+Floats = NDArray[np.float64]
 _FAR_GAP = 1.5  # in every feature: three standard deviations, where a scale is two
 _CHANCE = 1e-3
+_FEWEST_TWINS, _FAR_MORE = 4, 5
+SHARED = (
+    "Sites may share patients: many neighbours have a twin at another site, with the same distance and outcome. "
+    "Each such patient counts twice, so the answer is less sure than it looks."
+)
 
 
-def is_lonely(distances: Sequence[float], shrink: float, dimensions: int, schema: Schema) -> bool:
-    """`distances` ascend, and rest on that many dimensions. Times `shrink`, they are at most the schema's own."""
-    if not distances:
+def lonely(distances: Floats, lengths: Ints, shrink: float, dimensions: Ints, schema: Schema) -> NDArray[np.bool_]:
+    """For each point of a batch, whether even its nearest neighbour is unlike it.
+
+    Its distances ascend, and rest on that many dimensions. Times `shrink`, they are at most the schema's own.
+    """
+    if not len(distances):
+        return np.zeros(len(lengths), bool)
+    first, last = (distances.take(at, mode="clip") for at in (runs.starts(lengths), lengths.cumsum() - 1))
+    nearest = np.where(lengths > 0, first * shrink, -1)
+    if schema.metric in ("cosine", "hamming"):
+        return np.asarray(nearest >= (1 if schema.metric == "cosine" else dimensions))
+    far: NDArray[np.bool_] = nearest > _FAR_GAP * max(schema.missing_cost, 1) * dimensions ** (1 / schema.power)
+    if not any(feature.scale != 1 for feature in schema.numeric):
+        # With no scale set, 1 may be a tiny step. Then the neighbours must also be bunched as if seen from afar, which
+        # those strewn evenly around the point would be with this probability.
+        far[far] = (1 - (first[far] / last[far]) ** dimensions[far]) ** (lengths[far] - 1) < _CHANCE
+    return far
+
+
+def share_patients(lengths: Ints, distances: Floats, sites: Sequence[str], labels: Sequence[Any]) -> bool:
+    """Whether neighbours from different sites match in distance and label far more often than chance would have it.
+
+    Coarse features give ties of every sort. Neighbours that lie two places apart show how often a tie would then join
+    two sites and one label.
+    """
+    if np.count_nonzero(tied := distances[1:] == distances[:-1]) < _FEWEST_TWINS:
         return False
-    nearest = distances[0] * shrink
-    if schema.metric == "cosine":
-        return nearest >= 1
-    if schema.metric == "hamming":
-        return nearest >= dimensions
-    if nearest <= _FAR_GAP * max(schema.missing_cost, 1) * dimensions ** (1 / schema.power):
-        return False
-    if any(feature.scale != 1 for feature in schema.numeric):
-        return True
-    # With no scale set, 1 may be a tiny step. Then the neighbours must also be bunched as if seen from afar, which
-    # those strewn evenly around the point would be with this probability.
-    return bool((1 - (distances[0] / distances[-1]) ** dimensions) ** (len(distances) - 1) < _CHANCE)
+    points, (site, label) = runs.owners(lengths), (np.fromiter(each, object, len(each)) for each in (sites, labels))
+
+    def pairs(gap: int) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        return points[gap:] == points[:-gap], (site[gap:] != site[:-gap]) & (label[gap:] == label[:-gap])
+
+    (adjacent, alike), (apart, by_chance) = pairs(1), pairs(2)
+    twins, others = (np.count_nonzero(tied & adjacent & each) for each in (alike, ~alike))
+    odds = (np.count_nonzero(apart & by_chance) + 1) / (np.count_nonzero(apart & ~by_chance) + 1)
+    return bool(twins >= max(_FEWEST_TWINS, _FAR_MORE * odds * (others + 0.5)))

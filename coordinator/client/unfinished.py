@@ -34,15 +34,15 @@ class Unfinished:
         self.reused = self.kept = 0
         """How many answers came from an earlier run, and how many are on disk now."""
 
-    def count(self, points: Points, options: Options, site: str | None = None) -> int:
+    def count(self, points: Points, options: Options) -> int:
         """How many of the points would not be asked about again."""
-        return sum(map(len, _read(self._path(points, options, site), options)))
+        return sum(map(len, _read(self._path(points, options), options)))
 
     def results(
-        self, ask: Callable[[Points], Iterator[list[Result]]], points: Points, options: Options, site: str | None = None
+        self, ask: Callable[[Points], Iterator[list[Result]]], points: Points, options: Options
     ) -> Iterator[list[Result]]:
         """The answers that were kept, and then those that `ask` gives for the other points."""
-        path, done = self._path(points, options, site), 0
+        path, done = self._path(points, options), 0
         self._paths |= {path} if path else set()
         for batch in _read(path, options):
             done, self.reused, self.kept = done + len(batch), self.reused + len(batch), self.kept + len(batch)
@@ -58,12 +58,12 @@ class Unfinished:
                 path.unlink(missing_ok=True)
                 path.parent.rmdir()
 
-    def _path(self, points: Points, options: Options, site: str | None) -> Path | None:
+    def _path(self, points: Points, options: Options) -> Path | None:
         if self.folder is None:
             return None
         outcome = [column.meaning for column in self._schema.outcome(options.outcome).columns]
         terms = options.decisive() | {"filters": sorted(map(str, options.filters))}
-        meaning = [self._schema.fingerprint.hex(), outcome, self._members, site, terms]
+        meaning = [self._schema.fingerprint.hex(), outcome, self._members, terms]
         digest = hashlib.sha256(json.dumps(meaning, sort_keys=True, default=str).encode())
         for point in points.canonical:
             digest.update(point)

@@ -42,6 +42,11 @@ class Evaluation:
     disclosed_alone: dict[str, Disclosed]
     warnings: list[str]
     scorer: Scorer
+    evaluated: dict[str, Any]
+    """The file, the date, and all that was asked."""
+    group: str | None
+    groups: dict[str, Run]
+    """For each value of the column `group`, the federation's scores on those points."""
 
     @property
     def times(self) -> list[float]:
@@ -55,6 +60,7 @@ class Evaluation:
     def to_dict(self) -> dict[str, Any]:
         """The evaluation as `--json` prints it."""
         baseline = {"prediction": self.baseline.estimates[0].prediction} | self.baseline.to_dict()
+        groups = {name: {"points": len(run.best.merits)} | run.to_dict() for name, run in self.groups.items()}
         return {
             "label": self.label,
             "weights": self.weights,
@@ -65,6 +71,8 @@ class Evaluation:
             "baseline": {name: value for name, value in baseline.items() if name != "k"},
             "federation": self.federation.to_dict(),
             "sites": {name: run.to_dict() | {"gain": vars(self.gain_over(name))} for name, run in self.sites.items()},
+            **({"group": self.group, "groups": groups} if self.group else {}),
+            "evaluated": self.evaluated,
             "disclosed": {
                 "federation": asdict(self.disclosed),
                 "sites": {name: asdict(each) for name, each in self.disclosed_alone.items()},

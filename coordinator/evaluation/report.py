@@ -1,15 +1,10 @@
 """An evaluation as one HTML page, which loads nothing and runs nothing."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
-
-import numpy as np
-
 from coordinator.evaluation import terminal
 from coordinator.evaluation.findings import Evaluation, Run
 from coordinator.outcomes import figures
 from coordinator.reports import html
-from coordinator.reports.plots import Axis, Line, plot
+from coordinator.reports.plots import Axis, Line, inert, plot
 
 
 def page(found: Evaluation) -> str:
@@ -18,7 +13,10 @@ def page(found: Evaluation) -> str:
             f"{len(found.truth):,} labelled points and {found.weights} weights. Brackets and bars are 95% intervals."
         ),
         *(html.paragraph(warning, "warning") for warning in found.warnings),
+        "<h2>What was evaluated</h2>",
+        *(html.paragraph(line, "note") for line in terminal.evaluated(found)),
         *_which_k(found),
+        *([f"<h2>By {inert(found.group)}</h2>", html.table(terminal.by_group(found))] if found.group else []),
         *(_worth_it(found) if found.sites else []),
         *_errors(found),
         *_disclosed(found),
@@ -54,7 +52,7 @@ def _worth_it(found: Evaluation) -> list[str]:
 
 def _errors(found: Evaluation) -> list[str]:
     best = found.federation.best
-    heading = f"<h2>The errors at k = {best.k}</h2>"
+    heading = f"<h2>The errors at k = {best.k}</h2>{html.table(terminal.calibration(best))}"
     if best.confusion is None:
         return [heading, html.plots([_calibration(found)])]
     if not (matrix := terminal.confusion(best)):
@@ -128,20 +126,9 @@ def _roc(found: Evaluation) -> str:
 
 
 def _calibration(found: Evaluation) -> str:
-    what, series = found.scorer.calibration(found.federation.best)
-    lines = [_grouped(*each) for each in series]
+    every = found.federation.best.calibrations
+    drawn = every if "class" in every[0].about else every[:1]
+    lines = [Line(terminal.subject(each), [(one["predicted"], one["observed"]) for one in each.bins]) for each in drawn]
     values = [value for line in lines for point in line.points for value in point]
-    x, y = Axis.over(f"predicted {what}", values), Axis.over(f"true {what}", values)
+    x, y = Axis.over(f"predicted {every[0].what}", values), Axis.over(f"true {every[0].what}", values)
     return plot("Calibration, in groups of about equal size", lines, x, y, diagonal=True)
-
-
-def _grouped(name: str, predicted: Sequence[Any], truth: Sequence[Any], summary: Callable[[list[Any]], Any]) -> Line:
-    """Groups of ten or more, so that the page shows no one patient's label. Equal predictions stay together."""
-    values = np.array(predicted, dtype=np.float64)
-    order, least = np.argsort(values, kind="stable"), max(10, len(values) // 10)
-    cuts = [0]
-    for cut in (np.flatnonzero(np.diff(values[order])) + 1).tolist():
-        if min(cut - cuts[-1], len(values) - cut) >= least:
-            cuts.append(cut)
-    groups = np.split(order, cuts[1:])
-    return Line(name, [(float(values[g].mean()), float(summary([truth[row] for row in g]))) for g in groups])

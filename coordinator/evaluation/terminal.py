@@ -4,9 +4,10 @@ import math
 
 from coordinator.evaluation.answers import Disclosed
 from coordinator.evaluation.findings import Evaluation, Run
+from coordinator.outcomes.calibration import Calibration
 from coordinator.outcomes.figures import Figure
 from coordinator.outcomes.scores import Score
-from fedknn.text import columns
+from fedknn.text import columns, printable
 
 Rows = list[list[str]]
 
@@ -30,8 +31,11 @@ def text(found: Evaluation) -> str:
         columns(by_k(found.federation)),
         f"{choice(found)}\n{baseline(found)}",
     ]
+    blocks.append(f"Calibration at k = {best.k}, where 1 is ideal:\n{columns(calibration(best))}")
     if matrix := confusion(best):
         blocks += [f"Confusion matrix at k = {best.k}:\n{columns(matrix)}", columns(rates(best))]
+    if found.groups:
+        blocks.append(f"By {printable(found.group or '')}, at k = {best.k}:\n{columns(by_group(found))}")
     if found.sites:
         blocks += [columns(alone(found)), columns(by_site(found)), verdict(found)]
     sent = NOTHING_SENT if found.given == "a synopsis" else f"Disclosed:\n{columns(disclosure(found))}"
@@ -79,6 +83,27 @@ def by_site(found: Evaluation) -> Rows:
     ]
 
 
+def by_group(found: Evaluation) -> Rows:
+    """At the k that is best over all points."""
+    best, at = found.federation.best, found.federation.scores.index(found.federation.best)
+    rows = [["group", "points", *_titles(best), "calibration slope", "observed / expected"]]
+    for name, run in found.groups.items():
+        score = run.scores[at]
+        same = (each for each in score.calibrations if each.about == best.calibrations[0].about)
+        figures = next(((each.slope, each.observed_over_expected) for each in same), (None, None))
+        rows.append([name, f"{len(score.merits):,}", *_cells(score)[1:], *map(shown, figures)])
+    return rows
+
+
+def evaluated(found: Evaluation) -> list[str]:
+    def spelled(value: object) -> str:
+        if isinstance(value, dict):
+            return ", ".join(f"{name} {scale:g}" for name, scale in value.items())
+        return ", ".join(value) or "none" if isinstance(value, list) else str(value)
+
+    return [f"{name.replace('_', ' ').capitalize()}: {spelled(value)}" for name, value in found.evaluated.items()]
+
+
 def alone(found: Evaluation) -> Rows:
     rows = [[site, *_cells(score)] for site, run in found.sites.items() for score in run.scores]
     return [["site alone", "k", *_titles(found.federation.best)], *rows]
@@ -97,6 +122,18 @@ def confusion(score: Score) -> Rows:
 def rates(score: Score) -> Rows:
     rows = [[name, *map(shown, each.values())] for name, each in score.classes.items()]
     return [["class", "sensitivity", "specificity"], *rows]
+
+
+def calibration(score: Score) -> Rows:
+    every = sorted(score.calibrations[:MAX_CLASSES], key=lambda each: each.about.get("time", 0))
+    titles = ["for", "calibration slope", "observed / expected"] + [TITLES["brier"]] * bool(every[0].brier)
+    rows = [[subject(each), *map(shown, (each.slope, each.observed_over_expected, each.brier))] for each in every]
+    return [titles, *(row[: len(titles)] for row in rows)]
+
+
+def subject(calibration: Calibration) -> str:
+    about = calibration.about
+    return f"the event by {about['time']:g}" if "time" in about else str(about.get("class", "all points"))
 
 
 def disclosure(found: Evaluation) -> Rows:

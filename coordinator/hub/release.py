@@ -5,7 +5,7 @@ import secrets
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from coordinator.client import hub_wire, private
+from coordinator.client import hub_wire, private, similarity
 from coordinator.config import AnalystPolicy, Grid
 from coordinator.options import Options
 from coordinator.outcomes import Kind
@@ -27,6 +27,7 @@ _ADVICE = {
     "max_radius": "a radius is above its max_radius. Retry with smaller --radii",
     "filters": "it allows no filters. Retry without them",
     "outcomes": "it does not give that outcome",
+    "by": "it does not let patients be compared by that",
     "scales": "it allows no scales of your own. Retry without them",
     "statistics": "it gives no statistics",
     "synopsis_share": "too little of this hub's share for synopses is left, if any. Ask for less, or add --new-rows",
@@ -67,7 +68,7 @@ def accept(
 ) -> Accepted:
     """Charged before the sites are asked, and on every retry, since the hub cannot tell that the answer is the same."""
     question, options = hub_wire.decode_ask(data, schema)
-    question = dataclasses.replace(question, analyst="", retry_token=secrets.token_bytes(ID_BYTES))
+    question = dataclasses.replace(question, analyst="", group="", retry_token=secrets.token_bytes(ID_BYTES))
     terms = {"k": options.k, "radii": options.radii, "min_sites": options.min_sites}
     call.note(question, schema, b"", **{name: value for name, value in terms.items() if value})
     policy.check(question, options.k, schema)
@@ -87,10 +88,18 @@ def accept(
 
 def answer(call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, results: list[Result], asked: Accepted) -> bytes:
     verdicts = [_verdict(result, policy, asked) for result in results]
-    told = ("prediction", "votes", "interval", "survival")
-    released = [{name: value for name, value in each.to_dict().items() if name in told} for each in verdicts]
-    call.record("answer", complete=results[0].complete, released=released)
+    call.record("answer", complete=results[0].complete, released=list(map(_logged, verdicts)))
     return hub_wire.encode_answer(verdicts)
+
+
+def _logged(verdict: Result) -> dict[str, object]:
+    if verdict.groups:
+        return {
+            "groups": {name: _logged(each) for name, each in verdict.groups.items()},
+            "comparable": not verdict.warnings,
+        }
+    told = ("prediction", "votes", "interval", "survival")
+    return {name: value for name, value in verdict.to_dict().items() if name in told}
 
 
 def discreet(error: FedknnError, codes: Sequence[str]) -> FedknnError:
@@ -107,6 +116,10 @@ def discreet(error: FedknnError, codes: Sequence[str]) -> FedknnError:
 
 def _verdict(result: Result, policy: AnalystPolicy, asked: Accepted) -> Result:
     """The hub's own warnings and guarantees name sites, or rest on distances, so an analyst's are written afresh."""
+    if result.groups is not None:  # why they are not comparable is the first warning, and names only groups
+        groups = {name: _verdict(each, policy, asked) for name, each in result.groups.items()}
+        obstacles = [] if result.comparable else result.warnings[:1]
+        return Result(None, {}, False, complete=result.complete, warnings=obstacles, groups=groups)
     min_k, k = policy.min_k, asked.options.k
     warnings = [] if result.complete else ["Incomplete answer: not every site took part."]
     if result.neighbors is None:
@@ -116,6 +129,7 @@ def _verdict(result: Result, policy: AnalystPolicy, asked: Accepted) -> Result:
         return Result(None, {}, False, complete=result.complete, warnings=warnings)
     elif len(result.neighbors) < k:
         warnings.append(f"Fewer than {k} rows are in reach.")
+    warnings += [similarity.SHARED] * (similarity.SHARED in result.warnings)
     weakest_first = sorted((result.privacy or {}).values(), key=lambda each: [-n for n in each.values()])
     privacy = {f"site {number}": each for number, each in enumerate(weakest_first, 1)}
     told = dataclasses.replace(result, warnings=warnings, privacy=privacy or None)

@@ -167,7 +167,7 @@ class Hub:
                     results = await sites.ask(question, left)
             except (Faults, ProtocolError) as failure:
                 raise await self._discreet(call, failure) from None
-            return await self._runner.run(call, lambda policy: release.answer(call, policy, results, asked))
+            return await self._runner.run(call, lambda policy: release.answer(call, policy, list(results), asked))
 
     async def describe(self, data: bytes, context: Context) -> bytes:
         """Of all sites or none: figures that go without one site would give its own by subtraction."""

@@ -29,6 +29,7 @@ def accept(
     if not policy.synopses:
         raise Refusal("synopses", "you may not make synopses. Retry once its administrator allows them")
     policy.check_outcome(plan.outcome, schema)
+    policy.check_by(plan.by)
     policy.check_sites(options.min_sites)
     with call.allowed():
         call.record("ask")

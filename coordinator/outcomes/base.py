@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from coordinator.outcomes.scores import Estimate, Scorer
 from coordinator.results import Result
 from fedknn.errors import InputError
+from fedknn.protocol.runs import Ints
 from fedknn.schema import Outcome, Schema
 from fedknn.synopsis.layout import Floats, Layout
 
@@ -15,6 +16,16 @@ if TYPE_CHECKING:
 
 Fields = dict[str, Any]
 """Some of the fields of a `Result`."""
+
+
+class Compared(NamedTuple):
+    """A figure of an answer that can be set against the same figure of another, with its 95% interval if it has one."""
+
+    about: dict[str, Any]
+    """The `class` or the `time` that it is for."""
+    value: float
+    low: float | None = None
+    high: float | None = None
 
 
 class Kind(ABC):
@@ -48,6 +59,13 @@ class Kind(ABC):
     def estimate(self, distances: Sequence[float], labels: list[Any]) -> Fields:
         """The answer that these neighbours give. They come nearest first, and there may be none."""
 
+    def estimates(self, lengths: Ints, distances: Floats, labels: list[Any]) -> dict[str, Any] | None:
+        """`estimate` for a whole batch, as the columns of a table, or None if that is no quicker than one by one.
+
+        Each point has `lengths` neighbours, at least one, and they lie end to end.
+        """
+        return None
+
     def usual_times(self) -> tuple[float, ...]:
         """The times that a hub or a synopsis uses unless it is given others."""
         return ()
@@ -74,6 +92,14 @@ class Kind(ABC):
     def higher_score(self, low: Fields, high: Fields) -> str:
         """What a higher score means, in a few words, given the answers at a low and a high one."""
         return f"a higher {self.outcome.name}"
+
+    def subjects(self) -> list[dict[str, Any]]:
+        """What each of the figures of `compared` is about, as far as that is known before asking."""
+        return [{}]
+
+    def compared(self, result: Result) -> list[Compared]:
+        """The figures by which groups of patients are compared."""
+        return []
 
     def columns(self) -> dict[str, type]:
         """The columns that an answer has in a table of results, with their types."""

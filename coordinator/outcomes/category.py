@@ -9,15 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.outcomes import figures, intervals
-from coordinator.outcomes.base import Fields, Kind, spelled
-from coordinator.outcomes.scores import Estimate, Figures, Score, Scorer, Series, shares_of
+from coordinator.outcomes import calibration, figures, intervals
+from coordinator.outcomes.base import Compared, Fields, Kind, spelled
+from coordinator.outcomes.scores import Estimate, Figures, Score, Scorer, shares_of
 from coordinator.results import Result
 from fedknn import limits
+from fedknn.protocol import runs
+from fedknn.protocol.runs import Ints
 from fedknn.schema import Outcome
 from fedknn.schema.values import LETTERS, first_spelling
 from fedknn.synopsis.layout import Floats, Layout
 from fedknn.text import some
+
+_CLASSES_IN_COLUMNS = 1000
 
 
 class Category(Kind):
@@ -46,6 +50,23 @@ class Category(Kind):
         bounds = intervals.of_shares(votes, self.outcome.values or (), voters=worth)
         return {"prediction": leaders[0], "votes": votes, "tie": tie, "intervals": bounds}
 
+    def estimates(self, lengths: Ints, distances: Floats, labels: list[Any]) -> dict[str, Any] | None:
+        names = sorted(set(labels))
+        if self.weights != "uniform" or self.unified(names) != names or len(names) > _CLASSES_IN_COLUMNS:
+            return None
+        codes = runs.ints(map({name: code for code, name in enumerate(names)}.__getitem__, labels))
+        cells, shape = runs.owners(lengths) * len(names) + codes, (len(lengths), len(names))
+        votes, sums = (np.bincount(cells, each, math.prod(shape)).reshape(shape) for each in (None, distances))
+        leading = votes == votes.max(axis=1, keepdims=True)
+        sums = np.where(leading, sums, np.inf)
+        predictions = np.array(names, object)[sums.argmin(axis=1)]
+        too_close = np.count_nonzero(sums <= sums.min(axis=1, keepdims=True) * (1 + 1e-9), axis=1) > 1
+        for point, start in zip(np.flatnonzero(too_close), runs.starts(lengths)[too_close], strict=True):
+            own = slice(start, start + lengths[point])
+            predictions[point] = self.estimate(distances[own].tolist(), labels[own])["prediction"]
+        by_class = {f"votes_{name}": own for name, own in zip(names, votes.T, strict=True)}
+        return {"prediction": predictions, **by_class, "tie": leading.sum(axis=1) > 1}
+
     def from_hub(self, result: Result) -> Result:
         bounds = intervals.of_shares(result.votes, self.outcome.values or (), noise=result.standard_error or 0.0)
         return dataclasses.replace(result, intervals=bounds)
@@ -57,9 +78,22 @@ class Category(Kind):
         return targets
 
     def from_bins(self, layout: Layout, sums: Floats, noise: float) -> Fields:
-        return from_noisy_votes(
-            {name: max(round(n), 0) for name, n in zip(layout.classes, sums.tolist(), strict=True)}, noise
-        )
+        votes = {name: max(round(n), 0) for name, n in zip(layout.classes, sums.tolist(), strict=True)}
+        fields = from_noisy_votes(votes, noise)
+        return fields | {
+            "warnings": [] if fields["conclusive"] else ["The lead of one class cannot be told from noise."]
+        }
+
+    def subjects(self) -> list[dict[str, Any]]:
+        return [{"class": name} for name in self.outcome.values or ()]
+
+    def compared(self, result: Result) -> list[Compared]:
+        total = sum(result.votes.values())
+        return [
+            Compared({"class": name}, result.votes.get(name, 0) / total, *bounds)
+            for name, bounds in sorted((result.intervals or {}).items())
+            if total
+        ]
 
     def higher_score(self, low: Fields, high: Fields) -> str:
         before, after = shares_of(low["votes"]), shares_of(high["votes"])
@@ -120,7 +154,7 @@ class _Scorer(Scorer):
         self._truth = truth
         names = sorted(outcome.values or {*truth, *voted})
         self._few = len(names) <= 2
-        self._positive = _positive(names, truth, outcome) if len(names) == 2 else None
+        self.positive = _positive(names, truth, outcome) if len(names) == 2 else None
 
     def score(self, k: int, estimates: Sequence[Estimate]) -> Score:
         truth, predictions = np.array(self._truth), np.array([str(each.prediction) for each in estimates])
@@ -142,7 +176,11 @@ class _Scorer(Scorer):
             "auc": figures.auc(self._truth, shares),
             "brier": figures.brier(self._truth, shares, halved=self._few),
         }
-        return Score(k, found, float(correct.mean()), correct, estimates, confusion, rates, self._positive)
+        calibrations = [
+            calibration.of_class(name, *figures.one_against_rest(name, self._truth, shares)[::-1], k)
+            for name in ([self.positive] if self.positive else rates)
+        ]
+        return Score(k, found, float(correct.mean()), correct, estimates, calibrations, confusion, rates, self.positive)
 
     def baseline(self) -> Estimate:
         counts = Counter(sorted(self._truth))
@@ -150,13 +188,6 @@ class _Scorer(Scorer):
 
     def describe_baseline(self, scored: str) -> str:
         return f"Baseline, always the majority, {self.baseline().prediction!r}: {scored}."
-
-    def calibration(self, score: Score) -> tuple[str, list[Series]]:
-        shares = score.shares
-        return "share", [
-            Series(name, [each.get(name, 0.0) for each in shares], [true == name for true in self._truth])
-            for name in ([score.positive] if score.positive else score.classes)
-        ]
 
     def doubts(self, estimates: Sequence[Estimate]) -> list[str]:
         absent = sorted(set(self._truth) - {name for each in estimates for name in each.votes})

@@ -9,12 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.outcomes import figures, intervals
-from coordinator.outcomes.base import Fields, Kind
-from coordinator.outcomes.scores import Estimate, Score, Scorer, Series
+from coordinator.outcomes import calibration, figures, intervals
+from coordinator.outcomes.base import Compared, Fields, Kind
+from coordinator.outcomes.scores import Estimate, Score, Scorer
 from coordinator.results import Result
 from fedknn import limits
+from fedknn.protocol import runs
+from fedknn.protocol.runs import Ints
 from fedknn.synopsis.layout import Floats, Layout
+
+_SWAMPED = (
+    "Noise is a large part of this mean, which lies near an end of the outcome's range. A narrower range has less."
+)
 
 
 class Number(Kind):
@@ -27,6 +33,12 @@ class Number(Kind):
         shares = self.shares(distances)
         mean = math.fsum(map(operator.mul, shares, labels)) / math.fsum(shares)
         return {"prediction": mean, "votes": {}, "tie": False, "interval": intervals.of_mean(labels, shares, mean)}
+
+    def estimates(self, lengths: Ints, distances: Floats, labels: list[Any]) -> dict[str, Any] | None:
+        if self.weights != "uniform":
+            return None
+        sums = np.array(list(map(math.fsum, runs.split(labels, lengths))))
+        return {"prediction": sums / lengths, "tie": np.zeros(len(lengths), bool)}
 
     def for_analyst(self, result: Result, *, intervals: bool) -> Result:
         """The interval shows the neighbours' spread."""
@@ -45,7 +57,11 @@ class Number(Kind):
             low + (min(max(each, -1), 1) + 1) / 2 * (high - low) for each in (mean, mean - margin, mean + margin)
         )
         found = {"prediction": middle, "interval": ends, "standard_error": blur * (high - low) / 2}
-        return found | {"votes": {}, "tie": False, "conclusive": True}
+        swamped = intervals.Z * blur > (1 - abs(mean)) / 2
+        return found | {"votes": {}, "tie": False, "conclusive": not swamped, "warnings": [_SWAMPED] * swamped}
+
+    def compared(self, result: Result) -> list[Compared]:
+        return [Compared({}, result.prediction, *result.interval or ())] if isinstance(result.prediction, float) else []
 
     def text(self, result: Result) -> list[str]:
         bounds = " (the mean; 95% interval {:.4g} to {:.4g})".format(*result.interval) if result.interval else ""
@@ -67,15 +83,15 @@ class _Scorer(Scorer):
         self._truth = np.array(truth, dtype=np.float64)
 
     def score(self, k: int, estimates: Sequence[Estimate]) -> Score:
-        errors = np.abs(np.array([each.prediction for each in estimates], dtype=np.float64) - self._truth)
+        predicted = np.array([each.prediction for each in estimates], dtype=np.float64)
+        errors, calibrated = np.abs(predicted - self._truth), calibration.of_number(predicted, self._truth)
         mae = figures.mae(errors)
-        return Score(k, {"mae": mae, "r2": figures.r2(self._truth, errors)}, -mae.value, -errors, estimates)
+        return Score(
+            k, {"mae": mae, "r2": figures.r2(self._truth, errors)}, -mae.value, -errors, estimates, [calibrated]
+        )
 
     def baseline(self) -> Estimate:
         return Estimate(statistics.fmean(self._truth), {}, {})
 
     def describe_baseline(self, scored: str) -> str:
         return f"Baseline, always the mean, {self.baseline().prediction:.4g}: {scored}."
-
-    def calibration(self, score: Score) -> tuple[str, list[Series]]:
-        return "mean", [Series("all points", [each.prediction for each in score.estimates], self._truth.tolist())]

@@ -1,11 +1,10 @@
 """What scoring is made of, for every kind of outcome: the estimates that go in, and the figures that come out."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
+from coordinator.outcomes.calibration import Calibration
 from coordinator.outcomes.figures import Figure, Floats
 
 Figures = dict[str, Figure | None]
@@ -18,15 +17,6 @@ class Estimate(NamedTuple):
     """The probability of survival, by time."""
 
 
-class Series(NamedTuple):
-    """Predicted and true values, which a calibration plot compares in groups."""
-
-    name: str
-    predicted: Sequence[Any]
-    truth: Sequence[Any]
-    summary: Callable[[list[Any]], Any] = np.mean
-
-
 @dataclass(frozen=True, eq=False)
 class Score:
     k: int
@@ -37,6 +27,8 @@ class Score:
     merits: Floats
     """Each point's part in it: their mean is `merit`."""
     estimates: Sequence[Estimate]
+    calibrations: list[Calibration]
+    """The first is the main one."""
     confusion: dict[str, dict[str, int]] | None = None
     """Counts by true class, then by predicted class. Zeros are left out."""
     classes: dict[str, Figures] = field(default_factory=dict)
@@ -52,7 +44,9 @@ class Score:
         return [shares_of(each.votes) for each in self.estimates]
 
     def to_dict(self) -> dict[str, Any]:
-        plain = {"k": self.k, **_plain(self.figures)}
+        main, each = self.calibrations[0], [each.to_dict() for each in self.calibrations]
+        every = {"times": sorted(each, key=lambda one: one["time"])} if "time" in main.about else {"classes": each}
+        plain = {"k": self.k, **_plain(self.figures), "calibration": each[0] | (every if main.about else {})}
         if self.confusion is None:
             return plain
         if self.positive is not None:
@@ -61,6 +55,9 @@ class Score:
 
 
 class Scorer(Protocol):
+    positive: str | None = None
+    """Of two classes, the one that sensitivity and calibration are for."""
+
     def score(self, k: int, estimates: Sequence[Estimate]) -> Score: ...
 
     def baseline(self) -> Estimate:
@@ -68,9 +65,6 @@ class Scorer(Protocol):
 
     def describe_baseline(self, scored: str) -> str:
         """A sentence about that guess, around its figures."""
-
-    def calibration(self, score: Score) -> tuple[str, list[Series]]:
-        """What is predicted, such as "share", and the lines of the plot."""
 
     def doubts(self, estimates: Sequence[Estimate]) -> list[str]:
         """Warnings about the estimates at the largest k."""

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from coordinator.outcomes import drawing, figures, intervals
-from coordinator.outcomes.base import Fields, Kind
+from coordinator.outcomes import calibration, drawing, figures, intervals
+from coordinator.outcomes.base import Compared, Fields, Kind
 from coordinator.outcomes.curve import Curve, median
-from coordinator.outcomes.scores import Estimate, Score, Scorer, Series
+from coordinator.outcomes.scores import Estimate, Score, Scorer
 from coordinator.results import CurvePoint, Result, curve_columns
 from fedknn import limits
 from fedknn.errors import InputError
@@ -29,9 +29,12 @@ _GRIDS: dict[str, tuple[float, ...]] = {
     "month": (1, 3, 6, 12, 24, 36, 60),
     "year": (0.25, 0.5, 1, 2, 3, 5),
 }
+_COARSE = 0.04  # a step's share of events times its share of censorings, past which their order within it matters
 
 
 class Survival(Kind):
+    usual_ks = (25, 50, 100)
+
     def check_options(self) -> None:
         if len(self.at) > limits.MAX_TIMES or not all(0 <= time < math.inf for time in self.at):
             raise InputError(
@@ -84,18 +87,42 @@ class Survival(Kind):
         slopes = np.array([_life_table(sums + step / 2) - _life_table(sums - step / 2) for step in np.eye(len(sums))])
         margins = intervals.Z * np.sqrt(variances @ slopes**2)  # by the delta method
         rows = max(float(sums.sum()), 1)
-        points, whole = list[CurvePoint](), list[CurvePoint]()
+        whole, at_risk, notes = [CurvePoint(0, 1, 1, 1, 0)], _at_risk(sums), []
         for step, time in enumerate(layout.plan.at):
-            chance = float(min(max(chances[step], 0), 1, *(each.probability for each in whole)))
+            last, later = whole[-1], sums[2 * step :]
+            if (step and not last.at_risk) or at_risk[step] < max(3 * noise * math.sqrt(len(later)), 5):
+                whole.append(CurvePoint(time, last.probability, 0.0, last.high, 0))  # noise alone would move it
+                continue
+            chance = float(min(max(chances[step], 0), last.probability))
             low, high = intervals.wilson(chance * rows, rows)
-            low, high = (
-                max(min(low, chances[step] - margins[step]), 0),
-                min(max(high, chances[step] + margins[step]), 1),
+            low, high = min(low, chances[step] - margins[step]), max(high, chances[step] + margins[step])
+            whole.append(
+                CurvePoint(time, chance, float(max(low, 0)), float(min(high, 1)), max(round(later[2:].sum()), 1))
             )
-            whole.append(CurvePoint(time, chance, float(low), float(high), max(round(sums[2 * step + 2 :].sum()), 0)))
-            points += whole[-1:] if time in self.at else []
-        found = {"prediction": median(whole), "survival": points, "warnings": _warnings(points)}
+            if later[0] * later[1] > _COARSE * later.sum() ** 2 and later[1] > 3 * noise and time <= max(self.at):
+                notes = [
+                    f"Many were lost to follow-up in the step up to {time:g}, so survival may be overstated from there."
+                ]
+        points = [point for point in whole[1:] if point.time in self.at]
+        found = {"prediction": median(whole), "survival": points, "warnings": _warnings(points, "Too few were") + notes}
         return found | {"votes": {}, "tie": False, "standard_error": noise, "conclusive": True}
+
+    def subjects(self) -> list[dict[str, Any]]:
+        return [{"time": time} for time in self.at or self.usual_times()]
+
+    def compared(self, result: Result) -> list[Compared]:
+        """Where a curve is 1 or 0 it has no band, and Wilson's interval for those who were followed stands in."""
+        points = result.survival or []
+        if result.neighbors and not self.at:
+            curve = Curve([FollowUp(float(each.label), bool(each.event)) for each in result.neighbors])
+            points = list(map(curve.at, self.usual_times()))
+        found, followed = [], len(result.neighbors or ()) or max((each.at_risk for each in points), default=0)
+        for point in points:
+            count = point.at_risk if point.probability else followed
+            bounds = (point.low, point.high)
+            bounds = intervals.wilson(point.probability * count, count) if None in bounds else bounds
+            found += [Compared({"time": point.time}, point.probability, *bounds)] if count else []
+        return found
 
     def higher_score(self, low: Fields, high: Fields) -> str:
         return "an earlier event"
@@ -147,10 +174,10 @@ def _life_table(bins: Floats) -> Floats:
     return np.cumprod(1 - np.clip(bins[:-1:2] / _at_risk(bins), -1, 1), dtype=np.float64)
 
 
-def _warnings(points: Sequence[CurvePoint]) -> list[str]:
+def _warnings(points: Sequence[CurvePoint], who: str = "No neighbour was") -> list[str]:
     for point in points:
         if point.probability and not point.at_risk:
-            return [f"No neighbour was followed as far as {point.time:g}. From there the curve only repeats itself."]
+            return [f"{who} followed as far as {point.time:g}. From there the curve only repeats itself."]
     return []
 
 
@@ -165,7 +192,13 @@ class _Scorer(Scorer):
         # Rounded, so that equal curves tie whichever way their products were taken.
         index, merits = figures.concordance(self._times, self._events, curves.mean(axis=1).round(12))
         brier = figures.censored_brier(self._times, self._events, self._grid, curves)
-        return Score(k, {"c_index": index, "brier": brier}, index.value if index else 0.5, merits, estimates)
+        calibrations = []
+        for step, time in enumerate(self._grid):
+            own = figures.censored_brier(self._times, self._events, [time], curves[:, [step]])
+            calibrations.append(calibration.of_survival(time, curves[:, step], self._truth, k, own))
+        calibrations.insert(0, calibrations.pop(len(calibrations) // 2))
+        found = {"c_index": index, "brier": brier}
+        return Score(k, found, index.value if index else 0.5, merits, estimates, calibrations)
 
     def baseline(self) -> Estimate:
         curve = Curve(self._truth)
@@ -173,9 +206,3 @@ class _Scorer(Scorer):
 
     def describe_baseline(self, scored: str) -> str:
         return f"Baseline, one curve for all: {scored}. Scored at {', '.join(f'{time:g}' for time in self._grid)}."
-
-    def calibration(self, score: Score) -> tuple[str, list[Series]]:
-        time = self._grid[len(self._grid) // 2]
-        predicted = [each.curve[time] for each in score.estimates]
-        series = Series("all points", predicted, self._truth, lambda group: Curve(group).at(time).probability)
-        return f"survival at {time:g}", [series]

@@ -1,5 +1,6 @@
 """One run of `predict`: from a table of points to results on stdout or in a file."""
 
+import itertools
 import json
 import sys
 from collections import Counter
@@ -52,11 +53,12 @@ class Output:
         if not self._points and not as_json:
             writing.write_csv(sys.stdout, columns, [])
         try:
-            for records in self._batches(0, show_progress=not sys.stdout.isatty()):
+            shown = not sys.stdout.isatty()
+            for records in self._batches(0, show_progress=shown) if as_json else self._rows(show_progress=shown):
                 if as_json:
                     print("\n".join(map(json.dumps, records)))
                 else:
-                    writing.write_csv(sys.stdout, columns, map(self._table.row, records), header=not printed)
+                    writing.write_csv(sys.stdout, columns, records, header=not printed)
                 sys.stdout.flush()
                 printed += len(records)
         except FedknnError as error:
@@ -70,6 +72,15 @@ class Output:
         writing.check_output(out)
         if out.exists() and out.samefile(self._path):
             raise InputError(f"--out would overwrite the points in {out}. Choose another file.")
+        if self._asker._role == "synopsis" and not also_json and out.suffix.lower() not in _JSON_LINES:
+            columns = self._table.columns()  # its answers are free, so none needs keeping
+            writing.write_table(out, list(columns), itertools.chain.from_iterable(self._rows()), columns)
+        else:
+            self._through_journal(out, also_json)
+        self._report()
+        note(f"Wrote {len(self._points):,} rows to {out}.")
+
+    def _through_journal(self, out: Path, also_json: bool) -> None:
         table, columns = self._table, self._table.columns()
         with Journal(out, self._task()) as journal:
             if journal.done:
@@ -94,8 +105,6 @@ class Output:
                 raise error.followed_by(kept) from None
             for record in journal.records() if also_json else ():
                 print(json.dumps(record))
-        self._report()
-        note(f"Wrote {len(self._points):,} rows to {out}.")
 
     def _task(self) -> Task:
         table, members = self._table, sorted(self._asker._members)
@@ -107,6 +116,13 @@ class Output:
                 self._warnings.update(warning for record in records for warning in record["warnings"])
                 yield records
                 advance(len(records))
+
+    def _rows(self, *, show_progress: bool = True) -> Iterator[list[Record]]:
+        with progress(len(self._points), wanted=show_progress) as advance:
+            for rows, warnings in self._table.rows():
+                self._warnings += warnings
+                yield rows
+                advance(len(rows))
 
     def _report(self) -> None:
         if not self._points:

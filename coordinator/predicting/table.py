@@ -1,15 +1,18 @@
 """Predictions for a table of points, as records and as flat rows. `predict` and the HTTP API both give these."""
 
+import functools
 import json
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 from coordinator.asker import Asker
 from coordinator.options import Options
-from coordinator.results import Result, summary
+from coordinator.results import Result, difference_columns, summary
 from fedknn.errors import InputError
 from fedknn.schema import Schema
+from fedknn.schema.groups import group_names
 from fedknn.schema.points import Points
 from fedknn.tables.base import Source
 from fedknn.tables.cells.queries import read_column, read_points
@@ -59,8 +62,27 @@ class Predictions:
             yield [self._carried(done + i) | result.to_dict() for i, result in enumerate(results)]
             done += len(results)
 
+    def rows(self) -> Iterator[tuple[list[Record], Counter[str]]]:
+        """Asks about all points. Gives each batch's flat rows, from its columns if it has them, and its warnings."""
+        done, names = 0, self._names
+        for batch in self.asker._batches(self.points, self.options):
+            if "votes" in names or (table := batch.table()) is None:
+                records = [self._carried(done + i) | result.to_dict() for i, result in enumerate(batch)]
+                yield list(map(self.row, records)), Counter(text for each in records for text in each["warnings"])
+            else:
+                columns = {name: [0] * len(batch) for name in names if name.startswith("votes_")} | table.to_pydict()
+                columns |= {self.id_column: list(self.ids[done : done + len(batch)])} if self.id_column else {}
+                counts, warnings = Counter(columns["warnings"]), Counter[str]()
+                for text, position in {text: position for position, text in enumerate(columns["warnings"])}.items():
+                    warnings.update(dict.fromkeys(batch.result(position).warnings, counts[text]))
+                yield [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)], warnings
+            done += len(batch)
+
     def row(self, record: Record) -> Record:
         classes = list(self.asker.schema.outcome(self.options.outcome).values or ())
+        if self.options.by:
+            flat = record | summary(record, classes, self.options.at)
+            return {name: flat.get(name) for name in self._names}
         return (
             record
             | summary(record, classes, self.options.at)
@@ -74,10 +96,26 @@ class Predictions:
         if self.id_column:
             whole = all(each is None or (isinstance(each, int) and each < 2**63) for each in self.ids)
             types[self.id_column] = int if whole else str
+        if self.options.by:
+            return types | self._side_by_side() | {"complete": bool, "warnings": str}
         types |= self.options.kind(self.asker.schema).columns()
         if self.options.private or self.asker._role == "synopsis":
             types |= {"standard_error": float, "conclusive": bool}
         return types | {"tie": bool, "complete": bool, "warnings": str}
+
+    @functools.cached_property
+    def _names(self) -> list[str]:
+        return list(self.columns())
+
+    def _side_by_side(self) -> dict[str, type]:
+        kind, names = self.options.kind(self.asker.schema), group_names(self.asker.schema, self.options.by)
+        own = {name: each for name, each in kind.columns().items() if name not in ("votes", "survival")}
+        differences = (difference_columns({"group": name} | about) for name in names[1:] for about in kind.subjects())
+        return (
+            {"comparable": bool}
+            | {f"{name}_{column}": each for name in names for column, each in own.items()}
+            | {column: float for columns in differences for column in columns.values()}
+        )
 
     def _carried(self, position: int) -> Record:
         return {self.id_column: self.ids[position]} if self.id_column else {}

@@ -24,6 +24,7 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .3rem .7rem; border-bottom: 1px solid #8884; text-align: right; vertical-align: top; }
 th { font-weight: 600; max-width: 14rem; overflow-wrap: break-word; }
 th:first-child { text-align: left; padding-left: 0; }
+th.under { padding-left: 1.4rem; font-weight: 400; }
 td span { white-space: nowrap; opacity: .75; }
 .matrix td { background: rgb(0 114 178 / calc(var(--share) * .5)); }
 .plots { display: grid; gap: 0 2rem; grid-template-columns: repeat(auto-fill, minmax(min(20rem, 100%), 1fr)); }
@@ -77,6 +78,8 @@ def table(rows: list[list[str]], *, shaded: bool = False) -> str:
 
     header, *body = rows
     lines = ["".join(f'<th scope="col">{inert(name)}</th>' for name in header)]
-    lines += [f'<th scope="row">{inert(name)}</th>' + "".join(cell(each, row) for each in row) for name, *row in body]
+    for name, *row in body:
+        under = ' class="under"' * name.startswith(" ")
+        lines.append(f'<th scope="row"{under}>{inert(name)}</th>' + "".join(cell(each, row) for each in row))
     content = "\n".join(f"<tr>{line}</tr>" for line in lines)
     return f'<div class="scroll"><table class="{"matrix" if shaded else "figures"}">\n{content}\n</table></div>'

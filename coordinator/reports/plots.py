@@ -1,4 +1,4 @@
-"""Line plots as inline SVG. Names appear only in the legend, which is HTML and so can wrap."""
+"""Line plots as inline SVG. The legend is HTML, so that it can wrap."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -12,6 +12,7 @@ _LEFT, _RIGHT, _TOP, _BOTTOM = 62, 384, 10, 246
 _COLORS = ("#e69f00", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#7f7f7f")  # Okabe and Ito's, mostly
 _DASHES = ("none", "6 3", "2 3")
 _MAX_VERTICES = 400
+_LETTERS_ACROSS = 56
 
 
 class Line(NamedTuple):
@@ -87,8 +88,12 @@ def _frame(x: Axis, y: Axis) -> list[str]:
         at = y.place(value, _BOTTOM, _TOP)
         parts.append(f'<path class="grid" d="M{_LEFT},{at}H{_RIGHT}"/>')
         parts.append(f'<text x="{_LEFT - 6}" y="{at + 4}" style="text-anchor:end">{name}</text>')
+    crowded = len(x.ticks) * max(map(len, x.ticks.values())) > _LETTERS_ACROSS and not x.title
     for value, name in x.ticks.items():
-        parts.append(f'<text x="{x.place(value, _LEFT, _RIGHT)}" y="{_BOTTOM + 18}">{name}</text>')
+        at = x.place(value, _LEFT, _RIGHT)
+        slanted = f'transform="translate({at + 4},{_BOTTOM + 10})rotate(-25)" style="text-anchor:end"'
+        place = slanted if crowded else f'x="{at}" y="{_BOTTOM + 18}"'
+        parts.append(f"<text {place}>{inert(name)}</text>")
     return [
         *parts,
         f'<text x="{(_LEFT + _RIGHT) / 2}" y="{_HEIGHT - 6}">{inert(x.title)}</text>',

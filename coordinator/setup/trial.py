@@ -14,6 +14,7 @@ from fedknn.names import Role, check_names
 from fedknn.pki import certificates as certs
 from fedknn.pki.authority import Authority, new_key
 from fedknn.schema import Schema
+from fedknn.schema.groups import groupings
 
 COORDINATOR = "coordinator"
 _TOP = 'schema = "schema.toml"\n'
@@ -86,6 +87,8 @@ def _rules(schema: Schema) -> str:
     """A trial allows whatever can be asked."""
     names = ", ".join(json.dumps(outcome.name, ensure_ascii=False) for outcome in schema.outcomes)
     outcomes = f"outcomes = [{names}]\n" if schema.other_outcomes else ""
+    by = [each.name for each in groupings(schema)]
+    outcomes += f"by = {json.dumps(by, ensure_ascii=False)}\n" if by else ""
     return f"max_k = 1000\nqueries_per_day = 10000\nfilters = true\n{outcomes}scales = true\nstatistics = true\n"
 
 

@@ -41,6 +41,7 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
     features: Sequence[str] | None = None
     scales: choices.Given | None = None
     synopsis: Synopsis | str | os.PathLike[str] | None = None
+    sites: Sequence[str] | None = None
 
     def __init__(
         self,
@@ -54,6 +55,7 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         features: Sequence[str] | None = None,
         scales: choices.Given | None = None,
         synopsis: Synopsis | str | os.PathLike[str] | None = None,
+        sites: Sequence[str] | None = None,
     ) -> None:
         self.config = config
         self.n_neighbors = n_neighbors
@@ -64,6 +66,7 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         self.features = features
         self.scales = scales
         self.synopsis = synopsis
+        self.sites = sites
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
         """Check that the federation can answer and that X fits its schema. Neither X nor y is sent or kept."""
@@ -95,7 +98,7 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         """Distances and IDs, each of shape (points, n_neighbors), nearest first. An ID stands in for a row number."""
         k = self.n_neighbors if n_neighbors is None else n_neighbors
         found = []
-        for row, result in enumerate(self._ask(X, k, need_neighbors=True), 1):
+        for row, result in enumerate(self._ask(X, k, need_neighbors=True)[0], 1):
             neighbors = result.neighbors or []
             if len(neighbors) < k:
                 raise InputError(f"Query row {row} has only {len(neighbors)} rows in reach. Lower n_neighbors.")
@@ -121,7 +124,8 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         return {name: value for name, value in self.get_params().items() if name in OPTIONS}
 
     def _check_ready(self, federation: Federation) -> None:
-        statuses, kind = federation._status(self.timeout), "hub" if federation._config.hubs else "site"
+        asked = federation._asked(federation._options(1, self._keywords())).links
+        statuses, kind = federation._status(self.timeout, links=asked), "hub" if federation._config.hubs else "site"
         # A hub is "failing" when one of its sites is, which `min_sites` may allow.
         usable = ("ok", "failing") if kind == "hub" and self.min_sites else ("ok",)
         faults = [Fault(kind, each.name, each.state, each.detail) for each in statuses if each.state not in usable]
@@ -129,18 +133,21 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         if faults and len(statuses) - len(faults) < needed:
             raise Faults(faults).error()
 
-    def _ask(self, X: Any, k: int, *, need_neighbors: bool = False) -> Results:
+    def _ask(self, X: Any, k: int, *, need_neighbors: bool = False) -> "tuple[Results, dict[str, list[Any]]]":
+        """The results, and their columns."""
         check_is_fitted(self)
         with self._open() as federation:
             if need_neighbors and federation._role != "coordinator":
                 raise InputError("A hub or a synopsis shows no neighbours. kneighbors needs a coordinator's config.")
             results = federation.query_many(_rows(X, getattr(self, "feature_names_in_", None)), k, **self._keywords())
-        for row, result in enumerate(results, 1):
-            if result.prediction is None:
-                raise InputError(f"Query row {row} shares no feature with any site's rows. Leave it out.")
-        for message in dict.fromkeys(message for result in results for message in result.warnings):
+        columns = results.to_arrow().to_pydict()
+        if None in columns["prediction"]:
+            row = columns["prediction"].index(None) + 1
+            raise InputError(f"Query row {row} shares no feature with any site's rows. Leave it out.")
+        warned = {text: row for row, text in enumerate(columns["warnings"]) if text}
+        for message in dict.fromkeys(message for row in warned.values() for message in results[row].warnings):
             warnings.warn(message, stacklevel=3)
-        return results
+        return results, columns
 
 
 class FederatedKNeighborsClassifier(ClassifierMixin, _FederatedKNeighbors):  # type: ignore[misc]
@@ -155,8 +162,8 @@ class FederatedKNeighborsClassifier(ClassifierMixin, _FederatedKNeighbors):  # t
 
     def predict(self, X: Any) -> NDArray[Any]:
         """Shape (points,). A tied vote goes to the class whose voters are nearer."""
-        results = self._ask(X, self.n_neighbors)
-        return self._classes.as_given([str(result.prediction) for result in results])
+        _, table = self._ask(X, self.n_neighbors)
+        return self._classes.as_given(table["prediction"])
 
     def predict_proba(self, X: Any) -> NDArray[np.float64]:
         """Each class's share of the votes, of shape (points, classes), in the order of `classes_`."""
@@ -164,13 +171,12 @@ class FederatedKNeighborsClassifier(ClassifierMixin, _FederatedKNeighbors):  # t
         if not len(self.classes_):
             raise InputError(f"The classes are not known. {fix}")
         columns = self._classes.positions
-        results = self._ask(X, self.n_neighbors)
+        results, table = self._ask(X, self.n_neighbors)
         votes = np.zeros((len(results), len(columns)))
-        for row, result in enumerate(results):
-            for name, count in result.votes.items():
-                if (key := self._classes.key(name)) not in columns:
-                    raise InputError(f"The sites hold the class {name!r}, which y did not have. {fix}")
-                votes[row, columns[key]] = count
+        for name in (column.removeprefix("votes_") for column in table if column.startswith("votes_")):
+            if (key := self._classes.key(name)) not in columns:
+                raise InputError(f"The sites hold the class {name!r}, which y did not have. {fix}")
+            votes[:, columns[key]] += table[f"votes_{name}"]
         votes[~votes.any(axis=1)] = 1  # noise can leave a synopsis's cells empty
         shares: NDArray[np.float64] = votes / votes.sum(axis=1, keepdims=True)
         return shares
@@ -179,7 +185,7 @@ class FederatedKNeighborsClassifier(ClassifierMixin, _FederatedKNeighbors):  # t
         """Accuracy. y may spell a class in any way that the schema allows."""
         check_is_fitted(self)
         truth = self._classes.keys(y)
-        predicted = [self._classes.key(str(result.prediction)) for result in self._ask(X, self.n_neighbors)]
+        predicted = list(map(self._classes.key, self._ask(X, self.n_neighbors)[1]["prediction"]))
         return float(accuracy_score(truth, predicted, sample_weight=sample_weight))
 
     def _fit_labels(self, label: Column, y: Any) -> None:
@@ -193,7 +199,7 @@ class FederatedKNeighborsRegressor(RegressorMixin, _FederatedKNeighbors):  # typ
 
     def predict(self, X: Any) -> NDArray[np.float64]:
         """The neighbours' mean label, of shape (points,)."""
-        return np.array([result.prediction for result in self._ask(X, self.n_neighbors)], dtype=np.float64)
+        return np.array(self._ask(X, self.n_neighbors)[1]["prediction"], dtype=np.float64)
 
 
 def _names(X: Any) -> list[str] | None:

@@ -1,12 +1,13 @@
 """Descriptions and tunings as rows of cells, for the terminal and the report alike."""
 
 import math
+from collections.abc import Mapping
 
 from coordinator.client.private import guarantees
 from coordinator.statistics.description import Description, Figures
 from coordinator.statistics.tuning import Tuning
 from fedknn.statistics.messages import ROUNDING
-from fedknn.text import columns
+from fedknn.text import columns, printable
 
 Rows = list[list[str]]
 
@@ -22,7 +23,7 @@ def footnote(found: Description) -> str:
     if found.privacy is None:
         return ROUNDING
     error = max(each["count_error"] for each in found.features.values())
-    return (
+    return printable(
         f"These figures are noisy. Each count has a standard error of about {error:.2g}. {guarantees(found.privacy)[0]}"
     )
 
@@ -42,10 +43,12 @@ def by_column(found: Description, label: str) -> dict[tuple[str, str], dict[str,
     return every
 
 
-def table(found: Description, label: str) -> Rows:
+def table(found: Description, label: str, titles: Mapping[tuple[str, str], str] | None = None) -> Rows:
+    """A row that belongs to the one above it starts with spaces."""
     sites = tables(found)
     rows = [["", *sites], ["rows", *(_count(each["rows"]) for each in sites.values())]]
-    for (_, name), given in by_column(found, label).items():
+    for column, given in by_column(found, label).items():
+        name = (titles or {}).get(column, column[1])
         figures = [given.get(site, {"withheld": True}) for site in sites]
         presents = [_count(each.get("present"), own["rows"]) for each, own in zip(figures, sites.values(), strict=True)]
         rows.append([f"{name}: present", *presents])

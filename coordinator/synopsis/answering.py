@@ -1,9 +1,7 @@
-"""Answering from a synopsis. A patient's neighbours are the cells nearest to its score."""
+"""Answering from a synopsis. This file gives each patient a score, and `cells` the answer at that score."""
 
-import copy
 import functools
 import hashlib
-import math
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -14,18 +12,18 @@ import msgspec
 import numpy as np
 
 from coordinator.asker import Asker
+from coordinator.batches import Batch
 from coordinator.options import OPTIONS, Options
-from coordinator.outcomes.base import Fields
-from coordinator.results import Batch, Result, Results
+from coordinator.results import Result
 from coordinator.statistics.description import Description
 from coordinator.statistics.tuning import Tuning
 from coordinator.synopsis import content, describing
+from coordinator.synopsis.cells import Answers, least_k
 from coordinator.synopsis.totals import Totals, rows_needed
 from fedknn import files, text
 from fedknn.errors import InputError
 from fedknn.schema.points import Points
 from fedknn.synopsis.layout import Floats, combined
-from fedknn.synopsis.plan import CELLS, PORTIONS
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -34,9 +32,6 @@ if TYPE_CHECKING:
 
 NOTE = "These patients are alike in predicted outcome, and not in every feature."
 
-_WIDTH = 1.2  # cells: the standard deviation of the weights, unless they must be widened
-_LEAST_PATIENTS = 6  # times the noise on a count
-_STEPS = 8  # answers are worked out at this many places in each cell
 _ENOUGH_KNOWN = 2 / 3
 _POINTS_AT_ONCE = 2**15
 _LITTLE_KNOWN = (
@@ -56,9 +51,7 @@ class Synopsis(Asker):
         self._content, self._members = made, [hashlib.sha256(msgspec.json.encode(made)).hexdigest()]
         self._schema, self._layout = made.layout()
         self._totals = Totals(self._layout, made.totals, made.terms.noise)
-        self._cells = np.reshape(made.cells, (-1, self._layout.bins))
-        self._noise = made.terms.noise / math.sqrt(PORTIONS[CELLS])
-        self.k = max(round(_LEAST_PATIENTS * 2 * self._noise), 10)
+        self.k = least_k(made.terms.noise)
         self.privacy = msgspec.to_builtins(made.terms.guarantee)
         """Each site's guarantee."""
         self.warnings = list(map(text.printable, made.terms.warnings))
@@ -69,7 +62,9 @@ class Synopsis(Asker):
                 f"The table was too small for this budget: it had about {max(self._totals.rows, 0):,.0f} rows, and "
                 f"needs about {needed:,}. These answers are mostly noise."
             )
-        self._answers = functools.lru_cache(maxsize=16)(self._work_out)
+        self._answers = functools.lru_cache(maxsize=16)(
+            functools.partial(Answers, made, self._schema, self._layout, self.warnings, self._too_small)
+        )
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
@@ -103,17 +98,21 @@ class Synopsis(Asker):
         chosen = {name: value for name, value in given.items() if value is not None}
         if text.fold(str(chosen.get("outcome", plan.outcome))) != text.fold(plan.outcome):
             raise InputError(f"This synopsis answers only for {plan.outcome!r}.", option="outcome")
+        if "by" in chosen and text.fold(str(chosen["by"])) != text.fold(plan.by):
+            raise InputError(f"This synopsis was not made with --by {chosen['by']!s:.60}.", option="by")
         options = Options.of(
             self._schema,
             1 if k is None else k,
             {"features": plan.features, "at": plan.at} | chosen | {"outcome": plan.outcome, "private": False},
         )
         plain = Options(1)
-        for name in ("filters", "max_distance", "weights", "explain", "scales"):
+        for name in ("filters", "max_distance", "weights", "explain", "scales", "sites"):
             if getattr(options, name) != getattr(plain, name):
                 option = name if name in OPTIONS else "where"
                 flag = option.replace("_", "-")
-                raise InputError(f"A synopsis holds no rows or distances, so --{flag} does not apply.", option=option)
+                raise InputError(
+                    f"A synopsis holds no rows, distances or sites, so --{flag} does not apply.", option=option
+                )
         if others := [each.name for each in options.used(self._schema) if each.name not in plan.features]:
             raise InputError(f"This synopsis was made without {text.some(others)}.", option="features")
         if not set(options.at) <= set(plan.at):
@@ -124,9 +123,14 @@ class Synopsis(Asker):
         return replace(super()._subject(), k=self.k)
 
     def _batches(self, every: Points, options: Options, *, whole: bool = False) -> Iterator[Batch]:
-        answers = self._answers(max(options.k, self.k), options.at)
+        answers = self._answers(max(options.k, self.k), options.at, options.by)
         for start in range(0, len(every), _POINTS_AT_ONCE):
-            yield _Scored(self, answers, *self._parts(every[start : start + _POINTS_AT_ONCE]))
+            scored = _Scored(self._content, answers, *self._parts(every[start : start + _POINTS_AT_ONCE]))
+            if (by := self._content.plan.by) and not options.by:
+                scored.warn(
+                    f"This answer is for all groups together, whatever the patient's {by}. Compare them with --by."
+                )
+            yield scored
 
     def _parts(self, points: Points) -> tuple[Floats, Floats]:
         """For each point, each feature's part of its score, and how much of the score is known."""
@@ -134,7 +138,8 @@ class Synopsis(Asker):
         codes = {each.name: {name: i for i, name in enumerate(each.values or ())} for each in self._schema.categorical}
         columns = zip(codes.values(), zip(*points.categories, strict=True), strict=True)
         categories = [[table.get(cell or "", np.nan) for cell in cells] for table, cells in columns]
-        inputs = layout.inputs(np.vstack([points.numbers.T, np.reshape(categories, (-1, len(points)))]), codes)
+        values = np.vstack([points.numbers.T, np.reshape(categories, (-1, len(points)))])
+        inputs = layout.inputs(values, codes, np.full(len(points), np.nan))
         parts, lacking = np.zeros((2, len(names), len(points)))
         for line, term, weight in zip(
             layout.standardised(inputs, score.parameters), score.terms, score.weights, strict=True
@@ -146,68 +151,29 @@ class Synopsis(Asker):
         shares = np.square([score.effects[name] for name in names]) + 1e-9
         return parts, 1 - combined(lacking, tuple(shares / shares.sum()))
 
-    def _work_out(self, k: int, at: tuple[float, ...]) -> "_Answers":
-        """The answer at each of `_STEPS` places in each cell."""
-        kind, cells = replace(Options(k), outcome=self._layout.outcome.name, at=at).kind(self._schema), self._cells
-        patients, middles, found = self._layout.patients(cells), np.arange(len(cells)) + 0.5, []
-        for place in np.arange(len(cells) * _STEPS + 1) / _STEPS:
-            for width in _WIDTH * 1.1 ** np.arange(60):
-                weights = np.exp(-(((middles - place) / width) ** 2) / 2)
-                weights *= weights.sum() / (weights @ weights)  # so that the sums count as many equal votes would
-                if weights @ patients >= max(k, _LEAST_PATIENTS * self._noise * math.sqrt(weights @ weights)):
-                    break
-            fields = kind.from_bins(self._layout, weights @ cells, self._noise * math.sqrt(weights @ weights))
-            notes = [*self.warnings, *fields.get("warnings", ())]
-            notes += [] if fields["conclusive"] else ["The lead of one class cannot be told from noise."]
-            notes += [f"The synopsis holds fewer than {k:,} patients."] * bool(k > self.k and weights @ patients < k)
-            fields |= {"warnings": notes, "conclusive": fields["conclusive"] and not self._too_small}
-            fields |= {"privacy": self.privacy, "complete": self._content.terms.complete}
-            found.append((fields, max(round(weights @ patients), 0)))
-        return _Answers(found, kind.higher_score(found[len(found) // 4][0], found[-len(found) // 4][0]))
-
-
-class _Answers:
-    def __init__(self, found: list[tuple[Fields, int]], higher: str) -> None:
-        self.found, self.higher = found, higher
-
-    def fields(self, place: int, little_known: bool) -> Fields:
-        fields = {name: copy.copy(value) for name, value in self.found[place][0].items()}
-        fields["warnings"] += [_LITTLE_KNOWN] * little_known
-        return fields
-
-    @functools.cached_property
-    def table(self) -> "pa.Table":
-        """Two rows for each place: with enough known, and with too little."""
-        pairs = ((place, little) for place in range(len(self.found)) for little in (False, True))
-        return Results(Result(**self.fields(*pair)) for pair in pairs).to_arrow()
-
 
 class _Scored(Batch):
-    def __init__(self, synopsis: Synopsis, answers: _Answers, parts: Floats, known: Floats) -> None:
-        self._made, self._answers, self._parts, self._known = synopsis._content, answers, parts, known
-        edges, self._scores = self._made.score.edges, parts.sum(axis=0)
-        ends = [2 * edges[0] - edges[1], *edges, 2 * edges[-1] - edges[-2]]
-        self._places = np.rint(np.interp(self._scores, ends, np.arange(len(ends)) * _STEPS)).astype(np.intp)
+    def __init__(self, made: content.Content, answers: Answers, parts: Floats, known: Floats) -> None:
+        super().__init__(len(known))
+        self._made, self._answers, self._parts, self._known = made, answers, parts, known
+        self._scores = parts.sum(axis=0)
+        self._places = answers.places(self._scores)
+        self.warn(_LITTLE_KNOWN, known < _ENOUGH_KNOWN)
 
-    def __len__(self) -> int:
-        return len(self._places)
-
-    def result(self, position: int) -> Result:
-        place, known = self._places.item(position), self._known.item(position)
+    def _result(self, position: int) -> Result:
         parts = zip(self._made.plan.features, self._parts[:, position].round(2).tolist(), strict=True)
         about = {
             "note": NOTE,
             "date": str(self._made.date),
-            "patients": self._answers.found[place][1],
             "score": round(self._scores.item(position), 2),
             "higher_means": self._answers.higher,
             "moved_by": {name: part for name, part in sorted(parts, key=lambda pair: -abs(pair[1])) if part},
-            "known": round(known, 2),
+            "known": round(self._known.item(position), 2),
         }
-        return Result(**self._answers.fields(place, known < _ENOUGH_KNOWN), synopsis=about)
+        return self._answers.result(self._places.item(position), about)
 
-    def table(self) -> "pa.Table":
-        return self._answers.table.take(2 * self._places + (self._known < _ENOUGH_KNOWN))
+    def _table(self) -> "pa.Table":
+        return self._answers.table.take(self._places)
 
 
 def _from_bytes(data: bytes) -> Synopsis:

@@ -35,7 +35,7 @@ class Terms(Struct):
     noise: Annotated[float, Meta(ge=1e-6, le=1e12)]
     """The standard error that a count would have if it had the whole share to itself."""
     complete: bool = True
-    warnings: Annotated[list[Words], Meta(max_length=1024)] = []
+    warnings: Annotated[list[Words], Meta(max_length=6)] = []
 
 
 class Score(Struct):
@@ -70,8 +70,8 @@ class Content(Struct):
         layout, given = Layout(schema, self.plan.checked(schema)), self.score.parameters
         check_parameters(layout, CELLS, given)
         sizes = [sum_length(layout, number, given) for number in (TOTALS, CELLS)]
-        names = [each.feature.name for each in layout.variables]
-        if sizes != [len(self.totals), len(self.cells)] or not set(names) == set(self.score.effects) == set(
+        scored = {layout.owners[layout.terms[term][0]].feature.name for term in given.terms}
+        if sizes != [len(self.totals), len(self.cells)] or not scored == set(self.score.effects) == set(
             self.plan.features
         ):
             raise InputError("its parts have the wrong sizes")

@@ -75,18 +75,23 @@ def _score(
     slopes = inverse @ effects
     direction = np.linalg.eigh(slopes.T @ covariance @ slopes)[1][:, -1]
     weights = slopes @ (direction * np.sign(direction[np.abs(direction).argmax()]))
+    owners = [layout.owners[layout.terms[term][0]].feature.name for term in given.terms]
+    scored = [place for place, name in enumerate(owners) if name != layout.plan.by]  # the groups' terms come last
+    weights[len(scored) :] = 0
     sd = math.sqrt(weights @ covariance @ weights) / 0.85 or 1.0  # the rows were shrunk for the products
     by_chance = inverse * errors**2 @ inverse
     places = defaultdict(list)
-    for place, term in enumerate(given.terms):
-        places[layout.owners[layout.terms[term][0]].feature.name].append(place)
+    for place in scored:
+        places[owners[place]].append(place)
     sizes = {}
     for name, own in places.items():
         block = np.ix_(own, own)
         variance = weights[own] @ covariance[block] @ weights[own] - np.trace(covariance[block] @ by_chance[block])
         sizes[name] = round(math.sqrt(max(variance, 0)) / sd / 0.85, 3)
     edges = np.linspace(-_REACH, _REACH, (_CELLS if rows >= _FEW_ROWS else _FEW_CELLS) + 1)[1:-1]
-    return Score(given.centres, given.units, given.terms, _short(weights / sd), _short(edges), sizes)
+    return Score(
+        given.centres, given.units, given.terms[: len(scored)], _short(weights[scored] / sd), _short(edges), sizes
+    )
 
 
 def _short(numbers: Floats, digits: int = 4) -> tuple[float, ...]:

@@ -4,6 +4,7 @@ import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -27,23 +28,24 @@ from fedknn.protocol.private import encode_plan
 from fedknn.schema import Schema
 from fedknn.synopsis.layout import Layout, sum_length
 from fedknn.synopsis.plan import ONE, PORTIONS, Plan, is_span
+from fedknn.text import some
 from fedknn.v1 import hub_pb2 as pb
 
 TIMEOUT = 600.0
 """Long, since a synopsis that times out has been paid for."""
-LEFT_OUT = "Earlier questions or synopses may have used up some records' budgets. Those records are left out."
+LEFT_OUT = "Earlier questions or synopses may have used up some records' budgets. Leaving them out can bias this one."
 
 
 def plan(schema: Schema, options: Options, share: float, new_rows: bool) -> Plan:
     """Raises InputError, with all that the schema lacks, before anything is asked."""
     if isinstance(share, bool) or not isinstance(share, numbers.Real):
         raise InputError(f"The share must be a number, not {share!r:.60}.", option="share")
-    outcome, features = (
-        schema.outcome(options.outcome),
-        [each for each in options.used(schema) if each not in schema.coded],
-    )
+    outcome = schema.outcome(options.outcome)
+    features = [each for each in options.used(schema) if each not in schema.coded]
     at = options.at or options.kind(schema).usual_times()
-    draft = Plan(outcome.name, tuple(each.name for each in features), (), at, float(share), bool(new_rows))
+    draft = Plan(
+        outcome.name, tuple(each.name for each in features), (), at, float(share), bool(new_rows), by=options.by
+    )
     lacking = {
         "a `range = [low, high]`": [each.name for each in draft.ranged(schema) if not is_span(*each.range or (0, 0))],
         "`values`": [each.name for each in (*features, outcome.column) if not (each.form.is_numeric or each.values)],
@@ -79,12 +81,17 @@ async def make(
         return reply
     made = content.decode(reply, "The hub's reply")  # its schema may have other titles and ranges than ours
     names = dict(zip(made.plan.features, asked.features, strict=False))
-    made.schema, made.plan = schema.to_tables(asked.outcome), asked
+    made.schema, made.plan = _tables(schema, asked), asked
     made.score.effects = {names.get(name, name): effect for name, effect in made.score.effects.items()}
     return msgspec.json.encode(made)
 
 
 _DOUBT = "The share may have been spent. If the hub finished, its audit log holds the synopsis."
+
+
+def _tables(schema: Schema, asked: Plan) -> dict[str, Any]:
+    tables = schema.to_tables(asked.outcome)
+    return tables | {"outcomes": tables["outcomes"] | schema.to_tables(asked.by)["outcomes"]}
 
 
 def _content(reply: bytes) -> bytes:
@@ -115,7 +122,8 @@ async def from_sites(
 
     made, _ = await retries.run(work)
     terms = made.terms if isinstance(made, Content) else made
-    terms.complete, terms.warnings = not retries.dropped, terms.warnings + retries.warnings
+    terms.complete = not retries.dropped  # the file may be published, so it gets no address or other detail
+    terms.warnings += [] if terms.complete else [f"Incomplete answer. It is without {some(retries.dropped)}."]
     return made
 
 
@@ -136,6 +144,8 @@ def rounds(
     }
     notes = private.noise_notes(noise, {site: links[site] for site in sites if site in links})
     terms = Terms(stated, float(f"{noise.sigma / ONE:.6g}"), warnings=notes + schema.unsummed_notices)
+    terms.warnings = [each[:1000] for each in terms.warnings]
+    terms.warnings += [LEFT_OUT] * any(each.may_leave_out for each in noise.guarantees.values())
     if dry_run:
         return terms
     layout = Layout(schema, asked)
@@ -146,9 +156,9 @@ def rounds(
             replies = yield dict.fromkeys(sites, m.Sums(given, () if number else noise.keys))
             sums = shells.sums_of(replies, sum_length(layout, number, given), masked=bool(noise.keys), most=2**58)
             if any(any(getattr(reply, "may_have_retired", ())) for reply in replies.values()):
-                terms.warnings.append(LEFT_OUT)
+                terms.warnings = list(dict.fromkeys([*terms.warnings, LEFT_OUT]))  # someone has spent since the opening
             given = steps.send(np.array(sums) / ONE)
     except StopIteration as finished:
-        tables, day = schema.to_tables(asked.outcome), datetime.now(UTC).date()
+        tables, day = _tables(schema, asked), datetime.now(UTC).date()
         return Content(content.FORMAT, day, tables, replace(asked, analyst=""), terms, *finished.value)
     raise AssertionError("fitting takes as many rounds as there are")

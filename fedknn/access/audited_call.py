@@ -18,6 +18,7 @@ from fedknn.access.control import AccessControl, P, Peer
 from fedknn.protocol.messages import Question
 from fedknn.protocol.permissions import Permissions
 from fedknn.schema import Schema
+from fedknn.schema.groups import group_names
 from fedknn.schema.points import short_digests
 from fedknn.statistics.messages import Wanted
 from fedknn.synopsis.plan import Plan
@@ -60,7 +61,7 @@ class AuditedCall(Generic[P]):
         if question.analyst:
             self._who["analyst"] = question.analyst
         self._asked = {"points": digests, **terms}
-        self._points = self._due = len(points)
+        self._points = self._due = len(points) * (1 if question.group else len(group_names(schema, question.by)) or 1)
         self._asked |= {name: _logged(name, value, schema) for name, value in question.terms().items()}
         if question.retry_token and version:
             batch = (self._who.get("analyst"), self.client, question.retry_token, version, self._asked)

@@ -12,6 +12,7 @@ from fedknn.pki.certificates import plain_fingerprint
 from fedknn.protocol.messages import Question
 from fedknn.protocol.permissions import Permissions
 from fedknn.schema import Outcome, Schema, scales
+from fedknn.schema.groups import groupings
 from fedknn.text import fold
 
 Count = Annotated[int, Meta(ge=0, le=2**62)]
@@ -32,6 +33,8 @@ class Policy(Settings, frozen=True, kw_only=True):
     filters: bool = False
     outcomes: tuple[str, ...] | None = None
     """What may be asked for. None is the label alone."""
+    by: tuple[str, ...] = ()
+    """The categories by which patients may be compared."""
     scales: bool = False
     statistics: bool = False
     until: date | None = None
@@ -54,8 +57,14 @@ class Policy(Settings, frozen=True, kw_only=True):
     def permissions(self, schema: Schema) -> Permissions:
         """These rules, as their caller is told them."""
         outcomes = tuple(each.name for each in schema.outcomes if self.allows_outcome(each, schema))
+        by = tuple(each.name for each in groupings(schema) if fold(each.name) in map(fold, self.by))
         return Permissions(
-            max_k=self.max_k, outcomes=outcomes, filters=self.filters, scales=self.scales, statistics=self.statistics
+            max_k=self.max_k,
+            by=by,
+            outcomes=outcomes,
+            filters=self.filters,
+            scales=self.scales,
+            statistics=self.statistics,
         )
 
     def allows_role(self, role: Role) -> bool:
@@ -68,6 +77,10 @@ class Policy(Settings, frozen=True, kw_only=True):
         if not self.allows_outcome(outcome := schema.outcome(name), schema):
             raise Refusal("outcomes", f"you may not ask for {outcome.name!r}. Retry once its administrator lists it")
 
+    def check_by(self, name: str) -> None:
+        if name and fold(name) not in map(fold, self.by):
+            raise Refusal("by", f"you may not compare patients by {name!r}. Retry once its administrator lists it")
+
     def check(self, question: Question, k: int | None, schema: Schema) -> None:
         """`k` is None where the question has none."""
         if k is not None and k > self.max_k:
@@ -77,5 +90,6 @@ class Policy(Settings, frozen=True, kw_only=True):
         if question.filters and not self.filters:
             raise Refusal("filters", "filters are not allowed. Retry without them")
         self.check_outcome(question.outcome, schema)
+        self.check_by(question.by)
         if not self.scales and scales.chosen(question.scales, schema):
             raise Refusal("scales", "scales of your own are not allowed. Retry without them")

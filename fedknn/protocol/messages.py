@@ -57,6 +57,9 @@ class Question:
     outcome: str = ""
     """Empty for the label."""
     scales: Scales = ()
+    by: str = ""
+    group: str = ""
+    """Only the rows whose `by` has this value answer."""
     own_noise: bool = False
     """For private votes: the sites are not invited to share the noise."""
 
@@ -112,6 +115,7 @@ class Guarantee:
     honest: int = 0
     epsilon_if_all_collude: float = 0.0
     synopsis_epsilon: float = 0.0
+    may_leave_out: bool = False
 
 
 @dataclass(frozen=True)

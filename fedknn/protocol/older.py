@@ -5,6 +5,7 @@ from typing import Any
 
 from fedknn.schema import Schema
 from fedknn.schema.columns import digest
+from fedknn.schema.groups import grouping
 
 DIFFERENT_SCHEMA = "its schema differs from the caller's. Copy the same schema.toml to both"
 """They know this fault by its words, so those must stay."""
@@ -29,8 +30,10 @@ def code_and_facts(message: str) -> tuple[str, dict[str, Any]]:
     return rule[1] if rule else "", {"minimum": int(least[1])} if least else {}
 
 
-def question_fingerprint(schema: Schema, outcome: str, scaled: bool) -> bytes:
+def question_fingerprint(schema: Schema, outcome: str, scaled: bool, by: str = "") -> bytes:
     """0.1.0 would drop a question's outcome and scales without a word. With these, it finds another schema instead."""
+    if by:
+        return digest([question_fingerprint(schema, outcome, scaled).hex(), grouping(schema, by).meaning])
     if not (outcome or scaled):
         return schema.fingerprint
     return digest([schema.fingerprint.hex(), [column.meaning for column in schema.outcome(outcome).columns]])

@@ -10,6 +10,7 @@ from fedknn.protocol import messages as m
 from fedknn.protocol import older
 from fedknn.protocol.questions import check_radii, decode_question, different_schema, encode_question
 from fedknn.schema import Schema
+from fedknn.schema.groups import groupings
 from fedknn.synopsis.plan import Parameters, Plan
 from fedknn.text import fold
 from fedknn.v1 import site_pb2 as pb
@@ -79,19 +80,20 @@ def decode_guarantee(stated: pb.Guarantee) -> m.Guarantee:
 
 
 def encode_plan(plan: Plan, schema: Schema) -> pb.Plan:
-    return pb.Plan(schema=older.question_fingerprint(schema, plan.outcome, True), **vars(plan))
+    return pb.Plan(schema=older.question_fingerprint(schema, plan.outcome, True, plan.by), **vars(plan))
 
 
 def decode_plan(message: pb.Plan, schema: Schema) -> Plan:
     """Checked, and with this schema's own spelling of each name."""
     plan = Plan(**_fields(message, Plan))
     known = [each.name for each in schema.outcomes if fold(each.name) == fold(plan.outcome)]
-    if not known or message.schema != older.question_fingerprint(schema, known[0], True):
+    by = next((each.name for each in groupings(schema) if fold(each.name) == fold(plan.by)), "")
+    if not known or message.schema != older.question_fingerprint(schema, known[0], True, by):
         raise different_schema(outcome=True)
     if (plan.analyst and not is_name(plan.analyst)) or len(plan.features) > len(schema.features):
         raise InputError("the analyst's name or the list of features is malformed")
     features = tuple(schema.feature(name[:1000]).name for name in plan.features)
-    return replace(plan, outcome=known[0], features=features).checked(schema)
+    return replace(plan, outcome=known[0], features=features, by=by).checked(schema)
 
 
 def _fields(message: object, kind: Any) -> dict[str, Any]:

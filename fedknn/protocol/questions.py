@@ -12,7 +12,7 @@ from fedknn.errors import InputError
 from fedknn.names import is_name
 from fedknn.protocol import messages as m
 from fedknn.protocol import older
-from fedknn.schema import Outcome, Schema, scales
+from fedknn.schema import Outcome, Schema, groups, scales
 from fedknn.schema.filters import Filter
 from fedknn.schema.kinds import FORMS
 from fedknn.schema.points import Points, first_unanswerable
@@ -65,7 +65,7 @@ def check_radii(radii: Sequence[float]) -> None:
 
 def encode_question(question: m.Question, schema: Schema) -> pb.Question:
     return pb.Question(
-        schema=older.question_fingerprint(schema, question.outcome, bool(question.scales)),
+        schema=older.question_fingerprint(schema, question.outcome, bool(question.scales), question.by),
         points=len(question.points),
         numbers=question.points.numbers.ravel().tolist(),
         categories=[category or "" for row in question.points.categories for category in row],
@@ -116,11 +116,16 @@ def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Qu
     )
     terms = {name: getattr(message, name) for name in _PLAIN_TERMS}
     terms |= {"outcome": "" if outcome is schema.outcome() else outcome.name, "scales": own_scales}
+    if message.by or message.group:
+        grouped = groups.grouping(schema, message.by)
+        if message.group not in ("", *(grouped.values or ())):
+            raise InputError("the group is not among the schema's values")
+        terms["by"] = grouped.name
     return m.Question(points, filters, message.analyst, message.retry_token, **terms)
 
 
 def _outcome(message: pb.Question, schema: Schema) -> Outcome:
     with suppress(InputError):
-        if message.schema == older.question_fingerprint(schema, message.outcome, bool(message.scales)):
+        if message.schema == older.question_fingerprint(schema, message.outcome, bool(message.scales), message.by):
             return schema.outcome(message.outcome)
-    raise different_schema(outcome=bool(message.outcome or message.scales))
+    raise different_schema(outcome=bool(message.outcome or message.scales or message.by))

@@ -41,14 +41,15 @@ def _dotted(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str
 
 
 def choose(
-    schema: Schema, features: str | Iterable[str] | None, scales: Given | None
-) -> tuple[tuple[str, ...], Scales]:
+    schema: Schema, features: str | Iterable[str] | None, scales: Given | None, without: str = ""
+) -> tuple[tuple[str, ...], Scales, tuple[str, ...]]:
     """The features in use, in the order given, and all scales. Each is empty where the schema's own will do.
 
-    An infinite scale leaves its feature out.
+    An infinite scale leaves its feature out, and those features come third. The one named `without` is left out too.
     """
     given = _by_feature(schema, read_scales(Path(scales)) if isinstance(scales, str | os.PathLike) else scales or {})
-    used = [each.name for each in _named(schema, features) if given.get(each.name) != math.inf]
+    named = [each.name for each in _named(schema, features) if each.name != without]
+    used = [name for name in named if given.get(name) != math.inf]
     if not used:
         raise InputError("The query uses no feature. Name at least one, with a finite scale.")
     kept, cosine = set(used), schema.metric == "cosine"
@@ -57,7 +58,11 @@ def choose(
         for each in schema.features
     )
     own = every != tuple(each.scale for each in schema.features)
-    return tuple(used) if len(used) < len(schema.features) else (), every if own else ()
+    return (
+        tuple(used) if len(used) < len(schema.features) else (),
+        every if own else (),
+        tuple(name for name in named if name not in kept),
+    )
 
 
 def _named(schema: Schema, features: str | Iterable[str] | None) -> list[Column]:

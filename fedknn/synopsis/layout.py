@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
+from fedknn.schema.groups import grouping
 from fedknn.synopsis.plan import CELLS, EFFECTS, MAX_CELLS, PRODUCTS, TOTALS, Parameters, Plan
 
 Floats = NDArray[np.float64]
@@ -27,7 +28,7 @@ class Variable(NamedTuple):
 
     feature: Column
     offset: int
-    """Its place among the schema's dimensions."""
+    """Its place among the schema's dimensions. The groups have the place after those."""
     span: tuple[float, float]
     values: tuple[str, ...]
     """A category's, sorted, since members may list them in any order."""
@@ -49,6 +50,12 @@ class Layout:
             self.variables += [
                 Variable(feature, schema.offsets[feature.name] + i, span, values) for i in range(feature.size)
             ]
+        self.groups: tuple[str, ...] = ()
+        """The values of `plan.by`, sorted. It is the last variable, so that the regression allows for it."""
+        if plan.by:
+            grouped = grouping(schema, plan.by)
+            self.groups = tuple(sorted(grouped.values or ()))
+            self.variables.append(Variable(grouped, schema.dimensions, (0, 0), self.groups))
         self.span = spans[0] if spans else (0.0, 0.0)
         """The outcome's, if it is a number."""
         self.classes = tuple(sorted(self.outcome.values or ()))
@@ -63,11 +70,14 @@ class Layout:
         """How much more the rows and the outcome weigh in the totals than one variable does."""
         self.totals_norm = math.sqrt(len(self.variables) + 2 * self.stress**2)
 
-    def inputs(self, values: Floats, codes: Mapping[str, Mapping[str, int]]) -> Floats:
-        """`values` has a line for each of the schema's dimensions, and `codes` says what a category's numbers mean."""
-        found = []
+    def inputs(self, values: Floats, codes: Mapping[str, Mapping[str, int]], group: Floats) -> Floats:
+        """`values` has a line for each of the schema's dimensions, and `codes` says what a category's numbers mean.
+
+        `group` is each row's place in `groups`, or NaN.
+        """
+        found, codes = [], {**codes, self.plan.by: {name: place for place, name in enumerate(self.groups)}}
         for each in self.variables:
-            own = values[each.offset]
+            own = values[each.offset] if each.offset < len(values) else group
             found += [np.where(np.isnan(own), np.nan, own == codes[each.feature.name][name]) for name in each.values]
             found += [] if each.values else [placed(own, each.span)]
         return np.array(found)
@@ -150,5 +160,5 @@ def sum_length(layout: Layout, number: int, given: Parameters) -> int:
         TOTALS: 1 + layout.bins + sum((len(each.values) or 2) + 1 for each in layout.variables),
         EFFECTS: terms * len(given.targets) // layout.bins,
         PRODUCTS: terms * (terms + 1) // 2,
-        CELLS: (len(given.edges) + 1) * layout.bins,
+        CELLS: (len(layout.groups) or 1) * (len(given.edges) + 1) * layout.bins,
     }[number]

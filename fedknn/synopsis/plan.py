@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from fedknn import limits
 from fedknn.errors import InputError
-from fedknn.schema import Column, Schema
+from fedknn.schema import Column, Schema, groups
 
 TOTALS, EFFECTS, PRODUCTS, CELLS = range(4)
 PORTIONS = (0.12, 0.30, 0.18, 0.40)
@@ -31,6 +31,7 @@ class Plan:
     share: float
     new_rows: bool = False
     analyst: str = ""
+    by: str = ""
 
     def ranged(self, schema: Schema) -> list[Column]:
         """The columns that `ranges` is for."""
@@ -40,6 +41,10 @@ class Plan:
 
     def checked(self, schema: Schema) -> "Plan":
         outcome, features = schema.outcome(self.outcome), list(map(schema.feature, self.features))
+        if self.by:
+            groups.check_apart(schema, grouped := groups.grouping(schema, self.by), self.outcome)
+            if grouped.name != self.by or grouped in features:
+                raise InputError("What a synopsis compares by cannot be among its features too.", option="by")
         if not 0 < self.share <= 1:
             raise InputError("The share must be above 0, and at most 1 for a record's whole budget.", option="share")
         if not features or len(set(self.features)) < len(features):

@@ -127,6 +127,27 @@ Global___CurvePoint: _TypeAlias = CurvePoint  # noqa: Y015
 class Verdict(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
+    @_typing.final
+    class GroupsEntry(_message.Message):
+        DESCRIPTOR: _descriptor.Descriptor
+
+        KEY_FIELD_NUMBER: _builtins.int
+        VALUE_FIELD_NUMBER: _builtins.int
+        key: _builtins.str
+        @_builtins.property
+        def value(self) -> Global___Verdict: ...
+        def __init__(
+            self,
+            *,
+            key: _builtins.str = ...,
+            value: Global___Verdict | None = ...,
+        ) -> None: ...
+        _HasFieldArgType: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
+        def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+        _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "value", b"value"]  # noqa: Y015
+        def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+        def WhichOneof(self, oneof_group: _Never) -> None: ...
+
     CATEGORY_FIELD_NUMBER: _builtins.int
     NUMBER_FIELD_NUMBER: _builtins.int
     VOTES_FIELD_NUMBER: _builtins.int
@@ -137,6 +158,7 @@ class Verdict(_message.Message):
     INTERVAL_FIELD_NUMBER: _builtins.int
     SURVIVAL_FIELD_NUMBER: _builtins.int
     MAY_HAVE_RETIRED_FIELD_NUMBER: _builtins.int
+    GROUPS_FIELD_NUMBER: _builtins.int
     category: _builtins.str
     number: _builtins.float
     tie: _builtins.bool
@@ -157,6 +179,10 @@ class Verdict(_message.Message):
     def survival(self) -> _containers.RepeatedCompositeFieldContainer[Global___CurvePoint]:
         """For survival. Every time in it, and the prediction, is from the hub's grid."""
 
+    @_builtins.property
+    def groups(self) -> _containers.MessageMap[_builtins.str, Global___Verdict]:
+        """For a question with `by`, each group's verdict. Then the warnings here say why they are not comparable, if so."""
+
     def __init__(
         self,
         *,
@@ -170,10 +196,11 @@ class Verdict(_message.Message):
         interval: _abc.Iterable[_builtins.float] | None = ...,
         survival: _abc.Iterable[Global___CurvePoint] | None = ...,
         may_have_retired: _builtins.bool | None = ...,
+        groups: _abc.Mapping[_builtins.str, Global___Verdict] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "may_have_retired", b"may_have_retired", "number", b"number", "prediction", b"prediction", "standard_error", b"standard_error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "interval", b"interval", "may_have_retired", b"may_have_retired", "number", b"number", "prediction", b"prediction", "standard_error", b"standard_error", "survival", b"survival", "tie", b"tie", "votes", b"votes", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "groups", b"groups", "interval", b"interval", "may_have_retired", b"may_have_retired", "number", b"number", "prediction", b"prediction", "standard_error", b"standard_error", "survival", b"survival", "tie", b"tie", "votes", b"votes", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__conclusive: _TypeAlias = _typing.Literal["conclusive"]  # noqa: Y015
     _WhichOneofArgType__conclusive: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive"]  # noqa: Y015

@@ -359,6 +359,8 @@ class Question(_message.Message):
     RETRY_TOKEN_FIELD_NUMBER: _builtins.int
     OUTCOME_FIELD_NUMBER: _builtins.int
     SCALES_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
+    GROUP_FIELD_NUMBER: _builtins.int
     schema: _builtins.bytes
     """The schema's fingerprint. With `outcome` or `scales` it is a digest of that and of the outcome's
     definition, so that a member which does not know those fields rejects the question.
@@ -372,6 +374,11 @@ class Question(_message.Message):
     """
     outcome: _builtins.str
     """The outcome's name. "" is the label."""
+    by: _builtins.str
+    """A category feature or outcome with `values`. A site answers from the rows whose value of it is `group`.
+    A hub takes no `group`, and answers for each. With `by`, `schema` is a digest of its definition too.
+    """
+    group: _builtins.str
     @_builtins.property
     def numbers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Point by point, the number and vector features in schema order. NaN leaves one out."""
@@ -398,10 +405,12 @@ class Question(_message.Message):
         retry_token: _builtins.bytes = ...,
         outcome: _builtins.str = ...,
         scales: _abc.Iterable[_builtins.float] | None = ...,
+        by: _builtins.str = ...,
+        group: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "categories", b"categories", "filters", b"filters", "numbers", b"numbers", "outcome", b"outcome", "points", b"points", "retry_token", b"retry_token", "scales", b"scales", "schema", b"schema"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "by", b"by", "categories", b"categories", "filters", b"filters", "group", b"group", "numbers", b"numbers", "outcome", b"outcome", "points", b"points", "retry_token", b"retry_token", "scales", b"scales", "schema", b"schema"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -989,6 +998,7 @@ class Guarantee(_message.Message):
     HONEST_FIELD_NUMBER: _builtins.int
     EPSILON_IF_ALL_COLLUDE_FIELD_NUMBER: _builtins.int
     SYNOPSIS_EPSILON_FIELD_NUMBER: _builtins.int
+    MAY_LEAVE_OUT_FIELD_NUMBER: _builtins.int
     epsilon: _builtins.float
     delta: _builtins.float
     sigma: _builtins.float
@@ -999,6 +1009,8 @@ class Guarantee(_message.Message):
     """Under shared noise, what holds if no other site does."""
     synopsis_epsilon: _builtins.float
     """To `open_synopsis`: the epsilon of that synopsis alone."""
+    may_leave_out: _builtins.bool
+    """To `open_synopsis`: earlier requests may have left some records unable to pay for it."""
     def __init__(
         self,
         *,
@@ -1008,10 +1020,11 @@ class Guarantee(_message.Message):
         honest: _builtins.int = ...,
         epsilon_if_all_collude: _builtins.float = ...,
         synopsis_epsilon: _builtins.float = ...,
+        may_leave_out: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["delta", b"delta", "epsilon", b"epsilon", "epsilon_if_all_collude", b"epsilon_if_all_collude", "honest", b"honest", "sigma", b"sigma", "synopsis_epsilon", b"synopsis_epsilon"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["delta", b"delta", "epsilon", b"epsilon", "epsilon_if_all_collude", b"epsilon_if_all_collude", "honest", b"honest", "may_leave_out", b"may_leave_out", "sigma", b"sigma", "synopsis_epsilon", b"synopsis_epsilon"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1185,6 +1198,7 @@ class Plan(_message.Message):
     SHARE_FIELD_NUMBER: _builtins.int
     NEW_ROWS_FIELD_NUMBER: _builtins.int
     ANALYST_FIELD_NUMBER: _builtins.int
+    BY_FIELD_NUMBER: _builtins.int
     schema: _builtins.bytes
     """A digest of the schema's fingerprint and the outcome's definition."""
     outcome: _builtins.str
@@ -1193,6 +1207,8 @@ class Plan(_message.Message):
     new_rows: _builtins.bool
     """Go ahead over the records that can still pay, even if others cannot."""
     analyst: _builtins.str
+    by: _builtins.str
+    """As in Question. The last sum has the cells of each group."""
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -1214,10 +1230,11 @@ class Plan(_message.Message):
         share: _builtins.float = ...,
         new_rows: _builtins.bool = ...,
         analyst: _builtins.str = ...,
+        by: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "at", b"at", "features", b"features", "new_rows", b"new_rows", "outcome", b"outcome", "ranges", b"ranges", "schema", b"schema", "share", b"share"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "at", b"at", "by", b"by", "features", b"features", "new_rows", b"new_rows", "outcome", b"outcome", "ranges", b"ranges", "schema", b"schema", "share", b"share"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

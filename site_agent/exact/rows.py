@@ -12,6 +12,8 @@ from fedknn.protocol import runs
 from fedknn.protocol.messages import Keys, Question
 from fedknn.schema import Schema, scales
 from fedknn.schema.filters import OPERATORS, Filter
+from fedknn.schema.groups import group_names
+from site_agent.data import groups
 from site_agent.data.dataset import UNKNOWN_CATEGORY, Dataset
 from site_agent.exact import ids
 from site_agent.exact.shortlists import Shortlists, best
@@ -100,6 +102,9 @@ class MemoryRows:
         self, question: Question, k: int, radius: float, eligible: NDArray[np.bool_] | None = None
     ) -> Iterator[Neighbors]:
         masks = [eligible, self.dataset.outcome(question.outcome).present, *map(self._meeting, question.filters)]
+        if question.by:
+            names = sorted(group_names(self.schema, question.by))
+            masks.append(groups.places(self.dataset, question.by) == names.index(question.group))
         given = [mask for mask in masks if mask is not None]
         allowed = functools.reduce(np.logical_and, given) if given else None
         own = scales.by_dimension(question.scales, self.schema) if question.scales else None

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fedknn.synopsis.layout import Floats, Layout, combined, sum_length
 from fedknn.synopsis.plan import EFFECTS, ONE, PRODUCTS, TOTALS, Parameters
+from site_agent.data import groups
 from site_agent.data.dataset import Dataset
 
 Whole = NDArray[np.int64]
@@ -37,7 +38,8 @@ def shrunk(vectors: Floats, norm: float) -> Floats:
 def add_up(layout: Layout, number: int, given: Parameters, dataset: Dataset, paid: NDArray[np.bool_]) -> list[int]:
     """Over the rows that have `paid`. The others are worked out too, and left out at the end, to take the same time."""
     total = np.zeros(sum_length(layout, number, given), np.int64)
-    for rows, inputs, bins in _parts(layout, dataset, len(total) if number == EFFECTS else len(layout.terms)):
+    group = groups.places(dataset, layout.plan.by) if layout.groups else np.zeros(len(dataset))
+    for rows, inputs, bins in _parts(layout, dataset, group, len(total) if number == EFFECTS else len(layout.terms)):
         if number == TOTALS:
             total += whole(layout.totals(inputs, bins), layout.totals_norm) @ paid[rows]
             continue
@@ -50,7 +52,9 @@ def add_up(layout: Layout, number: int, given: Parameters, dataset: Dataset, pai
             total += _products(whole(terms, given.norm, _ROOT) * paid[rows])
         else:
             cells = np.searchsorted(given.edges, combined(terms, given.weights))
-            np.add.at(total.reshape(-1, layout.bins), cells, (whole(bins, 1.0) * paid[rows]).T)
+            cells += np.nan_to_num(group[rows]).astype(np.intp) * (len(given.edges) + 1)
+            counted = paid[rows] & ~np.isnan(group[rows])
+            np.add.at(total.reshape(-1, layout.bins), cells, (whole(bins, 1.0) * counted).T)
     return list(total.tolist())
 
 
@@ -62,11 +66,11 @@ def _products(terms: Whole) -> Whole:
     return found
 
 
-def _parts(layout: Layout, dataset: Dataset, width: int) -> Iterator[tuple[slice, Floats, Floats]]:
+def _parts(layout: Layout, dataset: Dataset, group: Floats, width: int) -> Iterator[tuple[slice, Floats, Floats]]:
     outcome, step = dataset.outcome(layout.outcome.name), max(_VALUES_AT_ONCE // width, 512)
     places = np.array([*map(layout.classes.index, outcome.classes), -1], np.float64)
     for start in range(0, len(dataset), step):
         rows = slice(start, start + step)
         own = places[outcome.values[rows].astype(np.intp)] if layout.classes else np.nan_to_num(outcome.values[rows])
         bins = layout.binned(np.asarray(own, np.float64), None if outcome.events is None else outcome.events[rows])
-        yield rows, layout.inputs(dataset.values[:, rows], dataset.codes), bins
+        yield rows, layout.inputs(dataset.values[:, rows], dataset.codes, group[rows]), bins

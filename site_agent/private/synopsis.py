@@ -32,15 +32,16 @@ class SynopsisSession:
         if not self._cost or (sigma := ONE * sigma_of(self._cost)) >= MAX_SHARE:
             raise InputError("that share is too small to give anything but noise")
         self._sigma, plan = sigma, asdict(request.plan)
-        plan |= {"features": list(map(fold, request.plan.features)), "outcome": ""}
+        plan |= {"features": list(map(fold, request.plan.features)), "outcome": "", "by": fold(request.plan.by)}
         self.sharing = Sharing(votes.privacy, request.roster, votes.schema, request.plan.outcome, {"synopsis": plan})
 
     def offer(self, stated: m.Guarantee, signer_pem: bytes) -> m.Guarantee | m.Offer:
         own = min(rounded_epsilon(self._cost, stated.delta), stated.epsilon)
-        return self.sharing.offer(replace(stated, sigma=self._sigma, synopsis_epsilon=own), signer_pem)
+        stated = replace(stated, sigma=self._sigma, synopsis_epsilon=own, may_leave_out=self._may_leave_out)
+        return self.sharing.offer(stated, signer_pem)
 
-    def check_share(self, allowed: float | None) -> bool:
-        """Raises unless the client may spend this. True if every record can surely pay. Only public totals decide."""
+    def check_share(self, allowed: float | None) -> None:
+        """Raises unless the client may spend this, and notes if every record can surely pay. Public totals decide."""
         if not allowed:
             raise Refusal("synopsis_share", "you may not make synopses. Retry once its steward gives you a share")
         total, cap, spent = self.votes.budget.total, self._units(allowed), self.votes.demand().units
@@ -53,7 +54,7 @@ class SynopsisSession:
                 "synopsis_share",
                 f"you may spend a share of {left / total:.4g} more on synopses. Ask for no more than that{advice}",
             )
-        return self._cost <= min(own_left, total - sum(spent.values()))
+        self._may_leave_out = self._cost > min(own_left, total - sum(spent.values()))
 
     def check(self, request: m.Sums) -> None:
         if self.number == len(PORTIONS):
@@ -73,7 +74,8 @@ class SynopsisSession:
         number, dataset, left_out = self.number, self.votes.dataset, []
         self.number += 1  # whatever happens next, this round is used up
         if number == TOTALS:
-            left_out = [not self.check_share(allowed)]
+            self.check_share(allowed)
+            left_out = [self._may_leave_out]
             present = dataset.outcome(self._plan.outcome).present
             cap = self._units(allowed or 0)
             self._paid = self.votes.charge(self._account, self._cost, cap, present, self.sharing.trusted)

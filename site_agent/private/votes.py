@@ -61,8 +61,9 @@ class PrivateVotes:
     ) -> NDArray[np.bool_]:
         """Take `cost` from each row that is `present` and can pay all of it, and say which did."""
         while True:
+            most = min(cost, max(cap - self.demand().units.get(account, 0), 0))  # no record pays past the cap
             paid = (self._ledger.left(self.budget, account, cap) >= cost) & (True if present is None else present)
-            if self._ledger.spend(paid * cost, self.budget, account, ledger.Asked(0, cost), trusted):
+            if self._ledger.spend(paid * cost, self.budget, account, ledger.Asked(0, most), trusted):
                 return paid
 
     def reach(self, client: str, analyst: str) -> Reach:

@@ -64,7 +64,10 @@ class Conversation:
         if isinstance(opening := self._opening, m.OpenSynopsis):
             policy.check_analyst(opening.plan.analyst, self._call.client, self._call.peer)
             policy.check_outcome(opening.plan.outcome, self._served.rows.schema)
+            policy.check_by(opening.plan.by)
         elif opening is not None:
+            if opening.question.by and not opening.question.group:
+                raise InputError("a site answers for one group at a time")
             policy.check_analyst(opening.question.analyst, self._call.client, self._call.peer)
             policy.check(opening.question, opening.k if isinstance(opening, m.Open) else None, self._served.rows.schema)
 
@@ -87,7 +90,8 @@ class Conversation:
         self._session = session = Session(points, opening.k)
         # The length of a list that rows' values cut short is a count, and is charged as one. An infinite scale does
         # that too: cosine drops the rows that are zero in all the other features.
-        lengths = points if question.filters or opening.max_distance < math.inf or math.inf in question.scales else 0
+        narrowed = question.filters or question.by or opening.max_distance < math.inf or math.inf in question.scales
+        lengths = points if narrowed else 0
         most = max(session.price_probes(opening.probes) + lengths, points)  # a spent allowance opens no list
         self._hold_memory(questions.batch_weight(rows.schema, points, opening.k))
         labels = 0

@@ -16,13 +16,15 @@ from fedknn.schema import Schema, points
 from tests.support import study
 
 SCHEMA = Schema.from_tables(study.SCHEMA)
-NOT_FOR_HUBS = {"max_distance", "weights", "explain", "features"}
-"""The first three are refused, and `features` is applied to the point before it leaves."""
+NOT_FOR_HUBS = {"max_distance", "weights", "explain", "sites", "features"}
+"""The first four are refused, and `features` is applied to the point before it leaves."""
 
 
 def test_every_option_has_a_field_a_flag_a_keyword_and_help():
     fields = {each.name for each in dataclasses.fields(Options)}
-    assert fields - {"k", "filters"} == OPTIONS.keys() - {"where"} and set(TERMS) <= fields
+    assert (
+        fields - {"k", "filters", "group", "groups", "ignored"} == OPTIONS.keys() - {"where"} and set(TERMS) <= fields
+    )
     assert OPTIONS.keys() <= {each.name for each in typer.main.get_command(app).commands["query"].params}
     assert OPTIONS.keys() <= inspect.signature(Federation.query).parameters.keys()
     assert all(f"{name}: " in Federation.query.__doc__ for name in OPTIONS)
@@ -33,6 +35,7 @@ def test_every_option_reaches_a_hub_or_is_known_not_to():
     for given in (
         {"outcome": "death", "at": 90, "scales": {"age": 3}, "where": "age>3", "strategy": "gather", "min_sites": 2},
         {"private": True, "radii": 0.5, "timeout": 9},
+        {"by": "sent"},
     ):
         options = Options.of(SCHEMA, 7, given)
         question = options.question(points.from_rows([study.POINT], SCHEMA))

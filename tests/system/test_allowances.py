@@ -134,7 +134,7 @@ def test_an_analyst_is_told_what_all_allow_and_nothing_that_rows_can_change(tria
         federation.query({"x": 0.5}, 20)
         after = federation.status()[0].permissions
     assert (before.min_k, before.max_k, before.max_private_k, before.min_sites) == (ANALYST_CAPS["min_k"], 80, 100, 2)
-    assert (before.outcomes, before.filters, before.max_radius, before.by) == (("y", "death"), False, 0.25, ())
+    assert (before.outcomes, before.filters, before.max_radius, before.by) == (("y", "death"), False, 0.25, ("y",))
     assert before.sites == 2
     assert before.site_caps == {"queries": 500, "distances": 10_000, "labels": 5000} and 365 in before.times["death"]
     assert after == replace(before, allowances={"queries": replace(before.allowances["queries"], left=199)})

@@ -151,6 +151,7 @@ def test_a_reply_has_no_field_for_anything_else():
             "Guarantee.honest",
             "Guarantee.epsilon_if_all_collude",
             "Guarantee.synopsis_epsilon",
+            "Guarantee.may_leave_out",
             "Offer.declined",
             "MaskedVotes.counts",
         ),

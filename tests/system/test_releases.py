@@ -17,6 +17,8 @@ TABLES = clinic.tables("old", "new", "old-out", "new-out")
 POOLED = [row for table in TABLES.values() for row in table]
 DIRECT = TABLES["old"] + TABLES["new"]
 PRIVACY = {"epsilon": 100, "delta": 1e-6, "votes_per_record": 20}
+FIRST = pytest.mark.parametrize("release", list(RELEASES)[:1], indirect=True)
+"""For what only the first release lacks."""
 
 PICKLING = """
 import json, pickle, sys
@@ -117,6 +119,7 @@ def test_results_and_a_fitted_estimator_pickled_by_the_release_load(release, mix
     ("analyst", "named"),
     [(None, "Site old cannot"), ("to-old", "Hub old-hub cannot"), ("to-new", "a site must be upgraded")],
 )
+@FIRST
 def test_a_member_that_would_ignore_an_outcome_or_a_scale_is_to_be_upgraded(mixed, choice, analyst, named):
     def allow(tables):
         for rules in (tables.get("clients") or tables["analysts"]).values():
@@ -150,6 +153,7 @@ def test_a_member_that_cannot_read_codes_is_to_be_upgraded(mixed, analyst, named
 
 
 @pytest.mark.parametrize(("analyst", "named"), [(None, "Site old cannot"), ("to-old", "Hub old-hub cannot")])
+@FIRST
 def test_describe_names_the_member_to_upgrade(mixed, analyst, named):
     said = mixed.run("describe", analyst=analyst, status=2).stderr
     assert named in said and "must upgrade fedknn" in said

@@ -94,6 +94,7 @@ def test_the_command_prints_a_table_and_a_page_in_which_categories_stay_text(tri
     page = (tmp_path / "data.html").read_text()
     assert "all sites" in done.stdout and MARKUP in done.stdout and "Warning: At south" in done.stderr
     assert page.count("<figure>") == 7 and MARKUP not in page and "&lt;b&gt;x" in page
+    assert ">south</text>" in page and 'class="under"' in page and "The sites agree" not in page
 
 
 def test_tuned_scales_go_into_queries_and_estimators(trial, tmp_path):

@@ -207,7 +207,7 @@ def test_an_analyst_gets_the_same_figures_at_the_ks_that_the_hub_allows(classes,
         with pytest.raises(InputError, match="--each-site does not apply"):
             hub.evaluate(classes.points, each_site=True)
     evaluate(classes, classes.points, "-k", 7, "--outcome", "death", "--report", tmp_path / "a.html", analyst="ana")
-    assert "predicted survival at 365" in Page(tmp_path / "a.html").texts
+    assert "predicted risk by 365" in Page(tmp_path / "a.html").texts
 
 
 @pytest.mark.parametrize("analyst", [None, "ana"])
@@ -269,3 +269,28 @@ def test_points_and_sites_with_no_row_in_reach_are_left_out(numbers, request):
     assert "no row in reach were left out: 1" in found["warnings"][0] and "south alone" in found["warnings"][-1]
     with pytest.raises(InputError, match="nothing to score"):
         evaluate(numbers, points.head(1))
+
+
+def test_each_group_is_scored_as_its_points_alone_are_and_the_report_says_what_was_evaluated(classes, tmp_path):
+    points = classes.points.assign(ward=np.where(classes.points.c > 0, "<b>east", "west"))
+    flags = ("-k", "5,15", "--group", "Ward", "--where", "c>-9", "--scale", "b=2", "--report", tmp_path / "a.html")
+    found = json.loads(evaluate(classes, points, *flags, "--json").stdout)
+    with classes.trial.open() as federation:
+        alone = federation.evaluate(points[points.ward == "west"], [5, 15], scales={"b": 2}).to_dict()
+    assert list(found["groups"]) == ["<b>east", "west"] and found["groups"]["west"]["points"] == alone["points"]
+    for own, expected in zip(found["groups"]["west"]["scores"], alone["federation"]["scores"], strict=True):
+        assert (own["accuracy"], own["auc"]) == (expected["accuracy"], expected["auc"])
+        assert own["calibration"]["class"] == found["positive"]
+    texts = Page(tmp_path / "a.html").texts
+    assert {"<b>east", "Filters: c>-9", "Scales: a 1, b 2, c 1", "Sites: north, south", "Outcome: y"} <= set(texts)
+
+
+def test_survival_has_its_own_ks_and_calibration_at_each_time_and_an_analyst_is_warned_of_overlap(classes):
+    with classes.trial.open("ana") as hub:
+        found = hub.evaluate(classes.points, outcome="death", at=[30, 90]).to_dict()
+    assert [each["k"] for each in found["federation"]["scores"]] == [25, 50, 100]
+    score = found["federation"]["scores"][0]
+    times = score["calibration"]["times"]
+    assert [each["time"] for each in times] == [30, 90] and all(each["slope"] and each["bins"] for each in times)
+    assert np.mean([each["brier"]["value"] for each in times]) == pytest.approx(score["brier"]["value"])
+    assert any("cannot be checked" in each for each in found["warnings"])

@@ -36,7 +36,7 @@ def test_nothing_breaks_and_no_count_is_small(seed):
     sites = sites_of(schema, {"a": frame[:4], "b": frame[4:100], "c": frame[100:]}, min_cell=least, parts=2)
     found = describe(sites)
     json.dumps(found.to_dict(), allow_nan=False)
-    assert "all sites" in terminal.described(found, "y") and "nan" not in report.page(found, "y")
+    assert "all sites" in terminal.described(found, "y") and "nan" not in report.page(found, schema)
     for figures in (each for site in found.sites.values() for each in (site["label"], *site["features"].values())):
         counts = list(figures.get("counts", {}).values())
         rest = [figures["present"] - sum(counts)] if counts else []

@@ -2,12 +2,14 @@
 
 import json
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from sklearn.base import clone
 
 from coordinator import InputError, Result, Synopsis
+from coordinator.outcomes import kind_of
 from coordinator.sklearn import FederatedKNeighborsClassifier, FederatedKNeighborsRegressor
 from fedknn.schema import Schema
 from site_agent.config import Privacy
@@ -163,3 +165,23 @@ def test_the_stored_format_gives_the_answer_that_it_always_has():
     stored = ROOT / "tests/stored/synopsis-1"
     found = Synopsis.open(stored / "fate.synopsis").query(ward.OLD)
     assert found.votes == json.loads((stored / "expected.json").read_text())["votes"]
+
+
+@pytest.mark.parametrize("run", range(3))
+def test_survival_is_not_invented_past_the_end_of_follow_up(make, run):
+    """Nobody is followed past 900 days."""
+    result = make(epsilon=1, outcome="death").query(ward.YOUNG)
+    last = result.survival[-1]
+    assert (last.time, last.at_risk, last.low) == (1825, 0, 0) and last.high > 0.53 and result.prediction is None
+    assert any("Too few were followed" in each for each in result.warnings)
+
+
+def test_one_long_step_with_many_lost_to_follow_up_warns(make):
+    assert "may be overstated" in make(epsilon=8, outcome="death", at=[730]).query({**ward.OLD, "age": 60}).warnings[0]
+
+
+def test_a_mean_that_noise_swamps_has_no_headline():
+    layout = SimpleNamespace(span=(0, 500), patients=lambda sums: sums[0] * 2**0.5)
+    sums = np.array([1, -0.94, 0.11]) * 900 * 0.5**0.5
+    found = [kind_of(SCHEMA.outcome("stay")).from_bins(layout, sums, noise) for noise in (1, 15)]
+    assert [each["conclusive"] for each in found] == [True, False] and found[0]["prediction"] == pytest.approx(15)

@@ -116,7 +116,7 @@ def test_shares_add_up_to_the_cap_and_then_only_new_rows_pay(site):
     site.votes = type(site.votes)(
         inprocess.table(SCHEMA, {n: [*ROWS[n], *ward.patients(20, 1)[n]] for n in ROWS}), site.votes.privacy, site.state
     )
-    assert counted(site, 0.5, True, 0.6) == (20, True) and counted(site, 0.4, True, client="b") == (60, True)
+    assert counted(site, 0.5, True, 0.6) == (20, True) and counted(site, 0.4, True, client="b") == (60, False)
 
 
 def test_votes_and_synopses_draw_on_one_ledger(site):

@@ -1,0 +1,134 @@
+"""Whether predictions can be taken at their word: a slope of 1, and as much observed as expected."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from coordinator.outcomes.curve import Curve
+from coordinator.outcomes.figures import Figure, Floats, Mask
+from coordinator.outcomes.intervals import Z, wilson
+from fedknn.protocol.messages import FollowUp
+from fedknn.protocol.runs import Ints
+
+_LEAST_IN_A_BIN = 10
+_NEWTON_STEPS = 30
+
+
+@dataclass(frozen=True)
+class Calibration:
+    what: str
+    """What is predicted, in words."""
+    about: dict[str, Any]
+    """The `class` or the `time` that it is for."""
+    slope: Figure | None
+    observed_over_expected: Figure | None
+    bins: list[dict[str, float]]
+    brier: Figure | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        figures = {"slope": self.slope, "observed_over_expected": self.observed_over_expected}
+        figures |= {"brier": self.brier} if self.brier else {}
+        return self.about | {name: each and vars(each) for name, each in figures.items()} | {"bins": self.bins}
+
+
+def of_class(name: str, shares: Floats, is_it: Mask, k: int) -> Calibration:
+    """The slope is that of a logistic regression on the shares' log odds."""
+    risks = _inside(shares, k)
+    terms = np.column_stack([np.ones(len(risks)), np.log(risks / (1 - risks))])
+
+    def derivatives(weights: Floats) -> tuple[Floats, Floats]:
+        fitted = 1 / (1 + np.exp(-terms @ weights))
+        return terms.T @ (is_it - fitted), terms.T * (fitted * (1 - fitted)) @ terms
+
+    ratio = _over(Figure(float(is_it.mean()), *wilson(float(is_it.sum()), len(is_it))), shares)
+    slope = _newton(derivatives, 2) if np.ptp(risks) and 0 < is_it.sum() < len(is_it) else None
+    return Calibration("share", {"class": name}, slope, ratio, _bins(shares, lambda rows: is_it[rows].mean()))
+
+
+def of_number(predicted: Floats, truth: Floats) -> Calibration:
+    """The slope is that of least squares."""
+    slope, spread, count = None, predicted - predicted.mean(), len(truth)
+    with np.errstate(all="ignore"):
+        if np.ptp(predicted) and count > 2:
+            value = float(spread @ truth / (spread @ spread))
+            left = truth - truth.mean() - value * spread
+            slope = _normal(value, float(left @ left / (count - 2) / (spread @ spread)))
+        mean = _normal(float(truth.mean()), float(truth.var() / max(count - 1, 1)))
+    return Calibration(
+        "mean", {}, slope, mean and _over(mean, predicted), _bins(predicted, lambda rows: truth[rows].mean())
+    )
+
+
+def of_survival(time: float, survival: Floats, truth: Sequence[FollowUp], k: int, brier: Figure) -> Calibration:
+    """Of the risk of the event by `time`. The slope is Cox's, with Breslow's ties, on the log cumulative hazard."""
+    risks, order = 1 - survival, np.argsort([-each.time for each in truth], kind="stable")
+    times = np.array([truth[row].time for row in order])
+    events = np.array([truth[row].event for row in order]) & (times <= time)
+    term = np.log(-np.log(_inside(survival, k)))[order]
+    last_at_risk = np.searchsorted(-times, -times[events], "right") - 1
+
+    def derivatives(weights: Floats) -> tuple[Floats, Floats]:
+        total, first, second = ((np.exp(weights[0] * term) * term**power).cumsum()[last_at_risk] for power in range(3))
+        mean = first / total
+        return np.array([(term[events] - mean).sum()]), np.array([[(second / total - mean**2).sum()]])
+
+    seen = Curve(truth).at(time)
+    bounds = () if seen.low is None or seen.high is None else (1 - seen.high, 1 - seen.low)
+    bins = _bins(risks, lambda rows: 1 - Curve([truth[row] for row in rows]).at(time).probability)
+    slope = _newton(derivatives, 1) if np.ptp(term) and events.any() else None
+    return Calibration(
+        f"risk by {time:g}", {"time": time}, slope, _over(Figure(1 - seen.probability, *bounds), risks), bins, brier
+    )
+
+
+def _inside(shares: Floats, k: int) -> Floats:
+    """A share of 0 or 1 has no log odds, so it is taken as half a vote from there."""
+    edge = 0.5 / max(k, 2)
+    return np.clip(shares, edge, 1 - edge)
+
+
+def _newton(derivatives: Callable[[Floats], tuple[Floats, Floats]], size: int) -> Figure | None:
+    """The last weight at the likelihood's peak.
+
+    None if there is no peak, as when the predictions separate the truth.
+    """
+    weights = np.zeros(size)
+    with np.errstate(all="ignore"):
+        for _ in range(_NEWTON_STEPS):
+            gradient, information = derivatives(weights)
+            if not np.linalg.det(information) > 1e-12:
+                break
+            step = np.linalg.solve(information, gradient)
+            weights = weights + step / max(float(np.abs(step).max()), 1)
+            if np.abs(step).max() < 1e-9:
+                return _normal(float(weights[-1]), float(np.linalg.inv(information)[-1, -1]))
+    return None
+
+
+def _normal(value: float, variance: float) -> Figure | None:
+    if not math.isfinite(value + variance):
+        return None
+    return Figure(value, value - Z * math.sqrt(variance), value + Z * math.sqrt(variance))
+
+
+def _over(observed: Figure, predicted: Floats) -> Figure | None:
+    """The predictions count as given, so the interval is that of what was observed."""
+    if not (expected := float(predicted.mean())) > 1e-200:
+        return None
+    return Figure(observed.value / expected, *(end and end / expected for end in (observed.low, observed.high)))
+
+
+def _bins(predicted: Floats, observed: Callable[[Ints], float]) -> list[dict[str, float]]:
+    """Groups of ten or more, so that none shows one patient's outcome. Equal predictions stay together."""
+    order, least = np.argsort(predicted, kind="stable"), max(_LEAST_IN_A_BIN, len(predicted) // 10)
+    cuts = [0]
+    for cut in (np.flatnonzero(np.diff(predicted[order])) + 1).tolist():
+        if min(cut - cuts[-1], len(predicted) - cut) >= least:
+            cuts.append(cut)
+    return [
+        {"points": len(rows), "predicted": float(predicted[rows].mean()), "observed": float(observed(rows))}
+        for rows in np.split(order, cuts[1:])
+    ]

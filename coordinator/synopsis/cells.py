@@ -1,0 +1,116 @@
+"""From a synopsis's noisy cells to the answer at each score.
+
+A patient's neighbours are the cells nearest to its own.
+"""
+
+import copy
+import functools
+import math
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import msgspec
+import numpy as np
+
+from coordinator.outcomes import comparison, kind_of
+from coordinator.results import Result, Results
+from coordinator.synopsis.content import Content
+from fedknn.protocol.runs import Ints
+from fedknn.schema import Schema
+from fedknn.schema.groups import group_names
+from fedknn.synopsis.layout import Floats, Layout
+from fedknn.synopsis.plan import CELLS, PORTIONS
+from fedknn.text import some
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+_WIDTH = 1.2  # cells: the standard deviation of the weights, unless they must be widened
+_LEAST_PATIENTS = 6  # times the noise on a count
+_STEPS = 8  # answers are worked out at this many places in each cell
+# For groups to be comparable, in standard deviations of the score: the widest weights, and the gap between their means.
+_WIDEST, _GAP = 1.0, 0.25
+
+
+def least_k(noise: float) -> int:
+    """The patients that weights of the usual width need. `noise` is that of `Terms`."""
+    return max(round(_LEAST_PATIENTS * 2 * noise / math.sqrt(PORTIONS[CELLS])), 10)
+
+
+class _Near(NamedTuple):
+    result: Result
+    width: float
+    centre: float
+    """The mean place of the patients that it rests on. Both are in cells."""
+
+
+class Answers:
+    """Those at `_STEPS` places in each cell. With `by` they compare the groups, and otherwise they pool them."""
+
+    def __init__(
+        self,
+        made: Content,
+        schema: Schema,
+        layout: Layout,
+        warnings: list[str],
+        too_small: bool,
+        k: int,
+        at: tuple[float, ...],
+        by: str,
+    ) -> None:
+        self._made, self._layout, self._warnings, self._too_small, self._k = made, layout, warnings, too_small, k
+        self._kind, self._privacy = kind_of(layout.outcome, at=at), msgspec.to_builtins(made.terms.guarantee)
+        cells = np.reshape(made.cells, (len(layout.groups) or 1, -1, layout.bins))
+        noise, places = made.terms.noise / math.sqrt(PORTIONS[CELLS]), np.arange(cells.shape[1] * _STEPS + 1) / _STEPS
+        self._found = [self._near(cells.sum(axis=0), noise * math.sqrt(len(cells)), at).result for at in places]
+        quarter = len(places) // 4
+        self.higher = self._kind.higher_score(vars(self._found[quarter]), vars(self._found[-quarter - 1]))
+        if by:
+            own = {name: cells[layout.groups.index(name)] for name in group_names(schema, by)}
+            near = ({name: self._near(each, noise, place) for name, each in own.items()} for place in places)
+            self._found = [self._compared(by, groups) for groups in near]
+
+    def places(self, scores: Floats) -> Ints:
+        edges = self._made.score.edges
+        ends = [2 * edges[0] - edges[1], *edges, 2 * edges[-1] - edges[-2]]
+        found: Ints = np.rint(np.interp(scores, ends, np.arange(len(ends)) * _STEPS)).astype(np.int64)
+        return found
+
+    def result(self, place: int, about: dict[str, Any]) -> Result:
+        """A copy, whose `synopsis` also says `about`."""
+        return _copied(self._found[place], about)
+
+    @functools.cached_property
+    def table(self) -> "pa.Table":
+        return Results(self._found).to_arrow()
+
+    def _near(self, cells: Floats, noise: float, place: float) -> _Near:
+        patients, middles, k = self._layout.patients(cells), np.arange(len(cells)) + 0.5, self._k
+        for width in _WIDTH * 1.1 ** np.arange(60):
+            weights = np.exp(-(((middles - place) / width) ** 2) / 2)
+            weights *= weights.sum() / (weights @ weights)  # so that the sums count as many equal votes would
+            count, error = weights @ patients, noise * math.sqrt(weights @ weights)
+            if count >= max(k, _LEAST_PATIENTS * error):
+                break
+        fields = self._kind.from_bins(self._layout, weights @ cells, error)
+        notes = [*self._warnings, *fields.get("warnings", ())]
+        notes += [f"The synopsis holds fewer than {k:,} patients."] * bool(count < k > least_k(self._made.terms.noise))
+        fields |= {"warnings": notes, "conclusive": fields["conclusive"] and not self._too_small}
+        about = {"patients": max(round(count), 0)}
+        result = Result(**fields, privacy=self._privacy, complete=self._made.terms.complete, synopsis=about)
+        return _Near(result, width, weights @ (patients * middles) / max(count, 1))
+
+    def _compared(self, by: str, groups: dict[str, _Near]) -> Result:
+        edges, centres = self._made.score.edges, [each.centre for each in groups.values()]
+        cell = edges[1] - edges[0]
+        few = [name for name, each in groups.items() if each.width * cell > _WIDEST or self._too_small]
+        widest = max(groups, key=lambda name: groups[name].width)
+        obstacles = [comparison.TOO_FEW.format(some(few or [widest]))] * bool(few or np.ptp(centres) * cell > _GAP)
+        return comparison.compare(by, {name: each.result for name, each in groups.items()}, self._kind, obstacles)
+
+
+def _copied(result: Result, about: dict[str, Any]) -> Result:
+    fields: dict[str, Any] = {name: copy.copy(value) for name, value in vars(result).items()}
+    groups = result.groups and {name: _copied(each, about) for name, each in result.groups.items()}
+    patients = sum((each.synopsis or {})["patients"] for each in (result.groups or {"": result}).values())
+    fields.update(groups=groups, synopsis=about | {"patients": patients})
+    return Result(**fields)

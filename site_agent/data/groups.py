@@ -1,0 +1,21 @@
+"""Which group each row is in, when patients are compared by a category."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fedknn.schema import groups
+from site_agent.data.dataset import Dataset
+
+
+def places(dataset: Dataset, by: str) -> NDArray[np.float64]:
+    """Each row's place among the sorted values of that feature or outcome. NaN if it has none."""
+    grouped = groups.grouping(dataset.schema, by)
+    if groups.is_feature(dataset.schema, grouped):
+        own, codes = dataset.values[dataset.schema.offsets[grouped.name]], dataset.codes[grouped.name]
+    else:
+        outcome = dataset.outcome(grouped.name)
+        own, codes = outcome.values, {name: code for code, name in enumerate(outcome.classes)}
+    found = np.full(len(dataset), np.nan)
+    for place, name in enumerate(sorted(grouped.values or ())):
+        found[own == codes[name]] = place
+    return found

@@ -1,0 +1,56 @@
+"""Calibration, against R's glm, lm, coxph and survfit."""
+
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from coordinator.outcomes import calibration
+from coordinator.outcomes.figures import Figure
+from fedknn.protocol.messages import FollowUp
+from tests.support import treated
+
+R = """
+library(survival); d <- read.csv(file("stdin")); shown <- function(fit, at) c(coef(fit)[at], confint.default(fit)[at, ])
+cox <- coxph(Surv(pmin(days, 365), dead & days <= 365) ~ log(-log(alive)), d, ties = "breslow")
+seen <- summary(survfit(Surv(days, dead) ~ 1, d), times = 365)$surv
+cat(format(digits = 12, c(shown(glm(fate == "ill" ~ qlogis(risk), binomial, d), 2), shown(lm(stay ~ mean, d), 2),
+  shown(cox, 1), (1 - seen) / mean(1 - d$alive))))
+"""
+
+
+def figures():
+    rows = treated.patients(300).round({"days": -1})
+    rows = rows.assign(risk=0.5 + 0.1 * rows.severity, mean=19 + 2 * rows.severity)
+    rows = rows.assign(alive=treated.survival(rows.severity / 2, 0, 365))
+    truth = list(map(FollowUp, rows.days, rows.dead == 1))
+    return rows, [
+        calibration.of_class("ill", rows.risk.to_numpy(), (rows.fate == "ill").to_numpy(), 100),
+        calibration.of_number(rows["mean"].to_numpy(), rows.stay.to_numpy()),
+        calibration.of_survival(365, rows.alive.to_numpy(), truth, 100, Figure(0)),
+    ]
+
+
+@pytest.mark.slow
+def test_slopes_and_ratios_are_r_s():
+    rows, found = figures()
+    said = subprocess.run(["Rscript", "-e", R], input=rows.to_csv(), capture_output=True, text=True, check=True).stdout
+    ours = [number for each in found for number in vars(each.slope).values()] + [found[2].observed_over_expected.value]
+    assert ours == pytest.approx(list(map(float, said.split())), rel=1e-4)
+
+
+def test_bins_hold_every_point_and_at_least_ten_each():
+    rows, (of_class, *_) = figures()
+    bins = pd.DataFrame(of_class.bins)
+    assert bins.points.sum() == 300 and bins.points.min() >= 10
+    ratio = bins.points @ bins.observed / (bins.points @ bins.predicted)
+    assert (
+        of_class.observed_over_expected.value == pytest.approx(ratio) == (rows.fate == "ill").mean() / rows.risk.mean()
+    )
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("shares", [[0.5] * 4, [0, 0, 1, 1], [0.0] * 4])
+def test_there_is_no_slope_without_a_spread_or_with_a_perfect_split(shares):
+    assert calibration.of_class("ill", np.array(shares, float), np.array([0, 0, 1, 1], bool), 5).slope is None
