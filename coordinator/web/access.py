@@ -1,13 +1,15 @@
 """Who may ask. Every request passes here first, and every response leaves through here."""
 
 import hmac
+import html
 import re
 import secrets
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from urllib.parse import unquote
 
 from starlette.datastructures import MutableHeaders
 from starlette.requests import Request
-from starlette.responses import PlainTextResponse, RedirectResponse, Response
+from starlette.responses import HTMLResponse, RedirectResponse, Response
 from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from coordinator.web import problems
@@ -18,7 +20,7 @@ _HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]+))(?::([0-9]{1,5}))?")
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
-        "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'"
+        "base-uri 'none'; form-action 'self'; frame-ancestors 'none'; require-trusted-types-for 'script'"
     ),
     "Cache-Control": "no-store",
     "Referrer-Policy": "no-referrer",
@@ -26,10 +28,19 @@ _HEADERS = {
     "Cross-Origin-Opener-Policy": "same-origin",
     "Cross-Origin-Resource-Policy": "same-origin",
 }
+_CHALLENGE = {"WWW-Authenticate": "Bearer"}
+_SIGN_IN = """
+<p>The server prints a new link each time it starts. Open the latest one, or enter the token.</p>
+<form action="/"><label>Token <input name="token" type="password" autofocus></label> <button>Sign in</button></form>
+"""
 
 
 class Guard:
-    def __init__(self, app: ASGIApp, token: str, hosts: Iterable[str], *, behind_proxy: bool) -> None:
+    def __init__(
+        self, app: ASGIApp, token: str, ticket: str | None, hosts: Iterable[str], *, behind_proxy: bool
+    ) -> None:
+        """A `ticket` stands in for the token in a link, for one browser."""
+        self._ticket, self._ticket_used = ticket, False
         self._app, self._token, self._behind_proxy = app, token, behind_proxy
         self._hosts = {*LOOPBACK_NAMES, *(host.lower() for host in hosts)}
         # Browsers send a cookie to every port of a host. So it is not the token, and it ends with this process.
@@ -47,7 +58,9 @@ class Guard:
         except Rejected as error:
             handler = problems.respond(error)
             if request.headers.get("sec-fetch-dest") == "document":  # a person is reading
-                handler = PlainTextResponse(str(error), error.status, error.headers)
+                handler = _document(
+                    f"<p>{html.escape(str(error))}</p>{_SIGN_IN * (error.status == 401)}", error.status, error.headers
+                )
         await handler(scope, receive, send_with_policy)
 
     def _admit(self, request: Request) -> ASGIApp:
@@ -63,8 +76,9 @@ class Guard:
             raise Rejected(403, "Only this server's own page may ask from a browser.")
         # 3. The token, in the link or in a header.
         cookie = f"fedknn-{host[3] or 'web'}"
-        if request.method == "GET" and request.scope["path"] == "/" and "token" in request.query_params:
-            _require(request.query_params["token"], self._token)
+        link = re.search("(?:^|&)token=(.*)", request.scope["query_string"].decode("latin-1"))
+        if request.method == "GET" and request.scope["path"] == "/" and link:
+            self._check_link(link[1], request.cookies.get(cookie, ""))
             return self._sign_in(request, cookie)
         if "authorization" in headers:
             kind, _, token = headers["authorization"].partition(" ")
@@ -77,19 +91,34 @@ class Guard:
             raise Rejected(403, "The cookie serves only this server's own page. Send the token as Authorization.")
         return self._app
 
+    def _check_link(self, written: str, session: str) -> None:
+        """People paste a token into a link as it is, and a form encodes it."""
+        if self._ticket and _same(written, self._ticket):
+            if self._ticket_used and not _same(session, self._session):
+                raise Rejected(401, "This link has been used, and it works only once.", _CHALLENGE)
+            self._ticket_used = True
+        elif not any(_same(each, self._token) for each in (written, unquote(written), unquote(written.split("&")[0]))):
+            raise Rejected(401, "This link's token is wrong, or is from before the server was restarted.", _CHALLENGE)
+
     def _sign_in(self, request: Request, cookie: str) -> Response:
         scheme = request.headers.get("x-forwarded-proto") if self._behind_proxy else None
         secure = "https" in (scheme, request.scope["scheme"])
-        response = RedirectResponse("/", 303)
+        response: Response = RedirectResponse("/", 303)
+        if request.headers.get("sec-fetch-site") == "cross-site":  # a redirect would be too, and get no strict cookie
+            response = _document('<meta http-equiv="refresh" content="0; url=/"><a href="/">Go on</a>')
         response.set_cookie(cookie, self._session, httponly=True, samesite="strict", secure=secure)
         return response
 
 
+def _same(given: str, secret: str) -> bool:
+    return hmac.compare_digest(given.encode(errors="replace"), secret.encode())
+
+
 def _require(given: str, secret: str) -> None:
-    if not hmac.compare_digest(given.encode(errors="replace"), secret.encode()):
-        raise Rejected(
-            401,
-            "This needs the token. Paste the link that `coordinator web` printed into the address bar, "
-            "or send the header Authorization: Bearer TOKEN.",
-            {"WWW-Authenticate": "Bearer"},
-        )
+    if not _same(given, secret):
+        raise Rejected(401, "This needs the token. A program sends it as Authorization: Bearer TOKEN.", _CHALLENGE)
+
+
+def _document(body: str, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>Similar patients</title>'
+    return HTMLResponse(f'<!doctype html><html lang="en">{head}{body}</html>', status, headers)

@@ -1,13 +1,12 @@
 """The routes, and the bounds on the work that they do."""
 
-import io
 import json
-from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
+from functools import partial
 from importlib import resources
 from pathlib import PurePath
-from typing import Any
+from typing import TypeVar
 
 import anyio
 from starlette.concurrency import iterate_in_threadpool, run_in_threadpool
@@ -18,12 +17,14 @@ from starlette.routing import Route, Router
 from starlette.types import Receive, Scope, Send
 
 from coordinator.asker import Asker
-from coordinator.predicting.table import Predictions, Record
-from coordinator.web import bodies, documents, problems
+from coordinator.predicting.table import Record
+from coordinator.web import bodies, choices, documents, problems, runs
 from coordinator.web.problems import Rejected, as_json
+from coordinator.web.uploads import Outline
 from fedknn import limits
 from fedknn.errors import FedknnError, InputError
-from fedknn.tables.writing import write_csv
+
+T = TypeVar("T")
 
 MAX_REQUESTS = 64
 MAX_TABLES = 4
@@ -33,6 +34,7 @@ MAX_NEIGHBORS = 1_000_000
 """Rows times k, in a reply that is held whole."""
 BODY_SECONDS = 60.0
 
+_WORKBOOK = "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet"
 _MEDIA_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript", ".svg": "image/svg+xml"}
 
 
@@ -41,6 +43,7 @@ class Api:
 
     def __init__(self, asker: Asker) -> None:
         self._asker = asker
+        self._runs = runs.Runs(asker)
         self._requests = 0
         self._tables = anyio.Semaphore(MAX_TABLES)
         routes = [
@@ -50,6 +53,10 @@ class Api:
             Route("/v1/status", self._status),
             Route("/v1/schema", _fixed(as_json(documents.schema(asker)))),
             Route("/openapi.json", _fixed(as_json(documents.openapi()))),
+            Route("/page/state", self._state),
+            Route("/page/scales", self._scales, methods=["POST"]),
+            Route("/page/outline", self._outline, methods=["POST"]),
+            Route("/page/workbook/{rows:int}", _Sending(self._workbook), methods=["POST"]),
             Route("/page/predict", _Sending(self._predict_with_progress), methods=["POST"]),
         ]
         for file in (resources.files(__package__) / "page").iterdir():
@@ -78,6 +85,9 @@ class Api:
         finally:
             self._requests -= 1
 
+    def close(self) -> None:
+        self._runs.close()
+
     async def _query(self, request: Request) -> Response:
         content = await _body(request, MAX_QUERY_BYTES)
         return await run_in_threadpool(lambda: as_json(bodies.query(self._asker, content).to_dict()))
@@ -90,7 +100,7 @@ class Api:
         return as_json(await run_in_threadpool(self._asker.status))
 
     async def _predict(self, request: Request, send: Send) -> None:
-        async with self._table(request) as table:
+        async with self._table(request, partial(bodies.predictions, self._asker)) as table:
             if len(table.points) * table.options.k > MAX_NEIGHBORS:
                 raise Rejected(413, f"Rows times k may be at most {MAX_NEIGHBORS:,}. Send fewer rows at a time.")
             records: list[Record] = []
@@ -109,21 +119,26 @@ class Api:
                 response = await run_in_threadpool(as_json, records)
             await response(request.scope, request.receive, send)
 
+    async def _state(self, _: Request) -> Response:
+        return as_json(await run_in_threadpool(choices.state, self._asker))
+
+    async def _scales(self, request: Request) -> Response:
+        content = bodies.file_in(bodies.parse(await _body(request, MAX_QUERY_BYTES), runs.BODY))
+        return as_json(await run_in_threadpool(choices.scales, content, self._asker.schema))
+
+    async def _outline(self, request: Request) -> Response:
+        def read(content: bytes) -> Outline:
+            return bodies.upload(bodies.parse(content, runs.BODY), self._asker.schema).outline()
+
+        async with self._table(request, read) as outline:
+            return as_json(outline)
+
     async def _predict_with_progress(self, request: Request, send: Send) -> None:
-        """For the page: JSON lines, each with the next piece of the CSV file."""
+        """For the page: a JSON line for each step."""
 
-        async def steps(table: Predictions) -> AsyncIterator[dict[str, Any]]:
-            columns = list(await run_in_threadpool(table.columns))
-
-            def piece(records: list[Record]) -> dict[str, Any]:
-                file = io.StringIO()
-                write_csv(file, columns, map(table.row, records), header=not records)
-                warnings = Counter(warning for record in records for warning in record["warnings"])
-                return {"done": len(records), "csv": file.getvalue(), "warnings": list(warnings.items())}
-
-            yield piece([]) | {"rows": len(table.points), "notes": table.notes}
+        async def steps(run: runs.Run) -> AsyncIterator[runs.Step]:
             try:
-                async for step in iterate_in_threadpool(map(piece, table.batches())):
+                async for step in iterate_in_threadpool(run.steps()):
                     yield step
                     if await request.is_disconnected():
                         return
@@ -131,16 +146,21 @@ class Api:
                 status, body = problems.explain(error)
                 yield body | {"status": status}
 
-        async with self._table(request) as table:
-            lines = (json.dumps(step) + "\n" async for step in steps(table))
+        async with self._table(request, self._runs.read) as run:
+            lines = (json.dumps(step) + "\n" async for step in steps(run))
             response = StreamingResponse(lines, headers={"X-Accel-Buffering": "no"}, media_type="application/x-ndjson")
             await response.stream_response(send)
 
+    async def _workbook(self, request: Request, send: Send) -> None:
+        async with self._table(request, self._runs.read) as run:
+            content = await run_in_threadpool(run.workbook, request.path_params["rows"])
+            await Response(content, media_type=_WORKBOOK)(request.scope, request.receive, send)
+
     @asynccontextmanager
-    async def _table(self, request: Request) -> AsyncIterator[Predictions]:
+    async def _table(self, request: Request, read: Callable[[bytes], T]) -> AsyncIterator[T]:
         """Tables take turns from before they are read until their reply is sent, which bounds the memory they hold."""
         async with self._tables:
-            yield await run_in_threadpool(bodies.predictions, self._asker, await _body(request, MAX_TABLE_BYTES))
+            yield await run_in_threadpool(read, await _body(request, MAX_TABLE_BYTES))
 
 
 class _Sending:

@@ -1,24 +1,24 @@
 """From a request's JSON to a checked question. Nothing in it can name a file."""
 
+import base64
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
-from typing import Any, cast
+from typing import Annotated, Any, cast
 
 import msgspec
 
 from coordinator.asker import Asker
-from coordinator.options import TYPES, Keywords
-from coordinator.predicting.table import Predictions, wanted_columns
+from coordinator.options import TYPES, Keywords, Options
+from coordinator.predicting.table import Predictions
 from coordinator.results import Result
-from coordinator.web.problems import Rejected
+from coordinator.web.uploads import Upload, check_rows
 from fedknn import text
 from fedknn.errors import InputError
 from fedknn.schema import Schema, points
 from fedknn.tables.base import matches
-from fedknn.tables.opening import open_content
 from fedknn.tables.options import TableOptions
 
-MAX_ROWS = 100_000
+Base64 = Annotated[str, msgspec.Meta(extra_json_schema={"contentEncoding": "base64"})]
 
 OPTIONS: dict[str, Any] = {"k": int} | TYPES | {"scales": dict[str, float]}
 READING: dict[str, Any] = {
@@ -26,7 +26,7 @@ READING: dict[str, Any] = {
     for name in ("header", "encoding", "delimiter", "decimal", "sheet", "row_names")
 }
 QUERY: dict[str, Any] = {"point": msgspec.Raw} | OPTIONS
-PREDICT: dict[str, Any] = {"points": msgspec.Raw, "table": bytes, "id_column": str} | OPTIONS | READING
+PREDICT: dict[str, Any] = {"points": msgspec.Raw, "table": Base64, "id_column": str} | OPTIONS | READING
 DESCRIBE: dict[str, Any] = {"min_sites": int, "timeout": float}
 
 _DEFAULT_K = 10
@@ -50,22 +50,35 @@ def predictions(asker: Asker, content: bytes) -> Predictions:
     given, schema = parse(content, PREDICT), asker.schema
     if ("points" in given) == ("table" in given):
         raise InputError("The body needs either `points`, a list of them, or `table`, a file's content in base64.")
-    options = asker._options(given.get("k", _DEFAULT_K), _keywords(given))
-    id_column, reading = given.get("id_column"), {name: given[name] for name in READING if name in given}
+    options, id_column = options_of(asker, given), given.get("id_column") or None
     if "table" in given:
-        source = open_content(
-            "The table", given["table"], TableOptions(**reading), wanted_columns(schema, options, id_column)
-        )
-        _check_rows(source.rows)
-        return Predictions.read(asker, options, source, id_column)
+        read = upload(given, schema).rows(options.used(schema), id_column)
+        return Predictions(asker, options, read.points, read.id_column, read.ids)
+    reading = [name for name in READING if name in given]
     if reading:
-        raise InputError(f"`{next(iter(reading))}` says how to read a `table`, and does not apply to `points`.")
+        raise InputError(f"`{reading[0]}` says how to read a `table`, and does not apply to `points`.")
     rows = points.parse_json(bytes(given["points"]), "`points`")
     if not isinstance(rows, list):
         raise InputError("`points` must be a list, with an object or an array for each point.")
-    _check_rows(len(rows))
+    check_rows(len(rows))
     checked = points.from_rows(rows, schema, used=options.used(schema))
     return Predictions(asker, options, checked, *_carried(rows, id_column, schema))
+
+
+def options_of(asker: Asker, given: Mapping[str, Any]) -> Options:
+    return asker._options(given.get("k", _DEFAULT_K), _keywords(given))
+
+
+def upload(given: Mapping[str, Any], schema: Schema) -> Upload:
+    return Upload(file_in(given), TableOptions(**{name: given[name] for name in READING if name in given}), schema)
+
+
+def file_in(given: Mapping[str, Any]) -> bytes:
+    """R and the `base64` command break their lines."""
+    try:
+        return base64.b64decode(given["table"].encode("ascii").translate(None, b" \t\r\n"), validate=True)
+    except (KeyError, ValueError):
+        raise InputError("`table` is not valid: it must be a file's content in base64.", option="table") from None
 
 
 def parse(content: bytes, kinds: Mapping[str, Any]) -> dict[str, Any]:
@@ -109,11 +122,6 @@ def _faulty_features(point: object, schema: Schema) -> dict[str, str]:
                 if "feature" in error.facts:
                     found[feature.name] = error.facts["reason"]
     return found
-
-
-def _check_rows(count: int) -> None:
-    if count > MAX_ROWS:
-        raise Rejected(413, f"There are {count:,} rows, and the limit is {MAX_ROWS:,}. Use `coordinator predict`.")
 
 
 def _carried(rows: Sequence[object], id_column: str | None, schema: Schema) -> tuple[str | None, list[Any]]:

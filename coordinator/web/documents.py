@@ -9,10 +9,11 @@ import msgspec
 from coordinator.asker import Asker
 from coordinator.results import Result, Status
 from coordinator.statistics.description import Description
-from coordinator.web import bodies
+from coordinator.web import bodies, problems
 from fedknn.schema import Column, Outcome
 
 _REFERENCE = "#/components/schemas/{name}"
+_NULL = {"type": "null"}
 _POINT = {"type": ["object", "array"], "description": "By feature name, or in schema order. null leaves a feature out."}
 _ERRORS = {
     "400": "Bad input",
@@ -32,7 +33,8 @@ def schema(asker: Asker) -> dict[str, Any]:
         "id": agreed.id,
         "label": outcomes[0].name,
         "features": [
-            _shown(each) | {"scale": each.scale, "size": each.size, "range": each.range} for each in usual.used(agreed)
+            _shown(each) | {"scale": each.scale, "size": each.size, "comparisons": each.form.comparisons}
+            for each in usual.used(agreed)
         ],
         "outcomes": list(map(_outcome, outcomes)),
     }
@@ -40,12 +42,13 @@ def schema(asker: Asker) -> dict[str, Any]:
 
 def _shown(column: Column) -> dict[str, Any]:
     values = None if column.values is None else list(column.values)
-    described = {name: getattr(column, name) for name in ("name", "kind", "title", "unit")}
+    described = {name: getattr(column, name) for name in ("name", "kind", "title", "unit", "range", "usual")}
     return described | {"values": values, "codes": column.values}
 
 
 def _outcome(outcome: Outcome) -> dict[str, Any]:
-    return _shown(outcome.column) | {"name": outcome.name, "kind": outcome.kind, "private": not outcome.why_not_private}
+    own = {"name": outcome.name, "kind": outcome.kind, "private": not outcome.why_not_private}
+    return _shown(outcome.column) | own | {"event": outcome.event and outcome.event.name}
 
 
 def openapi() -> dict[str, Any]:
@@ -58,11 +61,14 @@ def openapi() -> dict[str, Any]:
     components["Error"] = {
         "type": "object",
         "required": ["error"],
-        "properties": {"error": {"type": "string"}, "features": messages, "options": messages, "results": results},
+        "properties": {"error": {"type": "string"}, "code": {"type": "string"}, "options": messages, "results": results}
+        | {name: msgspec.json.schema(kind) for name, kind in problems.FACTS.items()},
     }
-    query = _body(bodies.QUERY, point=_POINT) | {"required": ["point"]}
+    components["CurvePoint"]["required"] = ["time", "probability", "at_risk"]  # where there is no band, it is left out
+    query: dict[str, Any] = _body(bodies.QUERY, point=_POINT) | {"required": ["point"]}
+    query["properties"]["point"] = _POINT
     predict = _body(bodies.PREDICT, points={"type": "array", "items": _POINT})
-    predict["oneOf"] = [{"required": ["points"]}, {"required": ["table"]}]
+    predict["oneOf"] = [{"required": [name], "properties": {name: {"not": _NULL}}} for name in ("points", "table")]
     describe = _operation("describe", "Counts, means and standard deviations", description)
     describe["get"]["parameters"] = [
         {"name": name, "in": "query", "schema": msgspec.json.schema(kind)} for name, kind in bodies.DESCRIBE.items()
@@ -83,7 +89,10 @@ def openapi() -> dict[str, Any]:
 
 
 def _body(kinds: Mapping[str, Any], **described: object) -> dict[str, Any]:
-    properties = {name: described.get(name) or msgspec.json.schema(kind) for name, kind in kinds.items()}
+    """A key that is null counts as absent."""
+    properties = {
+        name: {"anyOf": [described.get(name) or msgspec.json.schema(kind), _NULL]} for name, kind in kinds.items()
+    }
     return {"type": "object", "properties": properties, "additionalProperties": False}
 
 

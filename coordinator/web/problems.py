@@ -11,6 +11,15 @@ from fedknn.cli import note
 from fedknn.errors import FedknnError
 
 _BY_EXIT_STATUS = {2: 400, 3: 403, 4: 503}
+FACTS: dict[str, Any] = {
+    "features": dict[str, str],
+    "members": list[str],
+    "minimum": int,
+    "maximum": int,
+    "sheets": list[str],
+    "site_rule": str,
+}
+"""Those of an error's facts that a caller is given."""
 
 
 class Rejected(FedknnError):
@@ -19,6 +28,9 @@ class Rejected(FedknnError):
     def __init__(self, status: int, message: str, headers: Mapping[str, str] | None = None) -> None:
         super().__init__(message)
         self.status, self.headers = status, headers
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Rejected, (self.status, str(self), self.headers)
 
 
 def as_json(content: object, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:
@@ -37,9 +49,8 @@ def explain(error: Exception) -> tuple[int, dict[str, Any]]:
     body = {
         "error": message + "." * message[-1:].isalnum(),
         "code": error.code,
-        "features": error.facts.get("features"),
         "options": option and {option: message},
-    }
+    } | {name: error.facts.get(name) for name in FACTS}
     return status, {name: value for name, value in body.items() if value}
 
 

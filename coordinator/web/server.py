@@ -7,6 +7,7 @@ import secrets
 import socket
 import ssl
 from collections.abc import Sequence
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 import uvicorn
@@ -14,6 +15,7 @@ import uvicorn
 from coordinator.asker import Asker
 from coordinator.web.access import Guard
 from coordinator.web.api import Api
+from coordinator.web.connections import Listener
 from fedknn.addresses import split_address
 from fedknn.errors import InputError
 
@@ -48,21 +50,24 @@ class Server:
         self.token = self._given_token or secrets.token_urlsafe(32)
         if len(self.token) < _LEAST_TOKEN and (behind_proxy or not local):
             raise InputError(f"{TOKEN_VARIABLE} needs {_LEAST_TOKEN} characters or more where others can reach it.")
+        self._ticket = secrets.token_urlsafe(32) if self._given_token else None
+        self._closing = ExitStack()
         self._socket = _bind(self._host, self._port)
 
     @property
     def link(self) -> str:
-        """With the token, unless the user chose it: that one outlives this process, and the link may be logged."""
+        """A token that the user chose outlives this process, and the link may be logged. So that link works once."""
         host = next(iter(self._hosts), "localhost" if _is_wildcard(self._host) else self._host)
         host = f"[{host}]" if ":" in host else host
         proxied = self._behind_proxy and self._hosts
         address = f"https://{host}" if proxied else f"http{'s' if self._certificate else ''}://{host}:{self._port}"
-        return f"{address}/?token={f'${TOKEN_VARIABLE}' if self._given_token else self.token}"
+        return f"{address}/?token={self._ticket or self.token}"
 
     def prepare(self, asker: Asker) -> uvicorn.Server:
         hosts = self._hosts + ([] if _is_wildcard(self._host) else [self._host])
+        api = self._socket.watching(self._closing.enter_context(closing(Api(asker))))
         config = uvicorn.Config(
-            Guard(Api(asker), self.token, hosts, behind_proxy=self._behind_proxy),
+            Guard(api, self.token, self._ticket, hosts, behind_proxy=self._behind_proxy),
             ssl_certfile=self._certificate,
             ssl_keyfile=self._key,
             access_log=False,  # the link holds the token
@@ -81,7 +86,7 @@ class Server:
 
     def run(self, running: uvicorn.Server) -> None:
         """Until a signal comes, or `running.should_exit` is set."""
-        with self._socket:
+        with self._socket, self._closing:
             running.run([self._socket])
 
 
@@ -114,11 +119,11 @@ def _check_tls(certificate: Path | None, key: Path | None) -> None:
             raise InputError(f"Cannot use {certificate} with {key}. {cause or error.strerror}.") from None
 
 
-def _bind(host: str, port: int) -> socket.socket:
+def _bind(host: str, port: int) -> Listener:
     try:
         listener = socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
     except OSError as error:
         cause = (error.strerror or "").partition(" (while")[0]
         raise InputError(f"Cannot listen on {host}:{port}: {cause}. Choose another address with --listen.") from None
     listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)  # or each reply's body waits 40 ms behind its head
-    return listener
+    return Listener(listener)

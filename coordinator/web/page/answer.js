@@ -1,44 +1,60 @@
 // A result, in words and as a plot. Every estimate is the server's; this only reads them out.
 
 import { fill, html, notice } from "./dom.js";
+import { plain } from "./plain.js";
 import * as plots from "./plots.js";
 import { count, listed, number, percent, rounded, titleOf, withUnit } from "./words.js";
 
 const MOST_CLASSES = 12;
-
+const DURATION = /^(second|minute|hour|day|night|week|month|year)/i;
+const NO_EVENT = /surviv|^(status|event|time|outcome|censor.*|os|[dpr]fs)$/i;
 const headline = (...parts) => html("p", { class: "headline" }, ...parts);
 const aside = (...parts) => html("p", { class: "sure" }, ...parts);
 const strong = (content) => html("strong", {}, html("bdi", {}, content));
 const between = (low, high) => `${percent(low)} to ${percent(high)}`;
 
-/** `asked` has the `outcome`, `k` and the `patient` in words. */
+/** `asked` has what `Question.describe` gives, and the `patient` in words. */
 export function answer(result, asked) {
-  const { outcome } = asked;
+  const { outcome, patient, conditions, scales } = asked;
+  const { synopsis } = result;
   const found = result.prediction != null || result.neighbors?.length > 0 || result.survival?.length > 0;
+  const unknown = `${patient.unknown} of the ${patient.of} values ${patient.unknown === 1 ? "was" : "were"} unknown. `;
   return [
     html("h2", {}, titleOf(outcome)),
     cautions(result),
     found ? { category, number: quantity, survival }[outcome.kind](result, asked) : headline("There is no answer."),
-    html("dl", {},
-      html("dt", {}, "Asked about"), html("dd", {}, asked.patient),
-      html("dt", {}, "Disclosed"), html("dd", {}, disclosed(result)),
-      found && [html("dt", {}, "Bear in mind"), html("dd", {},
-        "This is no diagnosis. The interval covers chance, not how these patients differ from yours.")]),
+    synopsis && aside(synopsis.note),
+    html("dl", {}, [
+      ["Asked about", [patient.unknown > 0 && html("strong", {}, unknown), patient.given]],
+      ["Only those with", conditions.join(" · ")],
+      ["Scales", scales],
+      ["What moved it", synopsis && movedBy(synopsis, patient.titles)],
+      ["Disclosed", disclosed(result)],
+      ["Bear in mind", found && "This is no diagnosis. The interval covers chance, not how these patients differ from yours."],
+    ].map(([term, words]) => words && [html("dt", {}, term), html("dd", {}, words)])),
   ];
 }
 
-function cautions({ complete, sites, standard_error: noise, tie, warnings }) {
+function cautions({ complete, sites, standard_error: noise, votes, tie, warnings }) {
   const absent = Object.entries(sites ?? {}).filter(([, state]) => state !== "ok").map(([name]) => name);
   const aboutSites = (warning) => !complete && warning.startsWith("Incomplete answer");
   const reasons = warnings.filter(aboutSites).map((each) => each.replace(/^Incomplete answer\. |^.*/, ""));
   return [
     !complete && notice("warning", `Incomplete: without ${listed(absent) || "some sites"}.`,
-      "Their patients are left out. ", reasons.join(" ")),
-    noise != null && notice("warning", "These counts are noisy.",
+      "Their patients are left out. ", plain(reasons.join(" "))),
+    noise != null && Object.keys(votes).length > 0 && notice("warning", "These counts are noisy.",
       `To protect patients, each is off by about ${rounded(noise)} (its standard error), and may be off by twice that.`),
-    warnings.filter((each) => !aboutSites(each)).map((each) => notice("warning", "Warning.", each)),
+    warnings.filter((each) => !aboutSites(each)).map((each) => notice("warning", "Warning.", plain(each))),
     tie && notice("warning", "A tie.", "The leading outcomes have equal votes."),
   ];
+}
+
+const inconclusive = (words) => [headline(words), aside("This noisy answer is not conclusive. The warning above says why.")];
+
+function movedBy({ moved_by: parts, higher_means: higher }, titles) {
+  const named = (sign) => listed(Object.keys(parts).filter((name) => Math.sign(parts[name]) === sign).map((name) => titles.get(name)));
+  const sentences = [named(1) && `Toward ${higher}: ${named(1)}.`, named(-1) && `Away from ${higher}: ${named(-1)}.`].filter(Boolean);
+  return sentences.length ? `${sentences.join(" ")} The strongest come first.` : "No value moved this patient from the average.";
 }
 
 function category({ votes, intervals, prediction, standard_error: noise, conclusive, tie }) {
@@ -53,7 +69,7 @@ function category({ votes, intervals, prediction, standard_error: noise, conclus
   const swamped = noisy && !conclusive;
   return [
     swamped
-      ? [headline("No outcome stands out."), aside("These noisy votes are not conclusive. The warning above says why.")]
+      ? inconclusive("No outcome stands out.")
       : [headline(patients, " had the outcome ", strong(prediction), "."),
         aside(`That is ${percent(first.share)}, with a 95% interval of ${between(...first.interval)}.`)],
     plots.votes(classes.slice(0, MOST_CLASSES), noisy, !swamped && !tie),
@@ -62,28 +78,46 @@ function category({ votes, intervals, prediction, standard_error: noise, conclus
 }
 
 /** A hub says only whether it found fewer than k. */
-function group({ neighbors, warnings }, k) {
+function group({ neighbors, warnings, synopsis }, k) {
+  if (synopsis) return `about ${count(synopsis.patients, "similar patient")}`;
   const fewer = warnings.some((warning) => warning.startsWith("Fewer than"));
   return `${fewer ? "fewer than " : ""}${count(neighbors?.length ?? k, "similar patient")}`;
 }
 
 function quantity(result, { outcome, k }) {
-  const { prediction, interval, neighbors } = result;
+  if (result.conclusive === false) return inconclusive("There is no reliable estimate.");
+  const { prediction, neighbors } = result;
   const values = (neighbors ?? []).map((each) => each.label).sort((a, b) => a - b);
+  const interval = possible(result, outcome);
+  const without = result.interval ? "These patients are too few for a useful interval. " : "It comes without an interval. ";
   const range = (low, high) => withUnit(`${rounded(low)} to ${rounded(high)}`, outcome);
   const axis = titleOf(outcome) + (outcome.unit ? ` (${outcome.unit})` : "");
   return [
     headline(`Among ${group(result, k)}, the mean was `, strong(withUnit(rounded(prediction), outcome)), "."),
     aside(
-      interval ? `The mean's 95% interval is ${range(...interval)}. ` : "It comes without an interval. ",
+      interval ? `The mean's 95% interval is ${range(...interval)}. ` : without,
       values.length > 1 && `Single patients ranged from ${range(values[0], values.at(-1))}.`),
     (values.length > 0 || interval) && plots.spread(values, prediction, interval, axis),
   ];
 }
 
-function curveOf({ survival: points, neighbors }) {
+/** The mean's interval, cut to the values that the outcome can have. None if it has no width, or goes below zero unlike any patient. */
+export function possible({ interval, neighbors }, { range, unit }) {
+  if (!interval) return null;
+  const [least, most] = range ?? [-Infinity, Infinity];
+  const [low, high] = interval;
+  const unsigned = neighbors ? neighbors.every((each) => each.label >= 0) : low + high >= 0 && DURATION.test(unit);
+  if (low === high || (!range && low < 0 && unsigned)) return null;
+  const mean = (low + high) / 2; // a site's rows may lie outside the range
+  return [Math.max(low, Math.min(least, mean)), Math.min(high, Math.max(most, mean))];
+}
+
+/** The outcome's own name often says what happened. Otherwise its column of events may. */
+export const eventOf = (outcome) => `“${[outcome.name, outcome.event].find((name) => !NO_EVENT.test(name)) ?? titleOf(outcome)}”`;
+
+export function curveOf({ survival: points, neighbors }) {
   const times = (neighbors ?? []).map((each) => each.label);
-  const level = (time) => points.findLast((point) => point.time <= time) ?? { probability: 1, low: 1, high: 1 };
+  const level = (time) => points.findLast((point) => point.time <= time) ?? { probability: 1 };
   return {
     points,
     level,
@@ -102,13 +136,14 @@ function landmarks(end, unit) {
 }
 
 function survival(result, { outcome, k }) {
+  if (result.conclusive === false) return inconclusive("There is no reliable estimate.");
   const curve = curveOf(result);
   const times = curve.onGrid ? curve.points.map((point) => point.time) : landmarks(curve.end, outcome.unit);
   const when = (time) => withUnit(number(time), { unit: time === 1 ? outcome.unit?.replace(/s$/, "") : outcome.unit });
   const [first, second] = [headline(), aside()];
   const choice = html("select", { id: "time", change: () => show() }, times.map((t) => html("option", { value: t }, when(t))));
   // The latest time at which the estimate still rests on half of the patients.
-  choice.value = times.findLast((time) => curve.at(time).at_risk >= (result.neighbors?.length ?? k) / 2) ?? times[0];
+  choice.value = times.findLast((time) => curve.at(time).at_risk >= (result.neighbors?.length ?? result.synopsis?.patients ?? k) / 2) ?? times[0];
   const plot = plots.survival(curve, `Time${outcome.unit ? ` (${outcome.unit})` : ""}`, () => Number(choice.value));
   const median = result.prediction == null
     ? `The curve does not fall to a half by ${when(curve.end)}.`
@@ -116,8 +151,8 @@ function survival(result, { outcome, k }) {
 
   function show() {
     const { time, probability, low, high, at_risk: atRisk } = curve.at(Number(choice.value));
-    fill(first, `Among ${group(result, k)}, an estimated `, strong(percent(probability)), ` were free of the event at ${when(time)}.`);
-    const sure = probability > 0 && probability < 1
+    fill(first, `Among ${group(result, k)}, an estimated `, strong(percent(probability)), ` were free of the event ${eventOf(outcome)} at ${when(time)}.`);
+    const sure = low != null && low < high
       ? `The 95% interval is ${between(low, high)}`
       : "The curve has no interval there, which does not make it certain";
     fill(second, `${sure}; ${count(atRisk, "patient")} had been followed that long. ${median}`);
@@ -128,11 +163,13 @@ function survival(result, { outcome, k }) {
   return [first, second, html("div", { class: "choice" }, html("label", { for: "time" }, "Read the curve at"), choice), plot.node];
 }
 
-function disclosed({ cost, neighbors, privacy, leader }) {
+function disclosed({ cost, neighbors, privacy, leader, synopsis }) {
+  if (synopsis) return `Nothing. This comes from a synopsis made on ${synopsis.date}, and no site was asked.`;
   const point = "The sites saw the values above. ";
   if (privacy) {
     const bounds = Object.entries(privacy).map(([site, { epsilon, delta }]) => `${site} (ε\u00a0${epsilon}, δ\u00a0${delta})`);
-    return `${point}You got noisy counts alone, within the lifetime privacy bounds of ${listed(bounds)}.`;
+    return `${point}You got noisy counts alone, within the lifetime privacy bounds of ${listed(bounds)}. ` +
+      `Each record near this patient has spent one of its votes, for life.`;
   }
   if (!neighbors) return `${point}The hub ${leader} saw the nearest patients' outcomes and distances. You got only this summary.`;
   const bySite = new Map();

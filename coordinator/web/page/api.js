@@ -3,11 +3,11 @@
 export class Failure extends Error {
   constructor(status, body) {
     super(body.error);
-    Object.assign(this, { status, features: body.features ?? {}, options: body.options ?? {} });
+    Object.assign(this, { code: "", features: {}, options: {}, members: [] }, body, { status });
   }
 }
 
-export const unreachable = () => new Failure(0, { error: "Check that coordinator web is still running." });
+export const unreachable = () => new Failure(0, { error: "Check that it is still running. If it was restarted, it has printed a new link." });
 
 export async function send(path, body, signal) {
   const post = { method: "POST", headers: { "Content-Type": "application/json" }, body: JSON.stringify(body) };
@@ -20,6 +20,18 @@ export async function send(path, body, signal) {
 }
 
 export const call = async (path, body) => (await send(path, body)).json();
+
+const MOST_BYTES = 23 * 2 ** 20; // base64 adds a third
+
+export function encoded(file) {
+  return new Promise((resolve, reject) => {
+    if (file.size > MOST_BYTES) return reject(new Failure(413, { error: "The file is over 23 MiB. Split it." }));
+    const reader = new FileReader();
+    reader.onload = () => resolve(file.size ? reader.result.slice(reader.result.lastIndexOf(",") + 1) : "");
+    reader.onerror = () => reject(new Failure(400, { error: "The file has changed or moved. Choose it again." }));
+    reader.readAsDataURL(file);
+  });
+}
 
 export async function* jsonLines(response) {
   const reader = response.body.pipeThrough(new TextDecoderStream()).getReader();

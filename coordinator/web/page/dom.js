@@ -21,6 +21,8 @@ export const svg = (tag, attributes = {}, ...children) =>
 
 export const fill = (node, ...children) => node.replaceChildren(...present(children));
 
+export const button = (label, click, kind = "secondary") => html("button", { type: "button", class: kind, click }, label);
+
 /** `kind` is "warning" or "failure". */
 export const notice = (kind, title, ...body) =>
   html("div", { class: `notice ${kind}` }, html("strong", {}, title), " ", ...body);

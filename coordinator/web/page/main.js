@@ -1,130 +1,111 @@
-// Joins the form, the answer and the sites' state.
+// Joins the form, the answer and the members' state.
 
+import { failed, remedies } from "./advice.js";
 import { answer } from "./answer.js";
 import { Failure, call } from "./api.js";
-import { byId, fill, html, notice } from "./dom.js";
-import { Form, mark } from "./form.js";
-import { predict } from "./upload.js";
-import { count, sentence } from "./words.js";
+import { button, byId, fill, html, notice } from "./dom.js";
+import { Form } from "./form.js";
+import { showMembers, showUnknown } from "./members.js";
+import { Run, showEarlier, unsaved } from "./run.js";
 
-const TITLES = {
-  0: "The server cannot be reached.",
-  400: "This cannot be asked.",
-  401: "Your sign-in has ended.",
-  403: "The query was refused.",
-  413: "This is too large.",
-  503: "No answer.",
-};
 const place = byId("answer");
+/** Private answers, by question. Asking again would spend more votes. */
+const paidFor = new Map();
 let schema, form;
 let busy = false;
 
-const button = (label, click) => html("button", { class: "secondary", click }, label);
-const failed = ({ status, message }) => notice("failure", TITLES[status] ?? "Something went wrong.", message);
-
+/** Whatever is shown replaces what was, for a screen reader too. */
 function show(...content) {
-  place.classList.remove("stale");
   fill(place, content);
+  fill(byId("spoken"));
+  showEarlier();
 }
+
+function present(...content) {
+  show(content);
+  const said = place.querySelectorAll(".notice, .headline, .sure, .welcome");
+  byId("spoken").textContent = [...said].map((each) => each.textContent).join(" ");
+  place.focus({ preventScroll: true });
+  place.scrollIntoView({ block: "start" });
+}
+
+const resting = (picture, words) => html("div", { class: "welcome" }, picture, html("p", {}, words));
 
 function welcome() {
   const words = form.isTable
     ? "Choose a table. Each row gets its own prediction, in a file to download."
     : "Describe a patient to see how the most similar patients at all sites fared. Their records stay where they are.";
-  show(html("div", { class: "welcome" }, html("img", { src: "/page/icon.svg", alt: "", width: 48 }), html("p", {}, words)));
+  show(resting(html("img", { src: "/page/icon.svg", alt: "", width: 48 }), words));
 }
 
-async function refreshSites() {
+async function refresh() {
+  if (schema.asker === "synopsis") return;
   try {
-    const members = await call("/v1/status");
-    fill(byId("sites"), members.map(({ name, state, detail, access }) =>
-      html("li", { class: state === "ok" ? "up" : "down" },
-        html("strong", {}, name), " ",
-        html("span", {}, state !== "ok" ? state : access === "private" ? "up, private votes only" : "up"),
-        detail && html("p", { class: "hint" }, sentence(detail)))));
-    return members;
-  } catch (error) {
-    fill(byId("sites"), html("li", { class: "down" }, html("strong", {}, "Unknown"), html("p", { class: "hint" }, error.message)));
-    return [];
+    const state = await call("/page/state");
+    showMembers(state, schema);
+    if (state.members.some((member) => member.access)) form.arrange(state);
+  } catch (failure) {
+    showUnknown(failed(failure).textContent);
   }
 }
 
-function askAgain(change) {
-  change();
-  form.node.requestSubmit();
+function showMistakes() {
+  show(notice("failure", "Check the marked fields.", "What you typed has been kept."));
+  form.firstMistake.focus({ preventScroll: true });
+  form.firstMistake.closest(".field").scrollIntoView({ block: "center" });
 }
 
-function showMistakes(failure) {
-  const leaveOut = () => askAgain(() => form.empty.forEach((field) => field.leaveOut()));
-  const someEmpty = !form.isTable && form.empty.length > 0 && form.empty.length < form.fields.length;
-  show(
-    failure?.status === 403 ? failed(failure) : notice("failure", "Check the marked fields.", "What you typed has been kept."),
-    someEmpty && button(`Ask with ${count(form.empty.length, "empty field")} as unknown`, leaveOut));
-  form.firstMistake.focus();
+function showFailure(failure) {
+  if ([400, 413].includes(failure.status)) form.blame(failure);
+  if (form.firstMistake) return showMistakes();
+  present(failed(failure), html("div", { class: "buttons" }, remedies(failure, form)));
 }
 
-async function showFailure(failure) {
-  form.blame(failure);
-  if (form.isTable && !form.firstMistake && /^The (table|file)|^There are/.test(failure.message)) {
-    mark(byId("table"), failure.message);
-  }
-  if (form.firstMistake) return showMistakes(failure);
-  const said = failed(failure);
-  show(said);
-  place.focus();
-  refreshSites().then((members) => {
-    const up = members.filter((member) => member.state === "ok").length;
-    if (failure.status !== 503 || schema.asker === "analyst" || !up || up === members.length || !said.isConnected) return;
-    said.after(button(`Ask the ${count(up, "site")} that ${up === 1 ? "is" : "are"} up`, () =>
-      askAgain(() => {
-        byId("min_sites").value = up;
-        byId("more").open = true;
-      })));
-  });
+async function askAboutOne(body) {
+  const asked = { ...form.question.describe(), patient: form.patient.describe() };
+  const key = JSON.stringify({ ...body, timeout: null });
+  const repeated = paidFor.has(key);
+  present(resting(html("progress", { "aria-label": "Asking" }), schema.asker === "synopsis" ? "Working it out…" : "Asking the sites…"));
+  const result = repeated ? paidFor.get(key) : await call("/v1/query", body);
+  if (body.private) paidFor.set(key, result);
+  return [answer(result, asked), repeated && html("p", { class: "hint" }, "You had asked this before, so no more votes were spent.")];
 }
 
-async function ask(body) {
-  const { outcome } = form;
-  if (form.isTable) return predict(byId("table").files[0], body, outcome, place);
-  const asked = { outcome, k: body.k, patient: form.describe() };
-  fill(place, html("div", { class: "welcome" }, html("progress", { "aria-label": "Asking" }), html("p", {}, "Asking the sites…")));
-  return answer(await call("/v1/query", body), asked);
-}
-
-async function submit(event) {
-  event.preventDefault();
+async function ask(agreed = false) {
   if (busy) return; // every query is charged
-  const body = form.read();
-  if (!body) return showMistakes();
-  busy = byId("submit").ariaDisabled = true;
-  show();
-  try {
-    fill(place, await ask(body)); // it stays stale if the form has changed meanwhile
-    byId("spoken").textContent = [...place.querySelectorAll(".notice, .headline, .sure")].map((p) => p.textContent).join(" ");
-    place.scrollIntoView({ block: place.offsetTop > form.node.offsetTop ? "start" : "nearest" });
-    refreshSites();
-  } catch (error) {
-    showFailure(error instanceof Failure ? error : new Failure(-1, { error: String(error) }));
-  } finally {
-    busy = byId("submit").ariaDisabled = false;
+  busy = true;
+  const body = await form.read();
+  if (!body) {
+    busy = false;
+    return showMistakes();
   }
+  form.node.inert = true; // so that an answer is always to the question on show
+  const asking = form.isTable ? new Run({ ...body, agreed }, form).start(present, () => ask(true)) : askAboutOne(body);
+  const outcome = await asking.catch((error) => (error instanceof Failure ? error : new Failure(-1, { error: String(error) })));
+  busy = form.node.inert = false;
+  if (outcome instanceof Failure) showFailure(outcome);
+  else present(outcome, button("Back to the form", () => form.node.querySelector(":checked").focus(), "quiet back"));
+  refresh();
 }
 
 async function start() {
-  schema = await call("/v1/schema");
-  form = new Form(schema);
+  show(resting(html("progress", { "aria-label": "Loading" }), "Finding out what you may ask…"));
+  const [agreed, state] = await Promise.all([call("/v1/schema"), call("/page/state")]);
+  schema = agreed;
+  form = new Form(schema, state);
+  showMembers(state, schema);
   welcome();
-  if (schema.asker === "analyst") byId("sites-title").textContent = "Hubs";
-  form.node.addEventListener("submit", submit);
-  form.node.addEventListener("input", ({ target }) => {
-    if (busy || place.querySelector(".headline")) place.classList.add("stale");
-    else if (target.name === "mode") welcome();
+  form.node.addEventListener("submit", (event) => {
+    event.preventDefault();
+    ask();
   });
-  byId("refresh").addEventListener("click", refreshSites);
-  if ((await refreshSites()).some((member) => member.access === "private")) {
-    byId("private").checked = byId("more").open = true;
-    if (byId("k").value === byId("k").defaultValue) byId("k").value = 300;
-  }
+  form.node.addEventListener("input", welcome);
+  byId("clear").addEventListener("click", () => {
+    form.clear();
+    welcome();
+  });
+  byId("refresh").addEventListener("click", refresh);
+  addEventListener("beforeunload", (event) => (busy || unsaved()) && event.preventDefault());
 }
 
-start().catch((error) => show(failed(error)));
+start().catch((failure) => show(failed(failure)));

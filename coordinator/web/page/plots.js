@@ -82,7 +82,7 @@ export function spread(values, mean, interval, axis) {
 export function survival(curve, axis, chosen) {
   const bottom = 230;
   const caption = curve.onGrid
-    ? "The hub gives the curve only at these times. Each line is the 95% interval."
+    ? "The curve is known only at these times. Each line is the 95% interval."
     : "Kaplan-Meier curve with its 95% band. At a tick, follow-up ended without the event.";
   return figure("The survival curve, with numbers at risk", bottom + 74, caption, (width) => {
     const [x, y] = [scale(0, curve.end, 66, width - 18), scale(0, 1, bottom, 10)];
@@ -116,15 +116,15 @@ const apart = (times, x) =>
 
 function dots({ points }, x, y) {
   return points.map(({ time, probability, low, high }) => [
-    line(x(time), y(low), x(time), y(high), "reach"),
+    low != null && line(x(time), y(low), x(time), y(high), "reach"),
     svg("circle", { cx: x(time), cy: y(probability), r: 4, class: "point" }),
   ]);
 }
 
 function steps(curve, x, y) {
-  const points = [{ time: 0, probability: 1, low: 1, high: 1 }, ...curve.points];
+  const points = [{ time: 0, probability: 1 }, ...curve.points];
   const corners = (name) =>
-    points.flatMap((point, i) => [point.time, points[i + 1]?.time ?? curve.end].map((t) => `${x(t)},${y(point[name])}`));
+    points.flatMap((point, i) => [point.time, points[i + 1]?.time ?? curve.end].map((t) => `${x(t)},${y(point[name] ?? point.probability)}`));
   return [
     svg("polygon", { points: [...corners("high"), ...corners("low").reverse()].join(" "), class: "band" }),
     svg("polyline", { points: corners("probability").join(" "), class: "curve" }),

@@ -1,70 +1,105 @@
-// Predictions for a table: progress, then a download. Rows that were finished are offered even after a failure.
+// The chosen table: how to read it, and which column identifies its patients.
 
-import { Failure, jsonLines, send, unreachable } from "./api.js";
-import { fill, html, notice } from "./dom.js";
-import { count, number, titleOf } from "./words.js";
+import { call, encoded } from "./api.js";
+import { control, mark, offer, options, reveal, typed } from "./controls.js";
+import { byId, fill, html } from "./dom.js";
+import { optionsIn, plain } from "./plain.js";
+import { count, listed } from "./words.js";
 
-const MOST_BYTES = 23 * 2 ** 20; // base64 adds a third
-let download = null;
+const READING = ["sheet", "decimal", "delimiter", "encoding", "header", "row_names"];
+const DETECT = ["", "Detect"];
 
-async function encoded(file) {
-  if (file.size > MOST_BYTES) throw new Failure(413, { error: "The file is over 23 MiB. Use coordinator predict." });
-  return new Promise((resolve, reject) => {
-    const reader = new FileReader();
-    reader.onload = () => resolve(file.size ? reader.result.slice(reader.result.lastIndexOf(",") + 1) : "");
-    reader.onerror = () => reject(new Failure(400, { error: "The file has changed or moved. Choose it again." }));
-    reader.readAsDataURL(file);
-  });
-}
+export class Upload {
+  /** The server's outline of the file, or why it has none. */
+  outline = null;
+  failure = null;
+  #looks = 0;
 
-/** Shows progress in `place`, and returns what to show at the end. */
-export async function predict(file, body, outcome, place) {
-  const stop = new AbortController();
-  const bar = html("progress", { "aria-label": "Rows finished" });
-  const state = html("p", { class: "headline" }, "Reading the table…");
-  const title = html("h2", {}, titleOf(outcome));
-  fill(place, title, state, bar, html("button", { class: "secondary", click: () => stop.abort() }, "Stop"));
-  const run = { rows: null, done: 0, pieces: [], notes: [], warnings: new Map(), failure: null };
-  try {
-    for await (const step of jsonLines(await send("/page/predict", { ...body, table: await encoded(file) }, stop.signal))) {
-      if (step.error) throw new Failure(step.status, step);
-      if (run.rows == null) Object.assign(run, { rows: step.rows, notes: step.notes });
-      run.done += step.done;
-      run.pieces.push(step.csv);
-      for (const [warning, rows] of step.warnings) run.warnings.set(warning, (run.warnings.get(warning) ?? 0) + rows);
-      Object.assign(bar, { max: run.rows || 1, value: run.done });
-      state.textContent = `${number(run.done)} of ${count(run.rows, "row")}…`;
-    }
-    if (run.done !== run.rows) throw unreachable();
-  } catch (error) {
-    const failure = error instanceof Failure ? error : unreachable();
-    if (!run.done && !stop.signal.aborted) throw failure;
-    run.failure = stop.signal.aborted ? "You stopped it." : failure.message;
+  constructor(schema) {
+    this.names = schema.features.map((feature) => feature.name);
+    const look = () => (this.ready = this.#look());
+    const choose = () => {
+      this.#resetReading();
+      look();
+    };
+    fill(byId("upload"),
+      control("table", "input", { type: "file", change: choose },
+        `CSV, Excel or Parquet, with the columns ${listed(this.names)}. An empty cell is unknown.`),
+      html("p", { id: "outline", role: "status" }),
+      control("id_column", "select", {}, "It is copied to the results, and never sent. Each row's number in the file is too."),
+      html("details", { id: "reading", change: look }, html("summary", {}, "How to read the file"),
+        control("sheet", "select"),
+        control("decimal", "select", {}, "", options([DETECT, [".", "Point, as in 1.5"], [",", "Comma, as in 1,5"]])),
+        control("delimiter", "select", {}, "", options([DETECT, [",", "Comma"], [";", "Semicolon"], ["tab", "Tab"], ["|", "Bar"]])),
+        control("encoding", "input", { placeholder: "Detect" }),
+        control("header", "input", {}, "For a file that has none: the names in order, with commas between them."),
+        control("row_names", "select", {}, "", options([DETECT, ["true", "True"], ["false", "False"]]))));
+    this.clear();
   }
-  return [title, summary(run, file, body.private), run.rows != null && bar, run.done > 0 && link(run, file), disclosed(body)];
-}
 
-function summary({ rows, done, notes, warnings, failure }, file, noisy) {
-  return [
-    failure && notice("failure", "Not finished.", failure),
-    noisy && notice("warning", "These counts are noisy.", "The column conclusive says where the lead stands out."),
-    [...warnings].map(([warning, affected]) => notice("warning", `For ${count(affected, "row")}:`, warning)),
-    notes.map((note) => notice("warning", "While reading:", note)),
-    html("p", { class: "headline" },
-      failure ? `Predictions for the first ${number(done)} of ${count(rows ?? 0, "row")}` : `Predictions for ${count(done, "row")}`,
-      " of ", html("bdi", {}, file.name), "."),
-  ];
-}
+  get file() {
+    return byId("table").files[0];
+  }
 
-function link({ pieces, failure }, file) {
-  URL.revokeObjectURL(download);
-  download = URL.createObjectURL(new Blob(pieces, { type: "text/csv" }));
-  const name = `${file.name.replace(/\.[^.]*$/, "")}-predictions${failure ? "-unfinished" : ""}.csv`;
-  return html("a", { class: "primary", href: download, download: name }, "Download predictions (CSV)");
-}
+  /** `unused` names the features that the question leaves out. Those that have no column are left out too. */
+  read(unused) {
+    if (!this.file) mark(byId("table"), "Choose a file");
+    if (this.failure) this.blame(this.failure);
+    const used = this.names.filter((name) => !unused.includes(name) && !this.outline?.absent.includes(name));
+    const features = used.length < this.names.length ? used : null;
+    return { ...this.#reading(), features, id_column: byId("id_column").value };
+  }
 
-function disclosed(body) {
-  const got = body.private ? "noisy counts" : `the outcomes and distances of up to ${count(body.k, "patient")}, and a few other distances`;
-  return html("dl", {}, html("dt", {}, "Disclosed"),
-    html("dd", {}, `The sites saw each row's features, and no other column. For each row they gave ${got}.`));
+  /** Beside the control that would put it right, if there is one. */
+  blame(failure) {
+    const id = optionsIn(failure).find((name) => [...READING, "id_column"].includes(name));
+    if (failure.sheets) offer("sheet", [DETECT, ...failure.sheets.map((title) => [title, title])]);
+    if (id) reveal(id, true);
+    mark(byId(id ?? "table"), plain(failure.message));
+  }
+
+  clear() {
+    byId("table").value = "";
+    this.#resetReading();
+    this.ready = this.#look();
+  }
+
+  #resetReading() {
+    for (const id of [...READING, "id_column"]) byId(id).value = "";
+    reveal("sheet", false);
+  }
+
+  #reading() {
+    const given = Object.fromEntries(READING.filter(typed).map((id) => [id, byId(id).value]));
+    if (given.header) given.header = given.header.split(",").map((name) => name.trim());
+    if (given.row_names) given.row_names = given.row_names === "true";
+    return given;
+  }
+
+  async #look() {
+    const look = ++this.#looks;
+    this.outline = this.failure = null;
+    for (const id of ["table", "id_column", ...READING]) mark(byId(id), "");
+    fill(byId("outline"), this.file && "Reading the table…");
+    reveal("id_column", false);
+    if (!this.file) return;
+    try {
+      const content = await encoded(this.file);
+      const outline = await call("/page/outline", { table: content, ...this.#reading() });
+      if (look === this.#looks) this.#show(Object.assign(outline, { content }));
+    } catch (failure) {
+      if (look !== this.#looks) return;
+      fill(byId("outline"));
+      this.blame((this.failure = failure));
+    }
+  }
+
+  #show(outline) {
+    const { rows, columns, absent, id_column: likely } = (this.outline = outline);
+    fill(byId("outline"), `It has ${count(rows, "row")}. `,
+      absent.length > 0 && html("strong", {}, `There is no column for ${listed(absent)}, so ${absent.length > 1 ? "those are" : "that is"} unknown in every row.`));
+    offer("id_column", [["", "None"], ...columns.map((name) => [name, name])]);
+    byId("id_column").value ||= likely ?? "";
+    reveal("id_column", true);
+  }
 }

@@ -1,6 +1,7 @@
 """A small study, a server in this process, and a plain HTTP client."""
 
 import http.client
+import io
 import json
 import random
 import subprocess
@@ -8,7 +9,10 @@ import threading
 from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
-from coordinator import Federation
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from coordinator import Federation, Synopsis
 from coordinator.web.server import Server
 from tests.support import harness
 
@@ -60,6 +64,14 @@ def write_table(path, count):
     return path
 
 
+def parquet(rows, ward="a"):
+    """One point, over and over, in a few kB."""
+    file, zeros = io.BytesIO(), pa.repeat(pa.scalar(0, pa.int8()), rows)
+    columns = {name: pa.DictionaryArray.from_arrays(zeros, [value]) for name, value in (POINT | {"ward": ward}).items()}
+    pq.write_table(pa.table(columns), file, compression="zstd", store_schema=False)
+    return file.getvalue()
+
+
 class Client:
     def __init__(self, port, token, tls=None):
         self.port, self.token, self._tls = port, token, tls
@@ -85,15 +97,18 @@ class Client:
 
 
 @contextmanager
-def serving(config, tls=None, **settings):
-    port = harness.own_port()
+def serving(config, tls=None, port=None, **settings):
+    """`config` may be a synopsis in place of a path."""
+    port = port or harness.own_port()
     server = Server(f"127.0.0.1:{port}", **settings)
-    with Federation.open(config) as federation:
+    with config if isinstance(config, Synopsis) else Federation.open(config) as federation:
         running = server.prepare(federation)
         thread = threading.Thread(target=server.run, args=[running])
         thread.start()
         try:
-            yield Client(port, server.token, tls)
+            client = Client(port, server.token, tls)
+            client.link = server.link
+            yield client
         finally:
             running.should_exit = True
             thread.join()

@@ -6,6 +6,7 @@ import json
 import socket
 import ssl
 from contextlib import ExitStack, closing
+from urllib.parse import quote
 
 import pytest
 from cryptography import x509
@@ -21,7 +22,7 @@ from tests.coordinator.web.serving import POINT, serving
 from tests.support.harness import eventually, own_port
 
 EMPTY = {"points": []}
-GETS = ["/", "/page/main.js", "/page/style.css", "/openapi.json", "/v1/schema", "/v1/status"]
+GETS = ["/", "/page/main.js", "/page/style.css", "/openapi.json", "/v1/schema", "/v1/status", "/page/state"]
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +51,7 @@ def sign_in(api, **headers):
     [
         *((path, None, 200) for path in GETS),
         ("/v1/predict", EMPTY, 200),
-        ("/page/predict", EMPTY, 200),
+        *((f"/page/{name}", {}, 400) for name in ("predict", "outline", "scales", "workbook/1")),
         ("/v1/query", {}, 400),
         ("/v1/describe?k=1", None, 400),
         ("/v1/query", None, 405),
@@ -79,6 +80,18 @@ def test_the_link_is_swapped_for_a_cookie(api):
     api("/v1/schema", Authorization=None, Cookie=cookie)
     api("/v1/schema", status=401, Authorization=None, Cookie=cookie[:-1])
     api("/v1/schema", status=401, Authorization=f"Bearer {cookie.partition('=')[2]}")
+
+
+def test_a_chosen_token_works_in_a_link_as_it_is_or_encoded_and_the_printed_link_works_once(study, monkeypatch):
+    monkeypatch.setenv("FEDKNN_WEB_TOKEN", "a+b/c=&d%41")
+    with serving(study.config) as api:
+        for written, status in [(api.token, 303), (quote(api.token, safe=""), 303), ("a+b/c=", 401)]:
+            api(f"/?token={written}", status=status, Authorization=None)
+        path = api.link.removeprefix(api.origin)
+        api("/v1/schema", status=401, Authorization=f"Bearer {path.partition('=')[2]}")
+        cookie = api(path, status=303, Authorization=None).headers["Set-Cookie"].partition(";")[0]
+        api(path, status=303, Authorization=None, Cookie=cookie)
+        api(path, status=401, Authorization=None)
 
 
 def test_the_api_takes_nothing_from_the_address(api):
@@ -174,7 +187,7 @@ def test_a_caller_that_sends_far_too_much_still_reads_the_refusal(api):
 
 
 def test_rows_are_bounded(api, monkeypatch):
-    monkeypatch.setattr("coordinator.web.bodies.MAX_ROWS", 20)
+    monkeypatch.setattr("coordinator.web.uploads.MAX_ROWS", 20)
     monkeypatch.setattr(Federation, "_batches", lambda *_: iter(()))
     for rows, k, status in [(20, 50_000, 200), (21, 1, 413), (20, 50_001, 413)]:
         api("/v1/predict", {"points": [POINT] * rows, "k": k}, status=status)

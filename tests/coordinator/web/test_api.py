@@ -18,7 +18,7 @@ from tests.support.pair import call
 
 @pytest.fixture(scope="module")
 def api(study):
-    study["north"].edit(lambda site: site["clients"]["main"].update(queries_per_day=300))
+    study["north"].edit(lambda site: site["clients"]["main"].update(queries_per_day=25))
     study.start()
     with serving(study.config) as client:
         yield client
@@ -52,7 +52,7 @@ def conforms(api, path, reply, body=None):
 @pytest.mark.parametrize(
     ("options", "flags"),
     [
-        ({}, ""),
+        ({"k": None, "where": None, "scales": None}, ""),
         ({"k": 25, "weights": "distance", "explain": True}, "--k 25 --weights distance --explain"),
         ({"outcome": "stay", "where": ["age>=60"], "timeout": 20}, "--outcome stay --where age>=60"),
         ({"outcome": "death", "k": 40, "at": [90, 365]}, "--outcome death --k 40 --at 90,365"),
@@ -102,12 +102,20 @@ def test_predictions_equal_the_command_s(study, api, tmp_path):
     flags = ["predict", "--points", table, "--k", 3]
     expected = list(map(json.loads, command(study, *flags, "--json").stdout.splitlines()))
     assert api("/v1/predict", {"points": pd.read_csv(table).to_dict("records"), "k": 3}).json == expected
-    assert api("/v1/predict", {"table": encoded(table), "k": 3}).json == expected
-    steps = list(map(json.loads, api("/page/predict", {"table": encoded(table), "k": 3}).text.splitlines()))
+    body = {"table": base64.encodebytes(table.read_bytes()).decode(), "points": None, "k": 3, "sheet": None}
+    assert conforms(api, "/v1/predict", api("/v1/predict", body), body) == expected
+    steps = list(
+        map(
+            json.loads,
+            api("/page/predict", {"table": encoded(table), "k": 3, "id_column": "patient"}).text.splitlines(),
+        )
+    )
     assert [step["done"] for step in steps] == [0, 256, 4] and steps[0]["rows"] == 260
-    assert "".join(step["csv"] for step in steps) == command(study, *flags).stdout
+    lines = "".join(step["csv"] for step in steps).splitlines()
+    assert [line.partition(",")[2] for line in lines] == command(study, *flags).stdout.splitlines()
 
 
+@pytest.mark.slow
 def test_a_table_in_any_format(api, tmp_path):
     frame = pd.read_csv(write_table(tmp_path / "points.csv", 3)).assign(patient=["a", "b", "c"])
     body = {"points": frame.to_dict("records")}
@@ -124,12 +132,10 @@ def test_a_table_in_any_format(api, tmp_path):
 
 
 def test_rows_that_were_paid_for_outlast_a_refusal(study, analyst):
-    left = 300 - study["north"].usage("main").get("queries", 0)
-    body = {"points": [POINT] * 512, "k": 5}
+    left = 25 - study["north"].usage("main").get("queries", 0)
+    body = {"points": [POINT] * 50, "k": 5}
     refused = conforms(analyst, "/v1/predict", analyst("/v1/predict", body, status=403))
-    assert (
-        left - 3 < len(refused["results"]) <= left and f"first {len(refused['results'])} rows are" in refused["error"]
-    )
+    assert len(refused["results"]) == left > 1 and f"The first {left} rows are done" in refused["error"]
 
 
 @pytest.mark.parametrize(

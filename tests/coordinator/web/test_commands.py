@@ -15,6 +15,15 @@ from tests.support.manual import blocks, run_page
 from tests.support.pair import call
 
 PAGE = ROOT / "docs/web.md"
+MORE_R = """
+numbered <- transform(patients[1, ], mrn = 1234567890123456)
+cat(fedknn("predict", points = numbered, id_column = "mrn")$mrn, "\\n")
+write.csv(patients, "t.csv", row.names = FALSE)
+cat(fedknn("predict", table = base64_enc(readBin("t.csv", "raw", 1e4)), id_column = "mrn")$mrn, "\\n")
+curl_fetch_memory <- function(...) list(status_code = 403, content = charToRaw(
+  '{"error": "Half done", "results": [{"prediction": "a", "votes": {"a": 1}}, {"votes": {"b": 1}}]}'))
+with(fedknn("predict"), cat(prediction[1], votes$b[1], "\\n"))
+"""
 
 
 def test_the_extra_is_named_when_it_is_missing(study, monkeypatch):
@@ -31,7 +40,7 @@ def test_the_server_listens_on_loopback_and_logs_neither_points_nor_a_chosen_tok
         api("/v1/query", {"point": POINT | {"age": 31337}}, status=400)
         api("/v1/query", {"point": POINT | {"pressure": 31337}, "timeout": 0.3}, status=503)
         api("/v1/schema?age=31337", status=400)
-    assert listening == [("127.0.0.1", api.port)] and api.link == f"{api.origin}/?token=$FEDKNN_WEB_TOKEN"
+    assert listening == [("127.0.0.1", api.port)] and "my-own-token" not in api.link
     assert len(api.output.splitlines()) == 1 and "Open this link" in api.output
     assert "default: 127.0.0.1:8750]" in " ".join(call("coordinator", "web", "-h", cwd=study.folder).stdout.split())
 
@@ -45,14 +54,15 @@ def test_the_manual_s_examples_ask_the_demo(tmp_path):
         result = api("/v1/query", {"point": synthetic.POINT, "k": 50}).json
         assert json.loads(run_page(PAGE, tmp_path, {"8750": api.port}, token)) == result
         (script,) = [text.replace("8750", str(api.port)) for language, text in blocks(PAGE) if language == "r"]
-        (tmp_path / "ask.R").write_text(script)
+        (tmp_path / "ask.R").write_text(script + MORE_R)
         done = subprocess.run(["Rscript", "ask.R"], cwd=tmp_path, env=environment(**token), capture_output=True)
-        assert done.returncode == 0, done.stderr
-        first, second, third = done.stdout.decode().splitlines()
+        assert done.returncode == 0, done.stderr.decode()
+        first, second, third, by_number, by_file, refused = done.stdout.decode().splitlines()
         assert first.split() == [result["prediction"], str(result["votes"]["disease"])]
-        points = [synthetic.POINT, synthetic.POINT | {"age": 74, "cholesterol": None, "smoker": "yes"}]
-        stays = api("/v1/predict", {"points": points, "k": 50, "outcome": "stay"}).json
-        assert list(map(float, second.split())) == pytest.approx([each["prediction"] for each in stays])
+        old = api("/v1/query", {"point": synthetic.POINT, "k": 5}).json["votes"]["disease"]
+        assert second.split() == ["9007199254740993", "0042", str(old), "0"]
+        assert by_number.split() == ["1234567890123456"] and by_file.split() == ["9007199254740993", "0042"]
+        assert refused.split() == ["a", "0"] and b"Half done" in done.stderr
         assert third.split() == ["north", "south", "east"]
     assert "equal those of a search over the pooled rows" in api.output and "Traceback" not in api.output
     assert len(agents) == 3 and not any(agent.is_running() for agent in agents) and not list(scratch.iterdir())

@@ -1,30 +1,19 @@
-"""The page in Chromium, against real agents. Set SCREENSHOTS to a folder to keep a picture of each state."""
+"""One patient on the page, in Chromium and against real agents."""
 
-import os
 import re
-import shutil
-from pathlib import Path
 
+import pandas as pd
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
-from tests.coordinator.web.serving import MARKUP, POINT, serving, write_table
+from fedknn.schema import Schema
+from site_agent.config import Privacy
+from tests.coordinator.web.browsing import ask, choose, download, downloaded, field, fill, look
+from tests.coordinator.web.serving import MARKUP, POINT, serving
+from tests.support import inprocess, ward
 from tests.support.harness import Trial
-from tests.support.pair import call
 
 pytestmark = pytest.mark.slow
-expect.set_options(timeout=30_000)
-
-DESKTOP, PHONE = {"width": 1240, "height": 800}, {"width": 360, "height": 740}
-QUIET = ["--disable-background-networking", "--disable-component-update", "--disable-sync", "--disable-quic"]
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (program := shutil.which("chromium")):
-        pytest.skip("needs chromium")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=[*QUIET, "--disable-gpu", "--no-first-run"])
 
 
 @pytest.fixture(scope="module")
@@ -36,61 +25,6 @@ def servers(study):
         yield {None: own, "ana": analyst}
 
 
-@pytest.fixture
-def visit(browser, servers):
-    """Opens the link. Afterwards, checks that the page had no fault, and asked only its own server, by bare paths."""
-    context, faults, origins = browser.new_context(viewport=DESKTOP), [], set()
-
-    def open_page(server=servers[None]):
-        page = context.new_page()
-        page.on("pageerror", lambda error: faults.append(error))
-        page.on("console", lambda line: "status of" in line.text or faults.append(line.text))
-        page.goto(f"{server.origin}/?token={server.token}")
-        expect(page.locator("#sites li").first).to_be_visible()
-        assert page.url == f"{server.origin}/"
-        origins.add(server.origin)
-        return page
-
-    asked = []
-    context.on("request", lambda request: asked.append(request.url))
-    yield open_page
-    stored = context.storage_state()["origins"]
-    context.close()
-    own = rf"({'|'.join(map(re.escape, origins))})/(\?token=[\w-]+|[\w/.]*)"
-    assert not faults and not stored and not [url for url in asked if not re.fullmatch(own, url)]
-
-
-def field(page, label):
-    return page.get_by_label(label, exact=True)
-
-
-def fill(page, outcome="Diagnosis", k=50):
-    field(page, "Age (years)").fill("71.5")
-    field(page, "Pressure (mmHg)").fill("140")
-    field(page, "Stage").select_option(label="1")
-    field(page, "Ward <i>name</i>").fill("a")
-    field(page, "Outcome").select_option(label=outcome)
-    page.get_by_label("Patients to compare").fill(str(k))
-
-
-def ask(page, text=None):
-    page.get_by_label("Patients to compare").press("Enter")
-    expect(page.locator("#answer:not(.stale) .headline") if text is None else page.locator("#answer")).to_contain_text(
-        text or "similar"
-    )
-    return page.locator("#answer")
-
-
-def look(page, name):
-    """At a phone's width, nothing may stick out."""
-    for size, kind in ((PHONE, "phone"), (DESKTOP, "desktop")):
-        page.set_viewport_size(size)
-        page.evaluate("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
-        assert page.evaluate("document.documentElement.scrollWidth") <= size["width"]
-        if folder := os.environ.get("SCREENSHOTS"):
-            page.screenshot(path=Path(folder) / f"{name}-{kind}.png", full_page=True)
-
-
 def expected(study, analyst=None, point=POINT, k=50, **options):
     with study.open(analyst) as federation:
         return federation.query(point, k, **options)
@@ -100,29 +34,37 @@ def between(low, high):
     return f"{low:.0%} to {high:.0%}"
 
 
-def test_a_category_by_keyboard_alone(study, visit):
-    page = visit()
+def test_a_category_by_keyboard_alone(study, servers, visit):
+    page = visit(servers[None])
     expect(page.get_by_text("not a diagnosis")).to_be_visible()
     expect(page.get_by_text("18 to 110")).to_be_visible()
-    for key in ["Tab", "Tab", *"71.5", "Tab", "Tab", "Tab", "Space", "Tab", "1", "Tab", "a", "Shift+Tab", "Enter"]:
+    for key in ["Tab", "Tab", *"71.5", "Tab", "Tab", "1", "Tab", "a", "Shift+Tab", "Enter"]:
         page.keyboard.press(key)
     result, answer = expected(study, point=POINT | {"pressure": None}), page.locator("#answer")
     expect(answer).to_contain_text(f"{result.votes['ill']} of 50 similar patients had the outcome ill")
     expect(answer).to_contain_text(f"95% interval of {between(*result.intervals['ill'])}")
-    expect(answer).to_contain_text("Pressure: unknown")
+    expect(answer).to_contain_text("1 of the 4 values was unknown. Age: 71.5 years · Stage: 1 · Ward <i>name</i>: a")
+    expect(answer).to_be_focused()
     north = sum(each.site == "north" for each in result.neighbors)
     expect(answer).to_contain_text(f"of 50 patients ({north} from north, {50 - north} from south)")
     expect(answer).to_contain_text(f"{result.cost.other_distances} other distance")
     bar, track = (page.locator(each).first.bounding_box()["width"] for each in (".bar", ".track"))
     assert bar / track == pytest.approx(result.votes["ill"] / 50, abs=0.01)
-    expect(page.locator("#sites li")).to_have_text(["north up", "south up"])
+    expect(page.locator("#sites li")).to_have_text(
+        [re.compile(rf"{site} up[\d,]+ queries left") for site in study.sites]
+    )
     look(page, "category")
     field(page, "Age (years)").fill("30")
-    expect(answer).to_have_class(re.compile("stale"))
+    assert "similar patients had" not in page.locator("body").text_content()
+    page.get_by_role("button", name="Clear").press("Enter")
+    expect(field(page, "Age (years)")).to_be_focused()
+    expect(field(page, "Stage")).to_have_value("")
+    ask(page, "Check the marked fields")
+    expect(page.locator('[aria-invalid="true"]')).to_have_accessible_description(re.compile("at least one value"))
 
 
-def test_a_number_and_survival(study, visit):
-    fill(page := visit(), "Stay")
+def test_a_number_and_survival(study, servers, visit):
+    fill(page := visit(servers[None]), "Stay")
     result = expected(study, outcome="stay")
     low, high = result.interval
     expect(ask(page)).to_contain_text(
@@ -135,7 +77,7 @@ def test_a_number_and_survival(study, visit):
     answer = ask(page, "free of the event")
     for point in expected(study, outcome="death", at=[90, 365]).survival:
         page.get_by_label("Read the curve at").select_option(f"{point.time:g}")
-        expect(answer).to_contain_text(f"{point.probability:.0%} were free of the event at {point.time:g} days")
+        expect(answer).to_contain_text(f"{point.probability:.0%} were free of the event “death” at {point.time:g} days")
         expect(answer).to_contain_text(f"{between(point.low, point.high)}; {point.at_risk} patients")
     expect(page.locator(".band")).to_be_visible()
     shown = page.locator(".at-risk").evaluate_all("all => all.map(n => [n.previousSibling.textContent, n.textContent])")
@@ -144,8 +86,8 @@ def test_a_number_and_survival(study, visit):
     look(page, "survival")
 
 
-def test_private_votes(visit):
-    fill(page := visit(), k=200)
+def test_private_votes(servers, visit):
+    fill(page := visit(servers[None]), k=200)
     page.get_by_text("More options").click()
     field(page, "Private votes").check()
     with page.expect_response("**/v1/query") as reply:
@@ -156,6 +98,15 @@ def test_private_votes(visit):
     expect(answer).to_contain_text("north (ε 20, δ 0.000001)")
     look(page, "private")
 
+    sent = []
+    page.on("request", lambda request: sent.append(request.url))
+    field(page, "Age (years)").fill("71.5")
+    expect(ask(page, "no more votes were spent")).to_contain_text(f"About {result['votes']['ill']} of")
+    assert not [url for url in sent if "query" in url]
+    expect(page.locator("#price")).to_contain_text("for life")
+    expect(field(page, "Outcome").locator("option")).to_have_text(["Diagnosis"])
+
+    field(page, "Age (years)").fill("72")
     swamped = {"votes": {"ill": 3, "well": -4}, "conclusive": False, "intervals": {"ill": [0, 1], "well": [0, 1]}}
     swamped["warnings"] = ["These votes cannot be told from noise."]
     page.route("**/v1/query", lambda route: route.fulfill(json=result | swamped))
@@ -176,16 +127,16 @@ def test_an_analyst(study, servers, visit):
     fill(page, "Survival")
     curve = expected(study, "ana", outcome="death").survival
     ask(page, "free of the event").get_by_label("Read the curve at").select_option("365")
-    expect(answer).to_contain_text(f"{curve[3].probability:.0%} were free of the event at 365 days")
+    expect(answer).to_contain_text(f"{curve[3].probability:.0%} were free of the event “death” at 365 days")
     expect(page.locator(".point")).to_have_count(len(curve))
     look(page, "analyst-survival")
     fill(page, k=2)
-    ask(page, "below the minimum of 5")
-    expect(page.get_by_label("Patients to compare")).to_have_attribute("aria-invalid", "true")
+    ask(page, "Check the marked fields")
+    expect(page.get_by_label("Patients to compare")).to_have_accessible_description(re.compile("number from 5 to"))
 
 
-def test_mistakes_are_shown_beside_their_fields(visit):
-    fill(page := visit())
+def test_mistakes_are_shown_beside_their_fields(servers, visit):
+    fill(page := visit(servers[None]))
     age, pressure = field(page, "Age (years)"), field(page, "Pressure (mmHg)")
     age.fill("710")
     pressure.fill("14o")
@@ -197,58 +148,16 @@ def test_mistakes_are_shown_beside_their_fields(visit):
     expect(pressure).to_have_value("14o")
     look(page, "mistake")
     age.fill("71")
-    pressure.fill("")
-    ask(page, "1 empty field").get_by_role("button").click()
-    expect(page.locator("#answer")).to_contain_text("Age: 71 years · Pressure: unknown")
-    pressure.locator("../..").get_by_role("checkbox").uncheck()
     pressure.fill("14000")
     expect(ask(page, "Nobody is similar").locator("h2 + .notice")).to_be_visible()
 
 
-def test_a_label_that_holds_html_stays_text(visit):
-    fill(page := visit(), "Remark")
+def test_a_label_that_holds_html_stays_text(servers, visit):
+    fill(page := visit(servers[None]), "Remark")
     expect(ask(page).locator(".headline")).to_contain_text(MARKUP)
     expect(page.locator(".votes .name")).to_have_text([MARKUP, "__proto__"])
     assert page.locator("#answer img, #answer b, main i").count() == 0 and page.title() != "run"
     look(page, "markup")
-
-
-def test_an_upload(study, visit, tmp_path):
-    page, table = visit(), write_table(tmp_path / "ward.csv", 600)
-    page.get_by_text("A table", exact=True).click()
-    (tmp_path / "bad.csv").write_text(table.read_text() + "p,old,1,1,a\n")
-    field(page, "Table of patients").set_input_files(tmp_path / "bad.csv")
-    ask(page, "Check the marked fields")
-    expect(page.locator("#table-mistake")).to_contain_text("row 601")
-    field(page, "Table of patients").set_input_files(table)
-    field(page, "Outcome").select_option(label="Survival")
-    field(page, "Survival at these times").fill("90, 365")
-    page.evaluate("""() => {
-        window.seen = new Set();
-        const note = (changes) => changes.forEach((c) => c.addedNodes.forEach((node) => seen.add(node.textContent)));
-        new MutationObserver(note).observe(document.getElementById("answer"), { childList: true, subtree: true });
-    }""")
-    answer = ask(page, "Predictions for 600 rows of ward.csv")
-    assert {"256 of 600 rows…", "512 of 600 rows…"} <= set(page.evaluate("[...seen]"))
-    with page.expect_download() as download:
-        answer.get_by_role("link").click()
-    flags = ["--points", table, "--k", 50, "--outcome", "death", "--at", "90,365"]
-    assert download.value.suggested_filename == "ward-predictions.csv"
-    assert download.value.path().read_text() == call("coordinator", "predict", *flags, cwd=study.folder).stdout
-    look(page, "upload")
-
-
-def test_an_upload_that_is_refused_half_way_keeps_its_rows(study, servers, visit, tmp_path):
-    study["north"].edit(lambda site: site["clients"]["main"].update(queries_per_day=300))
-    assert study["north"].reload()
-    page = visit(servers["ana"])
-    page.get_by_text("A table", exact=True).click()
-    field(page, "Table of patients").set_input_files(write_table(tmp_path / "ward.csv", 600))
-    expect(answer := ask(page, "of 600 rows of")).to_contain_text("an allowance has run out")
-    with page.expect_download() as download:
-        answer.get_by_role("link").click()
-    assert len(download.value.path().read_text().splitlines()) > 290
-    look(page, "unfinished")
 
 
 def test_vectors_and_an_unknown_under_cosine(visit, tmp_path):
@@ -258,19 +167,128 @@ def test_vectors_and_an_unknown_under_cosine(visit, tmp_path):
     with Trial(tmp_path, schema, {"north": table}) as trial, serving(trial.start().config) as server:
         page = visit(server)
         field(page, "v").fill("[2, -0.1]")
-        field(page, "x is unknown").check()
         page.get_by_label("Patients to compare").fill("1")
         expect(ask(page)).to_contain_text("1 of 1 similar patient had the outcome along")
         expect(page.locator("#answer")).to_contain_text("1 from north")
 
 
-def test_a_site_that_is_down(study, visit):
-    fill(page := visit())
+def test_conditions_and_a_file_of_scales(study, servers, visit, tmp_path):
+    fill(page := visit(servers[None]), "Stay")
+    page.get_by_text("More options").press("Enter")
+    for feature, comparison in (("Age", "is under"), ("Stage", "is")):
+        page.get_by_role("button", name="Add a condition").press("Enter")
+        field(page, "Feature").last.select_option(label=feature)
+        field(page, "Comparison").last.select_option(label=comparison)
+    field(page, "Value").first.fill("60")
+    (scales := tmp_path / "scales.toml").write_text("agee = 3")
+    field(page, "File of scales").set_input_files(scales)
+    expect(page.locator("#scales-mistake")).to_contain_text("Did you mean 'age'")
+    (scales := tmp_path / "tuned.toml").write_text("[scales]\nage = 3\npressure = inf")
+    field(page, "File of scales").set_input_files(scales)
+    expect(field(page, "Pressure (mmHg)")).to_be_hidden()
+    result = expected(study, outcome="stay", where=["age<60", "stage=2"], scales=scales)
+    answer = ask(page, f"the mean was {result.prediction:.3g} days")
+    expect(answer).to_contain_text("Age is under 60 years · Stage is 1")
+    look(page, "options")
+
+
+def test_no_interval_reaches_below_what_is_possible(servers, visit):
+    fill(page := visit(servers[None]), "Stay", k=2)
+    field(page, "Age (years)").fill("50")
+    with page.expect_response("**/v1/query") as reply:
+        answer = ask(page, "too few for a useful interval")
+    assert reply.value.json()["interval"][0] < 0 and not re.search(r"-\d", answer.inner_text())
+
+
+def test_a_wide_form_with_few_values_known(visit, tmp_path):
+    features = {f"x{i}": {"kind": "number"} for i in range(32)} | {"dx": {"kind": "codes"}}
+    features["x31"] = {"kind": "category", "usual": ["0", "1"]}
+    table = [dict.fromkeys(features, i) | {"dx": f"I5{i};E78", "y": f"class {i}"} for i in range(3)]
+    schema = {"label": {"name": "y"}, "features": features}
+    with Trial(tmp_path, schema, {"north": table}) as trial, serving(trial.start().config) as server:
+        page = visit(server)
+        page.get_by_label("Patients to compare").fill("1")
+        assert field(page, "x31").evaluate("input => [...input.list.options].map(each => each.value)") == ["0", "1"]
+        field(page, "dx").fill("I52; E78")
+        for i in range(5):
+            field(page, f"x{i}").fill("2")
+        expect(page.locator("#submit")).to_be_in_viewport()
+        page.keyboard.press("Enter")
+        expect(headline := page.locator(".headline")).to_contain_text("had the outcome class 2")
+        expect(headline).to_be_in_viewport()
+        expect(page.locator("#answer")).to_contain_text("27 of the 33 values were unknown. x0: 2")
+        look(page, "wide")
+
+
+def test_a_synopsis_needs_no_federation(visit, tmp_path):
+    schema = Schema.from_tables(ward.SCHEMA)
+    with inprocess.sites(tmp_path, ["only"]) as sites:
+        made = {}
+        for name, rows, outcome in (("big", 4000, None), ("curve", 4000, "death"), ("tiny", 30, "stay")):
+            sites["only"].serve(inprocess.table(schema, ward.patients(rows, 1)), Privacy(4.0, 1e-6))
+            made[name] = inprocess.synopsis(sites, outcome=outcome)
+    for name, words in (("big", "had the outcome ill"), ("curve", "free of the event"), ("tiny", "no reliable")):
+        with serving(made[name]) as server:
+            page = visit(server)
+            for control, feature in zip(
+                page.locator("#features .entry > :first-child").all(), schema.features, strict=True
+            ):
+                value = str(ward.OLD[feature.name])
+                control.select_option(label=value) if feature.values else control.fill(value)
+            answer = ask(page, words)
+            expect(answer).to_contain_text("alike in predicted outcome")
+            expect(page.locator("#price")).to_contain_text("Nothing leaves this machine")
+            expect(page.locator("#members, #k, #more").locator("visible=true")).to_have_count(0)
+            look(page, f"synopsis-{name}")
+            if name == "big":
+                expect(answer).to_contain_text(re.compile("(Toward|Away from) more .*age", re.I))
+                pd.DataFrame([ward.OLD | {"MRN": "007"}]).to_csv(tmp_path / "t.csv", index=False)
+                choose(page, tmp_path / "t.csv")
+                ask(page, "Predictions for 1 row")
+                assert downloaded(page)[0].items() >= {"MRN": "007", "prediction": "ill"}.items()
+                assert len(pd.read_excel(download(page, "Download for Excel").path())) == 1
+
+
+def test_signing_in(study, browser, monkeypatch):
+    monkeypatch.setenv("FEDKNN_WEB_TOKEN", "a+b/c=&d%41")
+    with browser.new_context() as first, browser.new_context() as second:
+        page, other = first.new_page(), second.new_page()
+        with serving(study.config) as server:
+            page.route(
+                "http://localhost/",
+                lambda route: route.fulfill(content_type="text/html", body=f'<a href="{server.link}">go</a>'),
+            )
+            page.goto("http://localhost/")  # another site than 127.0.0.1, which the line above plays
+            page.get_by_role("link").press("Enter")
+            fill(page)
+            other.goto(server.link)
+            expect(other.locator("body")).to_contain_text("works only once")
+            other.get_by_label("Token").fill(server.token)
+            other.keyboard.press("Enter")
+            expect(other.locator("#submit")).to_be_visible()
+        with serving(study.config, port=server.port):
+            ask(page, "has printed a new link")
+            first.new_page().goto(f"{server.origin}/?token={server.token}")
+            ask(page, button="Try again")
+
+
+def test_a_site_that_is_down(study, servers, visit):
+    fill(page := visit(servers[None]))
     study["south"].kill()  # this is the module's last test
     answer = ask(page, "Site south is unavailable")
     expect(page.locator("#sites .down")).to_contain_text("south down")
     look(page, "down")
-    answer.get_by_role("button", name="Ask the 1 site that is up").click()
+    ask(page, button="Ask the other site, without south")
     expect(answer.locator("h2 + .notice")).to_contain_text("Incomplete: without south")
     expect(answer).to_contain_text(f"{expected(study, min_sites=1).votes['ill']} of 50 similar patients")
     look(page, "incomplete")
+
+    fill(page := visit(servers["ana"]))
+    expect(ask(page, "a site is unavailable").get_by_role("button")).to_have_text(["Try again"])  # it needs both
+    study["main"].edit(lambda hub: hub["analysts"]["ana"].update(min_sites=1))
+    assert study["main"].reload()
+    fill(page := visit(servers["ana"]))
+    ask(page, "a site is unavailable")
+    expect(page.locator("#sites")).to_contain_text("Not all of its sites")
+    expect(ask(page, button="Ask the sites that can answer")).to_contain_text("Incomplete: without some sites")
+    assert "south" not in page.content() + servers["ana"]("/page/state").text

@@ -1,0 +1,134 @@
+// What is asked of the similar patients. Only what this asker may do is on offer.
+
+import { call, encoded } from "./api.js";
+import { LABELS, control, described, hint, isOffered, mark, notes, numbers, offer, reveal, typed, whole } from "./controls.js";
+import { byId, fill, html } from "./dom.js";
+import { Filters } from "./filters.js";
+import { plain } from "./plain.js";
+import { titleOf } from "./words.js";
+
+const USUAL_K = { exact: 50, private: 300 };
+
+export class Question {
+  /** What the chosen file of scales holds. */
+  scales = null;
+  /** What each control was last filled in with. One that the user has changed since is left alone. */
+  #filled = {};
+
+  constructor(schema, changed) {
+    this.schema = schema;
+    this.filters = new Filters(schema);
+    const wide = (node) => (node.classList.add("wide"), node);
+    fill(byId("question"),
+      control("outcome", "select"), control("k", "input", { inputmode: "numeric" }), wide(control("by", "select")),
+      wide(control("at", "input")));
+    byId("more").append(
+      html("div", { class: "field" },
+        html("label", { class: "tick" }, html("input", { type: "checkbox", ...described("private") }), LABELS.private),
+        notes("private", "Sites add noise to their counts. This is for categories, and needs a k in the hundreds.")),
+      control("radii", "input", { placeholder: "Chosen for you" }, "Rising distances, such as 0.3, 0.5."),
+      this.filters.node,
+      control("scales", "input", { type: "file", change: () => (this.ready = this.#readScales().then(changed)) },
+        "How much each feature counts, as your statistician has tuned it."),
+      control("min_sites", "input", { inputmode: "numeric", placeholder: "All" }),
+      control("timeout", "input", { inputmode: "numeric", placeholder: "30" }));
+  }
+
+  get isPrivate() {
+    return !this.may.exact || (isOffered("private") && byId("private").checked);
+  }
+
+  get outcome() {
+    return this.schema.outcomes.find((each) => each.name === byId("outcome").value);
+  }
+
+  /** The feature or outcome by which groups are compared. */
+  get by() {
+    return this.#groupings.find((each) => each.name === typed("by"));
+  }
+
+  /** The features that a patient need not have. */
+  get unused() {
+    return [...(isOffered("scales") && this.scales ? this.scales.without : []), this.by?.name];
+  }
+
+  get #groupings() {
+    return [...this.schema.features, ...this.schema.outcomes]
+      .filter((each) => this.may.by.includes(each.name) && each.values && each !== this.outcome);
+  }
+
+  get #mostK() {
+    return this.isPrivate ? this.may.max_private_k : this.may.max_k;
+  }
+
+  /** `state` is the server's word on the members. */
+  arrange({ may, usual_times: usualTimes }, isTable) {
+    this.may = may;
+    const local = this.schema.asker === "synopsis";
+    const allowed = this.schema.outcomes.filter((each) => may.outcomes.includes(each.name));
+    byId("more").hidden = local;
+    reveal("private", may.exact && may.private && allowed.some((each) => each.private));
+    offer("outcome", allowed.filter((each) => each.private || !this.isPrivate).map((each) => [each.name, titleOf(each)]));
+    offer("by", [["", "No groups"], ...this.#groupings.map((each) => [each.name, titleOf(each)])]);
+    reveal("by", this.#groupings.length && !this.isPrivate);
+
+    reveal("k", !local);
+    this.#suggest("k", Math.max(Math.min(USUAL_K[this.isPrivate ? "private" : "exact"], this.#mostK ?? Infinity), may.min_k));
+    hint("k", this.#mostK != null && `${may.min_k} to ${this.#mostK}`);
+
+    const { name, kind, unit } = this.outcome ?? {};
+    const grid = may.times[name];
+    reveal("at", kind === "survival" && (isTable || this.by));
+    this.#suggest("at", (grid ?? usualTimes[name] ?? []).join(", "));
+    hint("at", `Times${unit ? ` in ${unit}` : ""}${grid ? `, out of ${grid.join(", ")}` : ""}.`);
+
+    reveal("radii", this.isPrivate);
+    reveal("where", may.filters && this.filters.possible);
+    reveal("scales", may.scales);
+  }
+
+  read() {
+    if (!this.outcome) mark(byId("outcome"), "There is no outcome that you may ask for");
+    const body = { outcome: this.outcome?.name, private: this.isPrivate };
+    body.k = isOffered("k") ? whole("k", this.may.min_k, this.#mostK) : 1; // a synopsis takes as many as its noise needs
+    if (this.by) body.by = this.by.name;
+    if (typed("min_sites")) body.min_sites = whole("min_sites", this.may.min_sites);
+    if (typed("timeout")) body.timeout = whole("timeout");
+    for (const id of ["at", "radii"].filter(typed)) body[id] = numbers(id);
+    if (isOffered("where")) body.where = this.filters.conditions.map((each) => each.code);
+    if (typed("scales") && !this.scales) mark(byId("scales"), this.scalesMistake);
+    if (typed("scales")) body.scales = this.scales?.scales;
+    return body;
+  }
+
+  /** All that narrows or reshapes the question, in words. */
+  describe() {
+    return {
+      outcome: this.outcome,
+      by: this.by,
+      k: isOffered("k") ? Number(typed("k")) : null,
+      conditions: isOffered("where") ? this.filters.conditions.map((each) => each.words) : [],
+      scales: typed("scales") && byId("scales").files[0].name,
+    };
+  }
+
+  clear() {
+    for (const id of ["by", "radii", "scales", "min_sites", "timeout"]) byId(id).value = "";
+    this.scales = null;
+    this.filters.clear();
+  }
+
+  #suggest(id, value) {
+    if (byId(id).value === (this.#filled[id] ?? "")) byId(id).value = this.#filled[id] = String(value);
+  }
+
+  async #readScales() {
+    const [file] = byId("scales").files;
+    this.scales = null;
+    try {
+      if (file) this.scales = await call("/page/scales", { table: await encoded(file) });
+    } catch (error) {
+      mark(byId("scales"), (this.scalesMistake = plain(error.message)));
+    }
+  }
+}

@@ -1,0 +1,132 @@
+"""The page's runs over a table. Their answers are kept, so that the same table and question is paid for once.
+
+Those of a run that stopped early outlast the server. Those of a finished run go with it, or with the day.
+"""
+
+import io
+import os
+import tempfile
+import threading
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+from coordinator.asker import Asker
+from coordinator.client import pacing, private
+from coordinator.client.unfinished import Unfinished
+from coordinator.predicting.table import Predictions, Record
+from coordinator.results import Result
+from coordinator.web import bodies
+from fedknn.access import calendar
+from fedknn.errors import InputError
+from fedknn.schema.points import Points
+from fedknn.tables import writing
+
+Step = dict[str, Any]
+
+BODY = {name: kind for name, kind in bodies.PREDICT.items() if name != "points"} | {"agreed": bool}
+_SOURCE_ROW = "source_row"
+
+
+class Runs:
+    def __init__(self, asker: Asker) -> None:
+        self._asker = asker
+        self._scratch = tempfile.TemporaryDirectory(prefix="fedknn-")
+        self._finished: list[tuple[date, Unfinished]] = []
+        self._lock = threading.Lock()
+
+    def read(self, content: bytes) -> "Run":
+        """Checks every row, and sends nothing."""
+        self._forget(before=calendar.now().date())
+        return Run(self, self._asker, bodies.parse(content, BODY))
+
+    def store(self) -> Unfinished:
+        """Beside the configuration if that can be written. A synopsis answers again for nothing."""
+        folder = self._asker._folder
+        if folder is not None and not os.access(folder, os.W_OK):
+            folder = Path(self._scratch.name)
+        return Unfinished(folder, self._asker.schema, [*self._asker._members, "without neighbours"])
+
+    def finished(self, store: Unfinished, *, for_life: bool) -> None:
+        with self._lock:
+            self._finished.append((date.max if for_life else calendar.now().date(), store))
+
+    def close(self) -> None:
+        for _, store in self._finished:
+            store.discard()
+        self._scratch.cleanup()
+
+    def _forget(self, before: date) -> None:
+        with self._lock:
+            for _, store in (each for each in self._finished if each[0] < before):
+                store.discard()
+            self._finished = [each for each in self._finished if each[0] >= before]
+
+
+class Run:
+    def __init__(self, runs: Runs, asker: Asker, given: Mapping[str, Any]) -> None:
+        self._runs, self._asker, self._store, self._agreed = runs, asker, runs.store(), given.get("agreed", False)
+        options, schema = bodies.options_of(asker, given), asker.schema
+        self._options = replace(options, at=options.at or options.kind(schema).usual_times())
+        self._rows = rows = bodies.upload(given, schema).rows(options.used(schema), given.get("id_column", ""))
+        if rows.id_column == _SOURCE_ROW:
+            raise InputError(f"A result has its own {_SOURCE_ROW!r}. Choose another column.", option="id_column")
+        self._table = Predictions(asker, self._options, rows.points, rows.id_column, rows.ids)
+        self._columns = {_SOURCE_ROW: int} | self._table.columns()
+
+    def steps(self) -> Iterator[Step]:
+        """First what the run will be, and then the CSV file piece by piece. One that needs agreeing to ends there."""
+        rows, kept = len(self._rows.points), self._store.count(self._rows.points, self._options)
+        caution = {} if self._agreed else self._caution(rows - kept)
+        yield self._piece([]) | {"rows": rows, "kept": kept, "notes": self._rows.notes} | caution
+        if not caution:
+            yield from map(self._piece, self._records(self._ask))
+            self._runs.finished(self._store, for_life=self._options.private)
+
+    def workbook(self, rows: int) -> bytes:
+        """Of the first `rows` rows, which have been answered. No site is asked."""
+        ask = self._ask if self._asker._role == "synopsis" else lambda _: iter(())
+        records = [record for batch in self._records(ask) for record in batch][:rows]
+        if len(records) < rows:
+            raise InputError("The server no longer holds these answers. Download the CSV file.")
+        with tempfile.TemporaryDirectory(prefix="fedknn-") as folder:
+            path = Path(folder, "predictions.xlsx")
+            writing.write_table(path, list(self._columns), map(self._row, records), self._columns)
+            return path.read_bytes()
+
+    def _caution(self, queries: int) -> Step:
+        statuses = self._asker.status() if queries else []
+        found: Step = {}
+        if short := pacing.shortfall(statuses, queries, self._options):
+            found["shortfall"] = {"warning": str(short), "smaller_k": short.smaller_k, "certain": short.certain}
+        if self._options.private and statuses:
+            found["votes"] = {"questions": queries, "warning": private.retirement_warning(statuses, queries)}
+        return found
+
+    def _ask(self, points: Points) -> Iterator[list[Result]]:
+        for results in self._asker._results(points, self._options):
+            yield [replace(each, neighbors=None, rounds=None) for each in results]
+
+    def _records(self, ask: Callable[[Points], Iterator[list[Result]]]) -> Iterator[list[Record]]:
+        rows, done = self._rows, 0
+        for results in self._store.results(ask, rows.points, self._options):
+            yield [
+                {_SOURCE_ROW: rows.lines[row]}
+                | ({rows.id_column: rows.ids[row]} if rows.id_column else {})
+                | each.to_dict()
+                for row, each in enumerate(results, done)
+            ]
+            done += len(results)
+
+    def _row(self, record: Record) -> Record:
+        votes = "; ".join(f"{name}: {count:g}" for name, count in record["votes"].items())
+        return self._table.row(record) | {"votes": votes}
+
+    def _piece(self, records: list[Record]) -> Step:
+        file = io.StringIO()
+        writing.write_csv(file, list(self._columns), map(self._row, records), header=not records)
+        warnings = Counter(warning for record in records for warning in record["warnings"])
+        return {"done": len(records), "csv": file.getvalue(), "warnings": list(warnings.items())}

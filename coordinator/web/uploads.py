@@ -1,0 +1,140 @@
+"""A table that came in a request. What it expands to is bounded before it is read."""
+
+import io
+import re
+import zipfile
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, TypeVar
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from coordinator.web import confined
+from coordinator.web.problems import Rejected
+from fedknn.errors import InputError
+from fedknn.schema import Column, Schema
+from fedknn.schema.points import Points
+from fedknn.tables.base import Source, matches, sounds_like_identifier
+from fedknn.tables.cells.queries import read_column, read_points
+from fedknn.tables.formats import stats
+from fedknn.tables.formats.streams import Stream
+from fedknn.tables.opening import open_content
+from fedknn.tables.options import TableOptions
+
+T = TypeVar("T")
+
+MAX_ROWS = 100_000
+MAX_EXPANDED_BYTES = 256 * 2**20
+
+_NAME = "The table"
+_ZIP, _PARQUET = b"PK\x03\x04", b"PAR1"
+_PACKED = re.compile(rb"\x1f\x8b|BZh|\xfd7zXZ|PK\x03\x04|PAR1|ARROW1|FEA1|\xff{4}")
+_A_PATIENTS = re.compile("(?i)pat|mrn|subj|person|record|case")
+
+
+@dataclass(frozen=True)
+class Outline:
+    """What the page needs to know of a file in order to offer choices."""
+
+    rows: int
+    columns: list[str]
+    """Those that are no feature."""
+    id_column: str | None
+    absent: list[str]
+    """The features that have no column."""
+
+
+@dataclass(frozen=True)
+class Rows:
+    points: Points
+    id_column: str | None
+    ids: Sequence[Any]
+    lines: list[int]
+    """Each row's number in the file."""
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Upload:
+    content: bytes
+    reading: TableOptions
+    schema: Schema
+
+    def outline(self) -> Outline:
+        return self._bounded(self._outline)
+
+    def rows(self, used: Sequence[Column], id_column: str | None) -> Rows:
+        """Checks every row. With no `id_column`, the schema's is taken if it is there, and with "" none is."""
+        return self._bounded(partial(self._rows, used, id_column))
+
+    def _bounded(self, read: Callable[[], T]) -> T:
+        if not (_PACKED.match(self.content) or stats.kind_of(self.content[:4096])):
+            return read()  # plain text is no larger than it looks
+        try:
+            self._check_stated_size()
+            return confined.call(read)
+        except MemoryError:
+            advice = "Split it, leave out the columns that are not needed, or use `coordinator predict`."
+            raise Rejected(413, f"The table is too large once it is unpacked. {advice}") from None
+
+    def _check_stated_size(self) -> None:
+        """What is plainly too large is turned away at once. A damaged file is left for its reader to explain."""
+        size = 0
+        with suppress(InputError, OSError, zipfile.BadZipFile, NotImplementedError, UnicodeError, pa.ArrowException):
+            if self.content.startswith(_ZIP):
+                size = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(self.content)).infolist())
+            elif self.content.startswith(_PARQUET):
+                check_rows(pq.read_metadata(pa.BufferReader(self.content)).num_rows)
+            else:
+                with Stream(Path(_NAME), self.content).binary() as file:
+                    while size <= MAX_EXPANDED_BYTES and (block := file.read(2**20)):
+                        size += len(block)
+        if size > MAX_EXPANDED_BYTES:
+            raise MemoryError
+
+    def _open(self, wanted: Sequence[str]) -> Source:
+        try:
+            source = open_content(_NAME, self.content, self.reading, wanted)
+        except InputError as error:
+            error.facts["sheets"] = self._sheets()
+            raise
+        check_rows(source.rows)
+        return source
+
+    def _sheets(self) -> list[str]:
+        from fedknn.tables.formats.xlsx import Book
+
+        with suppress(Exception):  # it may be no workbook
+            return [sheet.title for sheet in Book(io.BytesIO(self.content)).sheets]
+        return []
+
+    def _outline(self) -> Outline:
+        features, agreed = [each.name for each in self.schema.features], self.schema.id
+        source = self._open(features + ([agreed] if agreed else []))
+        places = {name: matches(name, source.names) for name in features}
+        if not any(places.values()):
+            source.column(features[0], "No feature has one.")
+        taken = {place for found in places.values() for place in found}
+        others = [name for place, name in enumerate(source.names) if place not in taken and name.strip()]
+        likely = [others[place] for place in matches(agreed, others)] if agreed else []
+        likely += sorted(filter(sounds_like_identifier, others), key=lambda name: not _A_PATIENTS.search(name))
+        return Outline(source.rows, others, next(iter(likely), None), [name for name in features if not places[name]])
+
+    def _rows(self, used: Sequence[Column], id_column: str | None) -> Rows:
+        carried = self.schema.id if id_column is None else id_column
+        source = self._open([each.name for each in used] + ([carried] if carried else []))
+        points = read_points(source, self.schema, used)
+        if not carried or (id_column is None and not matches(carried, source.names)):
+            carried = None
+        ids = read_column(source, carried) if carried else []
+        return Rows(points, carried, ids, list(map(source.line, range(source.rows))), source.notices.lines())
+
+
+def check_rows(count: int) -> None:
+    if count > MAX_ROWS:
+        advice = "Split the table, or use `coordinator predict`."
+        raise Rejected(413, f"There are {count:,} rows, and the limit is {MAX_ROWS:,}. {advice}")
