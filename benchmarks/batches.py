@@ -1,6 +1,6 @@
 """Whole batches through four agents, over mutual TLS and with the log committed: `python -m benchmarks.batches`.
 
-Beside them is the fastest of faiss, cKDTree and scikit-learn on the pooled rows.
+The time is to an Arrow table. Beside it is the fastest of faiss, cKDTree and scikit-learn on the pooled rows.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from tests.support.harness import Trial
 
 SITES = 4
 CASES = [  # name, how rows are drawn, rows a site, points, and the most that our time may be of the peer's
-    ("3,000 x 10 each", tables.independent(10), 3000, 5000, 15),
+    ("3,000 x 10 each", tables.independent(10), 3000, 5000, 6),
     ("250k x 24 each in clusters", tables.clusters(24), 250_000, 1000, 1.5),
     ("250k x 18 each from 6 factors", tables.factors(18, 6), 250_000, 1000, 2.5),
 ]
@@ -46,7 +46,7 @@ def run(name: str, draw: tables.Draw, rows: int, points: int, target: float) -> 
             np.testing.assert_allclose(found, peers["cKDTree"](slice(0, points)), rtol=1e-9)
             size, names = logged_bytes(trial), contenders(peers, points)
             works = [partial(peers[peer], slice(0, points)) for peer in names]
-            ours, *times = side_by_side(lambda: federation.query_many(queries, K), *works)
+            ours, *times = side_by_side(lambda: federation.query_many(queries, K).to_arrow(), *works)
     best, peer = min(zip(times, names, strict=True))
     verdict = [f"{ours / best:.2f}", target, "met" if ours / best <= target else "missed"]
     return [

@@ -9,6 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self, TypeVar
 
+import numpy as np
+
 from coordinator.asker import Asker
 from coordinator.batches import Batch, Listed
 from coordinator.client import loop, pacing
@@ -235,7 +237,7 @@ class Federation(Asker):
             started = time.monotonic()
             results = self._run(self._ask(peers, every[done : done + size], options, widest))
             for position, doubt in doubts(every[done : done + size], options.filters, self._schema):
-                results[position].warnings.append(doubt)
+                results.warn(doubt, np.arange(size) == position)
             if warning := expiry_warning("Your", self._credentials.current()[0].expires):
                 results.warn(warning)
             if options.ignored:

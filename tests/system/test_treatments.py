@@ -47,10 +47,9 @@ def test_the_omop_example_compares_its_drugs_exactly_and_from_a_synopsis(tmp_pat
         trial.allow(synopsis_share=1)
         with trial.start().open() as federation:
             exact = federation.query(point, 100, by="treatment")
+            assert not federation.query(point | {"peptic_ulcer": "yes"}, 100, by="treatment").comparable
             private = federation.synopsis(share=1, by="treatment").query(point, by="treatment")
     for result in (exact, private):
         bled = next(each for each in result.differences if each["class"] == "yes")
-        print(bled, result.comparable, result.warnings)
-        assert (bled["group"], bled["against"]) == ("diclofenac", "celecoxib") and bled["low"] < 0 < bled[
-            "high"
-        ] - bled["low"] < 0.7
+        assert result.comparable and (bled["group"], bled["against"]) == ("diclofenac", "celecoxib")
+        assert bled["estimate"] == pytest.approx(0.141 - 0.095, abs=0.12)  # among all who had no ulcer
