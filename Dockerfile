@@ -7,7 +7,9 @@ COPY coordinator coordinator
 # Such as [private,postgres,web]
 ARG EXTRAS=""
 RUN python -m venv /opt/fedknn && /opt/fedknn/bin/pip install --no-cache-dir --constraint constraints.txt ".$EXTRAS"
-
+# The code suits this machine's processor. On another kind, an agent compiles its own as it starts.
+RUN /opt/fedknn/bin/python -P -c "from site_agent.search import compiling; compiling.wait()" \
+    && chmod -R a+rX /opt/fedknn/lib/*/site-packages/site_agent/search/kernels
 FROM python:3.11-slim
 COPY --from=build /opt/fedknn /opt/fedknn
 COPY examples/compose/prepare.py /opt/prepare.py

@@ -23,7 +23,6 @@ MISSING = 255
 _PIECE_VALUES = 2**16
 _SAMPLE = 16
 _WIDE = 16  # dimensions
-_FENCE = 10  # times the spread of a block's usual values
 _FAR = 1e150  # beyond every value. A box around nothing runs from here to its negative.
 
 
@@ -39,7 +38,7 @@ class Blocks(NamedTuple):
     """Shape (nodes, dimensions): whether any value is missing."""
     bottom: Floats
     top: Floats
-    """Shape (blocks, dimensions): the ends of the grid."""
+    """Shape (blocks, dimensions): the ends of the grid, which are those of the box unless it is empty."""
     codes: NDArray[np.uint8]
     """Shape (blocks, dimensions, rows of a block): the nearest point of the grid, from 0 to STEPS, or MISSING."""
     lengths: Floats
@@ -75,8 +74,7 @@ def build(space: Space, values: Floats, size: int, threads: int) -> Blocks | Non
             low[nodes] = np.fmin.reduce(x, axis=1, initial=_FAR)
             high[nodes] = np.fmax.reduce(x, axis=1, initial=-_FAR)
             holes[nodes] = np.isnan(x).any(axis=1)
-            fenced = j < norm.numeric and space.metric != "cosine"
-            bottom[own], top[own] = _grid(x, low[nodes], high[nodes], fenced)
+            bottom[own], top[own] = np.where(low[nodes] <= high[nodes], (low[nodes], high[nodes]), 0)
             codes[own] = _encode(x, bottom[own][:, None], top[own][:, None])
 
     share(fill, dimensions, 1, threads)
@@ -110,20 +108,8 @@ def _fill_parents(nodes: NDArray[np.generic], combine: np.ufunc) -> None:
         level //= 2
 
 
-def _grid(x: Floats, low: Floats, high: Floats, fenced: bool) -> tuple[Floats, Floats]:
-    """Each block's range, less any outliers, which would leave the other rows a single code."""
-    if fenced:
-        sample = np.sort(x[:, :: max(1, x.shape[1] // _SAMPLE)], axis=1)
-        present = np.count_nonzero(sample == sample, axis=1)
-        least, most = (sample[np.arange(len(x)), rank] for rank in (present // 8, present - 1 - present // 8))
-        margin = np.where(most > least, _FENCE * (most - least), np.inf)
-        low, high = np.fmax(low, least - margin), np.fmin(high, most + margin)
-    return np.where(low <= high, low, 0), np.where(low <= high, high, 0)
-
-
 def _encode(x: Floats, bottom: Floats, top: Floats) -> Floats:
     """Overwrites `x`. `tiles._own_code` takes the same steps, so that equal values get equal codes."""
-    x.clip(bottom, top, out=x)
     x -= bottom
     x *= STEPS / np.maximum(top - bottom, TINY_GAP)
     return np.fmin(np.rint(x, out=x), MISSING, out=x)

@@ -1,7 +1,8 @@
-"""Compiles the search kernels in the background, so that an agent can start serving at once.
+"""Compiles the search kernels in the background, so that an agent can start serving.
 
 Compiling takes about half a minute, and would slow this process and leave memory behind. So a child process does it,
-and saves the machine code for later starts. Until it is ready, searches use NumPy and give the same answers.
+and saves the machine code for later starts. Meanwhile searches scan every row, and give the same answers. The scan's
+own kernel is small, so it is compiled here first.
 """
 
 import atexit
@@ -23,14 +24,14 @@ _exiting = threading.Event()
 
 
 def start() -> bool:
-    """False if the kernels will never be ready."""
+    """True if the scan's kernel is ready, and the others are or will be."""
     with _starting:
         _start()
     return not _settled.is_set() or is_ready()
 
 
 def is_ready() -> bool:
-    """Whether `kernels` and `pruning` may be used now."""
+    """Whether `pruning` may be used now."""
     return _loaded.is_set()
 
 
@@ -61,7 +62,12 @@ def _start() -> None:
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
             )
-    threading.Thread(target=_finish, args=[child], name="compiling", daemon=True).start()
+    try:
+        loading.load_scan()
+    except Exception as error:
+        _give_up(f"Numba failed ({type(error).__name__}: {error})")
+    else:
+        threading.Thread(target=_finish, args=[child], name="compiling", daemon=True).start()
     atexit.register(_abandon, child)
 
 

@@ -23,7 +23,7 @@ from site_agent.search.workers import available_cpus
 Method = Literal["scan", "blocks"]
 """Both give the same answers.
 
-scan    scores every row with NumPy; nothing to build or compile
+scan    scores every row; nothing to build, and NumPy can do it
 blocks  skips the blocks whose box is too far, and scores the rest from an 8-bit copy
 """
 
@@ -51,8 +51,8 @@ class Index:
         values, self._sets = frozen(values), sets
         self._table = Table(values, Repeats.find(values) if values.size > sizes.PLAIN_VALUES else None)
         wanted = method == "blocks" if method else values.size > sizes.SCAN_VALUES
-        self._compiling = wanted and values.size > 0 and (compiling.wait() if method else compiling.start())
-        boxed = self._compiling and not sets
+        self._compiled = wanted and values.size > 0 and (compiling.wait() if method else compiling.start())
+        boxed = self._compiled and not sets
         self._blocks = blocks.build(space, values, _block_rows(values), self._threads) if boxed else None
         self.method: Method = "scan" if self._blocks is None else "blocks"
 
@@ -106,14 +106,14 @@ class Index:
         self, space: Space, queries: Floats, k: int, allowed: NDArray[np.bool_] | None, radius: float
     ) -> Iterator[Neighbors]:
         dimensions, rows = self._table.values.shape
-        values, compiled = rows * dimensions, self._compiling and compiling.is_ready()
+        values, compiled = rows * dimensions, self._compiled
         if not compiled and (values * len(queries) <= sizes.SCAN_VALUES or (k > rows and values <= sizes.PLAIN_VALUES)):
             return self._measure_together(space, queries, k, allowed, radius)
         request = Sought(space, self._norm if space is self._space else Norm.of(space), k, allowed, radius)
         scanning = partial(scan, self._table, request, threads=self._threads, compiled=compiled)
         # Under cosine, other scales turn the rows, and their boxes no longer hold them.
         turned = space.metric == "cosine" and not np.array_equal(space.scales, self._space.scales)
-        if self._blocks is None or not compiled or turned or k > min(rows, _MAX_PRUNED_K):
+        if self._blocks is None or not compiling.is_ready() or turned or k > min(rows, _MAX_PRUNED_K):
             return scanning(queries)
         from site_agent.search.pruning import PrunedSearch
 

@@ -1,6 +1,7 @@
 """Orders rows as the leaves of a k-d tree, so that each aligned run of them fits a small box.
 
-Only speed depends on the order.
+A few remote rows in every run would widen all the boxes, and coarsen every grid. So each split sends the rows that are
+far more remote than the rest of their node to one side, where they gather. Only speed depends on the order.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from site_agent.search.distance import Floats
 from site_agent.search.neighbors import Rows
-from site_agent.search.norm import Norm
+from site_agent.search.norm import Norm, medians
 from site_agent.search.workers import share
 
 Reader = Callable[[Rows | int, Rows], Floats]
@@ -18,7 +19,9 @@ Reader = Callable[[Rows | int, Rows], Floats]
 
 _BLOCK = 2**16
 _SAMPLE = 16
+_BEYOND = 1e155  # times a weighted gap, it exceeds any plain one, and stays finite
 _ROW_BITS = 2**32 - 1
+_REMOTE = 3  # times as far from the table's centre
 _CATEGORY_SPREAD = 3.0  # A sample of numbers spreads over about three of their typical gaps.
 
 
@@ -26,24 +29,37 @@ def kd_order(read: Reader, rows: int, norm: Norm, leaf: int, threads: int) -> ND
     """A permutation of the rows. `leaf` is a power of two."""
     # A sort key in the high half and the row in the low half: splitting in place needs no other large array.
     entries = np.arange(rows, dtype=np.int64)
-    width = 1 << (rows - 1).bit_length()
+    width, remoteness = 1 << (rows - 1).bit_length(), _remoteness(read, rows, norm)
 
     def split_whole(start: int, stop: int) -> None:
-        _split(read, norm, entries[start:stop].reshape(-1, width), width // 2)
+        _split(read, norm, remoteness, entries[start:stop].reshape(-1, width), width // 2)
 
     while width > leaf:
         whole = rows - rows % width
         share(split_whole, whole, max(width, _BLOCK), threads)
         if rows - whole > width // 2:
-            _split(read, norm, entries[None, whole:], width // 2)
+            _split(read, norm, remoteness, entries[None, whole:], width // 2)
         width //= 2
     return entries.astype(np.uint32)
 
 
-def _split(read: Reader, norm: Norm, nodes: NDArray[np.int64], position: int) -> None:
+def _remoteness(read: Reader, rows: int, norm: Norm) -> Floats | None:
+    """Each row's largest gap from the medians, or the usual one if that is more. None if no row is remote."""
+    found, every = np.zeros(rows), np.arange(rows)
+    for j in range(norm.numeric):
+        centre = medians(read(j, every[:: 1 + rows // _SAMPLE**2])[None])
+        np.fmax(found, np.abs(read(j, every) - centre) * norm.weights[j], out=found)
+    usual = np.median(found[found > 0]) if found.any() else 0.0
+    return np.maximum(found, usual, out=found) if found.max() > _REMOTE * usual else None
+
+
+def _split(read: Reader, norm: Norm, remoteness: Floats | None, nodes: NDArray[np.int64], position: int) -> None:
     """Partition each node, a row of `nodes`, along the dimension in which a sample of it is widest."""
     chosen = nodes[:, :: max(1, nodes.shape[1] // _SAMPLE)].T & _ROW_BITS
     sample = read(np.arange(len(norm.weights))[:, None, None], chosen)
+    if remoteness is not None:
+        fence = _REMOTE * remoteness[chosen].min(axis=0)
+        sample[:, remoteness[chosen] > fence] = np.nan
     low = np.nan_to_num(np.fmin.reduce(sample, axis=1))
     spreads = np.nan_to_num(np.fmax.reduce(sample, axis=1) - low)
     spreads[norm.numeric :] = _CATEGORY_SPREAD * (spreads[norm.numeric :] > 0)
@@ -52,7 +68,11 @@ def _split(read: Reader, norm: Norm, nodes: NDArray[np.int64], position: int) ->
     for start in range(0, nodes.shape[1], _BLOCK):
         part = nodes[:, start : start + _BLOCK]
         part &= _ROW_BITS
-        bits = (read(widest[:, None], part) - origin).view(np.int64)
+        keys = read(widest[:, None], part) - origin
+        if remoteness is not None:
+            own = remoteness.take(part)
+            keys = np.where(own > fence[:, None], own * _BEYOND, keys)
+        bits = keys.view(np.int64)
         # Floats order as integers once the magnitude of the negative ones is inverted. NaN goes to an end.
         part |= (bits ^ ((bits >> 63) & np.iinfo(np.int64).max)) & ~_ROW_BITS
     nodes.partition(position, axis=1)

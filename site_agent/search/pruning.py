@@ -111,7 +111,7 @@ class PrunedSearch:
 
     def _candidates(self, radii: Floats, room: int) -> Candidates:
         # Measuring more rows than this one by one would take longer than the scan.
-        budget = 8 * room + len(self._blocks.order) // 64
+        budget = 512 + 24 * self._request.k + len(self._blocks.order) // 64
         return Candidates.empty(self._blocks, radii, self._request.k, room, budget)
 
 

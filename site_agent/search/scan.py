@@ -39,13 +39,14 @@ def scan(table: Table, request: Sought, queries: Floats, threads: int, compiled:
     size = _RADIUS_RUN if request.k > rows else max(1, min(_RUN, sizes.MAX_CANDIDATES // (4 * request.k)))
     if rows <= _SHORT_TABLE:
         size = max(1, min(size, (_SCORES if squares else _GAP_SCORES) // rows))
+    enough = _PRODUCT_QUERIES * (1 if space.numeric == len(space.scales) else 4)  # Each category adds terms.
     while len(queries):
         points = queries[:size]
         scorer: GapScores
         plain = CompiledScores if compiled else GapScores
         if space.overlaps:
             scorer, budget = ListScores(space, points, plain), _GAP_SCORES
-        elif squares and (len(points) >= _PRODUCT_QUERIES or not compiled):
+        elif squares and (len(points) >= enough or not compiled):
             scorer, budget = ProductScores(space, points, table.values[:, :: 1 + rows // _SAMPLE_ROWS]), _SCORES
         else:
             scorer, budget = plain(space, points), _GAP_SCORES
@@ -124,8 +125,8 @@ class _Run:
         _, layers, groups = scores.shape
         near = least <= limits[:, None]
         if layers == 1:
-            if self._request.allowed is not None:
-                near &= self._request.allowed[rows]
+            if self._request.allowed is not None and self._request.k > len(self._request.allowed):
+                near &= self._request.allowed[rows[0] : rows[-1] + 1]  # Otherwise only those were scored.
             owner, places = self._positions(near)
             return owner, rows[places]
         owner, group = self._positions(near)

@@ -60,15 +60,15 @@ class GapScores:
 
 
 class CompiledScores(GapScores):
-    """The same in one pass. Only once `compiling.is_ready`."""
+    """The same in one pass. Only after `compiling.start`."""
 
     def scores(self, values: Floats, start: int, stop: int) -> Scores:
-        from site_agent.search.kernels.norms import score_stretch
+        from site_agent.search.kernels.loading import scan_kernel
 
         total = np.empty((self._points.shape[1], stop - start))
         if self._space.metric == "cosine":
             values, start = embedded(self._space, values[:, start:stop]), 0
-        score_stretch(frozen(values), start, self._norm, np.array(self._points.T, np.float64, order="C"), total)
+        scan_kernel(frozen(values), start, self._norm, np.array(self._points.T, np.float64, order="C"), total)
         return total
 
 

@@ -8,7 +8,7 @@ BLOCK_VALUES = 2**17
 STRETCH_VALUES = 2**19
 MAX_CANDIDATES = 2**17
 SHARED_VALUES = 2**22  # nor these to sweep
-FEW_TIES = 64
-MANY_TIES = 2**13
+FEW_TIES = 900
+MANY_TIES = 2**14
 NARROW = 6
 """Up to this many dimensions, blocks are small."""

@@ -39,7 +39,7 @@ class Candidates(NamedTuple):
     nearest: _Entries
     """A heap of the k least distances, negated."""
     kept: _Entries
-    """With their distances."""
+    """With their distances, or lower bounds on them."""
     unfinished: Flags
     gaps: Floats
     budget: int

@@ -55,6 +55,11 @@ def entry(function: F) -> F:
     return compiler()(function)
 
 
+def uncached(kernel: Any) -> Any:
+    """An `entry` that compiles by itself, whatever another process does to the cache."""
+    return _compiler(nogil=True, fastmath=False)(kernel.py_func)
+
+
 def inner(function: F) -> F:
     """Compile a function that only other kernels call. It needs no wrapper for Python, which saves compile time."""
     return _compiler(no_cpython_wrapper=True, forceinline=True, fastmath=False)(function)

@@ -37,13 +37,11 @@ class Tile(NamedTuple):
     rows: Shorts
     """Shape (dimensions, rows of a block). A category keeps its code."""
     factors: Floats
-    floors: Floats
-    ceilings: Floats
-    """For each number, what a query's gap from the grid's bottom is multiplied by, and then clipped to."""
+    """For each number, what a query's gap from the grid's bottom is multiplied by."""
 
     @staticmethod
     def empty(blocks: Blocks) -> "Tile":
-        return Tile(aligned(blocks.codes.shape[1:], np.int16), *np.empty((3, blocks.codes.shape[1])))
+        return Tile(aligned(blocks.codes.shape[1:], np.int16), np.empty(blocks.codes.shape[1]))
 
 
 @inner
@@ -82,11 +80,7 @@ def decode(blocks: Blocks, block: int, norm: Norm, asked: Floats, units: float, 
     node = len(blocks.low) // 2 + block
     for j in range(len(asked)):
         factor = 0.0 if math.isnan(asked[j]) else norm.weights[j] * units
-        bottom, top, width = blocks.bottom[block, j], blocks.top[block, j], _width(blocks, block, j) * factor
-        # Where outliers were clipped to the grid, so is a query, which brings it no farther from any row.
-        tile.floors[j] = 0.0 if blocks.low[node, j] < bottom or not factor else -_WIDTH
-        tile.ceilings[j] = (top - bottom) * factor if blocks.high[node, j] > top else 2.0 * _WIDTH
-        tile.factors[j] = factor
+        tile.factors[j], width = factor, _width(blocks, block, j) * factor
         pace = int32(width * (256 / STEPS) if j < norm.numeric else 256.0)  # units a code, with 8 bits after the point
         whole, fraction, holes = uint8(pace >> 8), uint8(pace), blocks.holes[node, j]
         codes, rows = blocks.codes[block, j], tile.rows[j]
@@ -101,9 +95,9 @@ def place(blocks: Blocks, block: int, norm: Norm, point: Floats, tile: Tile, pla
     """A query on the tile's axes. A dimension that no query asks is 0 here and in the tile."""
     bottom, top = blocks.bottom[block], blocks.top[block]
     for j in range(norm.numeric):
-        value, floor, ceiling = (point[j] - bottom[j]) * tile.factors[j], tile.floors[j], tile.ceilings[j]
+        value, floor = (point[j] - bottom[j]) * tile.factors[j], -_WIDTH if tile.factors[j] else 0.0
         value = value if value > floor else floor
-        placed[j] = int32(np.rint(value if value < ceiling else ceiling)) - (tile.factors[j] > 0)
+        placed[j] = int32(np.rint(value if value < 2.0 * _WIDTH else 2.0 * _WIDTH)) - (tile.factors[j] > 0)
     for j in range(norm.numeric, len(point)):
         placed[j] = _own_code(point[j], bottom[j], top[j], _width(blocks, block, j))
 
@@ -149,11 +143,14 @@ def score_gaps(
                 continue
             if j >= norm.numeric:
                 other = _fixed_term(norm.weights[j] * units, power)
-                for row in range(LOCAL_SUMS):
-                    code = rows[uintp(start + row)]
-                    sums[row] = _plus(
-                        sums[row], blank if code == _HOLE else uint16(0) if code == asked else other, power
-                    )
+                if holes[j]:
+                    for row in range(LOCAL_SUMS):
+                        code = rows[uintp(start + row)]
+                        term = blank if code == _HOLE else uint16(0) if code == asked else other
+                        sums[row] = _plus(sums[row], term, power)
+                else:
+                    for row in range(LOCAL_SUMS):
+                        sums[row] = _plus(sums[row], uint16(0) if rows[uintp(start + row)] == asked else other, power)
             elif holes[j]:
                 for row in range(LOCAL_SUMS):
                     value = rows[uintp(start + row)]

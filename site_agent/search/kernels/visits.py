@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from site_agent.search.blocks import Blocks, Flags
 from site_agent.search.distance import Floats
-from site_agent.search.kernels.candidates import WAITING, Candidates, settle
+from site_agent.search.kernels.candidates import KEPT, WAITING, Candidates, settle
 from site_agent.search.kernels.jit import ZERO, aligned, entry, inner, spliced
 from site_agent.search.kernels.norms import box_bound, root
 from site_agent.search.kernels.products import Strips, score_products
@@ -24,6 +24,7 @@ _UNKNOWN, _EMPTY, _OCCUPIED = range(3)
 _DEPTH = 64
 _SAMPLE = 32  # boxes
 _PRODUCT_QUERIES = 8
+_TIES = 16
 _FEW_DIMENSIONS = 64  # In these a walk is often over before a review would repay its sample.
 
 
@@ -200,7 +201,10 @@ def _visit(
 def _offer(
     table: Searched, block: int, scores: Scores, units: float, error: float, found: Candidates, query: int
 ) -> None:
-    """Leaves waiting the allowed rows whose scores do not rule them out."""
+    """Leaves waiting the allowed rows whose scores do not rule them out.
+
+    Where many rows tie, those that seem to as well are kept at once, since measuring them would not shrink the radius.
+    """
     norm, order = table.norm, table.blocks.order[block * len(scores) : (block + 1) * len(scores)]
     edge = found.radii[query] * norm.stretch * units + error
     limit, least = np.uint32(min(edge * edge if norm.power == 2 else edge, 2.0**32 - 1)), scores[0]
@@ -209,9 +213,17 @@ def _offer(
     if least > limit:
         return
     waiting, count, per_unit = found.waiting[query], found.counts[query, WAITING], 1 / units
+    kept, held = found.kept[query], found.counts[query, KEPT]
+    crowded, last = held > 2 * found.nearest.shape[1] + _TIES, found.radii[query] - 2 * norm.slack
+    tied = 0.995 * last * norm.stretch - error * per_unit if crowded else math.inf
     for row in range(len(order)):
         if scores[row] <= limit and (not len(table.allowed) or table.allowed[order[row]]):
-            bound = (root(float(scores[row]), norm.power) - error) * per_unit
-            waiting[np.uintp(count)]["key"], waiting[np.uintp(count)]["row"] = bound, order[row]
-            count += 1
-    found.counts[query, WAITING] = count
+            length = root(float(scores[row]), norm.power) * per_unit
+            bound = length - error * per_unit
+            if length >= tied and held + 1 < len(kept):
+                kept[np.uintp(held)]["key"], kept[np.uintp(held)]["row"] = bound / norm.stretch, order[row]
+                held += 1
+            else:
+                waiting[np.uintp(count)]["key"], waiting[np.uintp(count)]["row"] = bound, order[row]
+                count += 1
+    found.counts[query, WAITING], found.counts[query, KEPT] = count, held

@@ -1,11 +1,15 @@
 """A process searches rightly whether or not it may compile, and whatever became of the compiler's cache."""
 
 import os
+import shlex
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+from site_agent.search import compiling
 
 SEARCH = """
 import sys, numpy as np
@@ -62,23 +66,30 @@ def test_so_it_does_if_numba_does_not_load():
     assert result == "never" and "Numba does not load" in log
 
 
+@pytest.mark.slow
 def test_an_index_answers_before_its_kernels_are_compiled_and_leaves_no_child_behind(tmp_path):
     result, log = search(20_000, LIST_CHILDREN, patient=False, NUMBA_CACHE_DIR=str(tmp_path))
     assert (result.splitlines(), log) == (["not yet", "children: []"], "")
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("source", ["a child", "a thread"], ids=["with a temporary folder", "with none"])
-def test_the_kernels_are_compiled_under_a_read_only_root(source, tmp_path):
+@pytest.mark.parametrize(
+    "ready", ["at once", "later, from a child", "later, from a thread"], ids=["installed", "a temporary folder", "none"]
+)
+def test_the_kernels_are_ready_under_a_read_only_root(ready, tmp_path):
     unshare = ["unshare", "--mount", "--map-root-user"]
     if not shutil.which("unshare") or subprocess.run([*unshare, "true"], capture_output=True).returncode:
         pytest.skip("no mount namespace can be made")
     script = 'for m in $(findmnt -rno TARGET); do mount -o remount,bind,ro "$m" 2>/dev/null; done; '
-    if source == "a child":
+    installed = Path(compiling.__file__).with_name("kernels") / "__pycache__"
+    assert search(20_000, NUMBA_CACHE_DIR="")[0] != "never"  # as building an image does
+    if ready == "later, from a child":
+        script += f"mount -t tmpfs -o ro none {shlex.quote(str(installed))} || exit 77; "
+    if ready != "later, from a thread":
         script += 'mount --bind "$TMPDIR" "$TMPDIR" && mount -o remount,bind,rw "$TMPDIR" || exit 77; '
     script += '[ -w . ] || [ -w "$HOME" ] && exit 77; exec "$@"'
     result = search(20_000, wrapper=[*unshare, "sh", "-c", script, "sh"], NUMBA_CACHE_DIR="", TMPDIR=str(tmp_path))
-    assert result == (f"later, from {source}", "")
+    assert result == (ready, "")
     assert not list(tmp_path.iterdir())
 
 

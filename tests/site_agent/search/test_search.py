@@ -435,3 +435,27 @@ def test_a_query_s_own_scales_replace_the_schema_s(metric, extreme, budgets):
     expected = [by_measuring_all(space, table.values, query, 5, allowed) for query in table.queries]
     for each in table.indexes:
         assert_same(found_by(each, table.queries, 5, allowed, scales=scales), expected)
+
+
+@pytest.mark.parametrize(
+    ("metric", "draw"),
+    [
+        ("euclidean", lambda rng, shape: rng.pareto(0.7, shape)),
+        ("manhattan", lambda rng, shape: np.where(rng.random(shape) < 0.01, 9999, rng.normal(size=shape))),
+        ("euclidean", lambda rng, shape: 1.0 * (rng.random(shape) < 0.1)),
+        ("chebyshev", lambda rng, shape: 1.0 * rng.integers(4, size=shape)),
+        ("hamming", lambda rng, shape: 1.0 * rng.integers(100, size=shape)),
+    ],
+    ids=["heavy tails", "stray values", "ties at zero", "ties further out", "hamming"],
+)
+def test_remote_rows_and_ties_leave_the_kernels_few_rows_to_measure(metric, draw, pruning, scanned, monkeypatch):
+    rng, kernel, counts = np.random.default_rng(5), pruning.search, []
+
+    def counting(table, points, found, *others):
+        kernel(table, points, found, *others)
+        counts.append(found.counts[:, 2].sum())
+
+    monkeypatch.setattr(pruning, "search", counting)
+    space, values, queries = space_of(10, metric), draw(rng, (10, 30_000)), draw(rng, (20, 10))
+    assert_exact(Index(space, values, threads=1), space, values, queries, 5)
+    assert not scanned and 0 < sum(counts) < 20 * 800
