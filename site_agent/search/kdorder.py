@@ -44,13 +44,15 @@ def kd_order(read: Reader, rows: int, norm: Norm, leaf: int, threads: int) -> ND
 
 
 def _remoteness(read: Reader, rows: int, norm: Norm) -> Floats | None:
-    """Each row's largest gap from the medians, or the usual one if that is more. None if no row is remote."""
-    found, every = np.zeros(rows), np.arange(rows)
-    for j in range(norm.numeric):
-        centre = medians(read(j, every[:: 1 + rows // _SAMPLE**2])[None])
-        np.fmax(found, np.abs(read(j, every) - centre) * norm.weights[j], out=found)
-    usual = np.median(found[found > 0]) if found.any() else 0.0
-    return np.maximum(found, usual, out=found) if found.max() > _REMOTE * usual else None
+    """Each row's largest gap from the medians, or the usual one if that is more. None if none is very remote."""
+    found, sample = np.zeros(rows), np.arange(0, rows, 1 + rows // _SAMPLE**2)
+    centre = medians(read(np.arange(norm.numeric)[:, None], sample))
+    for start in range(0, rows, _BLOCK):
+        part, own = np.arange(start, min(start + _BLOCK, rows)), found[start : start + _BLOCK]
+        for j in range(norm.numeric):
+            np.fmax(own, np.abs(read(j, part) - centre[j]) * norm.weights[j], out=own)
+    usual = np.median(found[found > 0], overwrite_input=True) if found.any() else 0.0
+    return np.maximum(found, usual, out=found) if found.max() > _REMOTE**2 * usual else None
 
 
 def _split(read: Reader, norm: Norm, remoteness: Floats | None, nodes: NDArray[np.int64], position: int) -> None:
