@@ -14,7 +14,7 @@ from coordinator.selection.batch import Rounds
 from coordinator.selection.known import Misbehaviour
 from fedknn.errors import ProtocolError
 from fedknn.protocol import messages as m
-from fedknn.protocol import wire
+from fedknn.protocol import supports, wire
 from fedknn.rpc.channel import open_stream
 from fedknn.schema import Schema
 
@@ -71,7 +71,8 @@ class Attempt:
         """A request that goes to several sites is encoded once."""
         made: dict[tuple[int, bool], bytes] = {}
         for site, request in requests.items():
-            if (key := (id(request), site in self._packing)) not in made:
+            opens_packed = isinstance(request, m.Open) and supports.PACKED_OPENING in self._links[site].supports
+            if (key := (id(request), opens_packed or site in self._packing)) not in made:
                 made[key] = wire.encode_request(request, self._schema, packed=key[1])
             yield site, made[key]
 

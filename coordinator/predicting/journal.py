@@ -20,7 +20,7 @@ from fedknn.schema import Schema
 from fedknn.schema.points import Points
 
 Record = dict[str, Any]
-
+_POINTS_AT_ONCE = 4096
 _OPTIONS_0752B39: dict[str, Any] = {
     **{"k": 0, "strategy": "", "filters": (), "max_distance": math.inf, "weights": "uniform"},
     **{"min_sites": None, "timeout": 0, "radii": (), "explain": False},
@@ -60,8 +60,8 @@ class Task:
 
     def _line(self, version: int, description: str) -> bytes:
         digest = hashlib.sha256(description.encode())
-        for point in self.points.canonical:
-            digest.update(point)
+        for start in range(0, len(self.points), _POINTS_AT_ONCE):
+            digest.update(b"".join(self.points[start : start + _POINTS_AT_ONCE].canonical))
         return json.dumps({"fedknn predict": version, "job": digest.hexdigest()}).encode() + b"\n"
 
 

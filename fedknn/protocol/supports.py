@@ -10,8 +10,9 @@ STATISTICS = "statistics"
 SYNOPSIS = "synopsis"
 SHARED_NOISE = "shared noise"
 CODES = "codes"
+PACKED_OPENING = "packed opening"
 RETIREMENT = "retirement"
 """Private votes say whether earlier questions could have retired records."""
 
-ALL = (*TERMS, STATISTICS, SHARED_NOISE, RETIREMENT, SYNOPSIS, CODES)
+ALL = (*TERMS, STATISTICS, SHARED_NOISE, RETIREMENT, SYNOPSIS, CODES, PACKED_OPENING)
 """Each of a question's terms is listed under its own name."""

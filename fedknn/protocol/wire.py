@@ -37,12 +37,9 @@ def encode_request(request: m.Request, schema: Schema, *, packed: bool = False) 
             message.open.k, message.open.packed = k, request.packed
             if max_distance < math.inf:
                 message.open.max_distance = max_distance
-            _fill_probes(message.open.probes, probes)
-        case m.Probes(points, lengths, ranks) if packed and not request.pivots:
-            fields = pb.PackedProbes(points=points.tolist(), lengths=lengths.tolist(), ranks=ranks.tolist())
-            message.packed_probes.CopyFrom(fields)
+            _put_probes(message.open, probes, packed and request.packed)
         case m.Probes():
-            _fill_probes(message.probes, request)
+            _put_probes(message, request, packed)
         case m.Claims(points, counts) if packed and not request.named:
             message.packed_claims.CopyFrom(pb.PackedClaims(points=points.tolist(), counts=counts.tolist()))
         case m.Claims():
@@ -63,14 +60,9 @@ def decode_request(data: bytes, schema: Schema) -> m.Request:
             if not max_distance >= 0:
                 raise InputError("the greatest distance must be zero or more")
             question = decode_question(opening.question, schema, opening.k)
-            return m.Open(question, opening.k, _probes(opening.probes), max_distance, opening.packed)
-        case "probes":
-            return _probes(message.probes)
-        case "packed_probes":
-            asked = message.packed_probes
-            points, lengths = _columns(InputError, asked.points, asked.lengths)
-            _check_total(lengths, len(asked.ranks), InputError)
-            return m.Probes(points, lengths, _ints(asked.ranks))
+            return m.Open(question, opening.k, _probes(opening), max_distance, opening.packed)
+        case "probes" | "packed_probes":
+            return _probes(message)
         case "claims":
             claims = _bounded(message.claims.claims, InputError)
             return m.Claims.of([m.Claim(c.point, c.count, _named(c.ids)) for c in claims])
@@ -157,7 +149,11 @@ def _slices(lengths: Ints) -> Iterator[slice]:
     return itertools.starmap(slice, itertools.pairwise(itertools.accumulate(lengths.tolist(), initial=0)))
 
 
-def _fill_probes(message: pb.Probes, probes: m.Probes) -> None:
+def _put_probes(holder: pb.Open | pb.QueryRequest, probes: m.Probes, packed: bool) -> None:
+    if packed and not probes.pivots:
+        columns = {name: getattr(probes, name).tolist() for name in ("points", "lengths", "ranks")}
+        return holder.packed_probes.CopyFrom(pb.PackedProbes(**columns))
+    message = holder.probes
     message.SetInParent()
     add = message.probes.add
     for point, ranks in zip(probes.points.tolist(), runs.split(probes.ranks.tolist(), probes.lengths), strict=True):
@@ -167,8 +163,13 @@ def _fill_probes(message: pb.Probes, probes: m.Probes) -> None:
         pivot.distance, pivot.id = key
 
 
-def _probes(message: pb.Probes) -> m.Probes:
-    entries = list(_bounded(message.probes, InputError))
+def _probes(holder: pb.Open | pb.QueryRequest) -> m.Probes:
+    if holder.HasField("packed_probes"):
+        asked = holder.packed_probes
+        points, lengths = _columns(InputError, asked.points, asked.lengths)
+        _check_total(lengths, len(asked.ranks), InputError)
+        return m.Probes(points, lengths, _ints(asked.ranks))
+    entries = list(_bounded(holder.probes.probes, InputError))
     ranks = [each.ranks for each in entries]
     lengths = runs.ints(map(len, ranks))
     _check_total(lengths, int(lengths.sum()), InputError)

@@ -578,6 +578,7 @@ class Open(_message.Message):
     MAX_DISTANCE_FIELD_NUMBER: _builtins.int
     PROBES_FIELD_NUMBER: _builtins.int
     PACKED_FIELD_NUMBER: _builtins.int
+    PACKED_PROBES_FIELD_NUMBER: _builtins.int
     k: _builtins.int
     max_distance: _builtins.float
     packed: _builtins.bool
@@ -586,6 +587,10 @@ class Open(_message.Message):
     def question(self) -> Global___Question: ...
     @_builtins.property
     def probes(self) -> Global___Probes: ...
+    @_builtins.property
+    def packed_probes(self) -> Global___PackedProbes:
+        """In place of `probes`, for a site whose status lists "packed opening"."""
+
     def __init__(
         self,
         *,
@@ -594,10 +599,11 @@ class Open(_message.Message):
         max_distance: _builtins.float | None = ...,
         probes: Global___Probes | None = ...,
         packed: _builtins.bool = ...,
+        packed_probes: Global___PackedProbes | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_distance", b"_max_distance", "max_distance", b"max_distance", "probes", b"probes", "question", b"question"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_distance", b"_max_distance", "max_distance", b"max_distance", "packed_probes", b"packed_probes", "probes", b"probes", "question", b"question"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_distance", b"_max_distance", "k", b"k", "max_distance", b"max_distance", "packed", b"packed", "probes", b"probes", "question", b"question"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_distance", b"_max_distance", "k", b"k", "max_distance", b"max_distance", "packed", b"packed", "packed_probes", b"packed_probes", "probes", b"probes", "question", b"question"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_distance: _TypeAlias = _typing.Literal["max_distance"]  # noqa: Y015
     _WhichOneofArgType__max_distance: _TypeAlias = _typing.Literal["_max_distance", b"_max_distance"]  # noqa: Y015
