@@ -59,6 +59,8 @@ CASES = [
         lambda: tables.numbers(tables.independent(32), M, "manhattan"),
         over_brute_force=(5.32, 28.2),
     ),
+    Case("1M x 20 with heavy tails", lambda: tables.numbers(tables.lognormal(20), M)),
+    Case("1M x 10 of 0 and 1", lambda: tables.numbers(tables.flags(10), M)),
     Case("3,000 x 10", lambda: tables.numbers(tables.independent(10), 3000)),
     Case("SUPPORT2", tables.support2),
 ]

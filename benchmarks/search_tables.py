@@ -29,6 +29,14 @@ def independent(columns: int) -> Draw:
     return lambda rng, count: rng.standard_normal((columns, count))
 
 
+def lognormal(columns: int) -> Draw:
+    return lambda rng, count: rng.lognormal(0, 2, (columns, count))
+
+
+def flags(columns: int) -> Draw:
+    return lambda rng, count: 1.0 * rng.integers(2, size=(columns, count))
+
+
 def clusters(columns: int, centres: int = 2000, spread: float = 10) -> Draw:
     def draw(rng: np.random.Generator, count: int) -> Floats:
         middles = spread * rng.standard_normal((columns, centres))
