@@ -10,24 +10,32 @@ from coordinator.asker import Asker
 from coordinator.client.pacing import answering
 from coordinator.outcomes import kind_of
 from coordinator.results import Status
+from coordinator.synopsis.answering import Synopsis
 from fedknn.errors import InputError
 from fedknn.protocol.permissions import Permissions, common
 from fedknn.schema import Schema
 from fedknn.schema.choices import choose, read_scales
+from fedknn.schema.groups import groupings
+from fedknn.text import fold
 
 
 def state(asker: Asker) -> dict[str, Any]:
     statuses, schema = asker.status(), asker.schema
-    if asker._role == "synopsis":
+    if isinstance(asker, Synopsis):
         usual = asker._options(1, {})
         outcome = schema.outcome(usual.outcome).name
-        allowed = Permissions(outcomes=(outcome,), times={outcome: usual.at})
+        allowed = Permissions(outcomes=(outcome,), times={outcome: usual.at}, by=(asker._content.plan.by,))
     else:
         up = [each for each in answering(statuses) if each.access]
         allowed = common([each.permissions or _anything(schema, each.access) for each in up] or [_anything(schema)])
     return {
         "members": list(map(_member, statuses)),
         "may": replace(allowed, allowances={}),
+        "groupings": [
+            {"name": each.name, "title": each.title}
+            for each in groupings(schema)
+            if fold(each.name) in map(fold, allowed.by)
+        ],
         "usual_times": {each.name: kind_of(each).usual_times() for each in schema.outcomes},
     }
 

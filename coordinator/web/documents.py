@@ -64,7 +64,6 @@ def openapi() -> dict[str, Any]:
         "properties": {"error": {"type": "string"}, "code": {"type": "string"}, "options": messages, "results": results}
         | {name: msgspec.json.schema(kind) for name, kind in problems.FACTS.items()},
     }
-    components["CurvePoint"]["required"] = ["time", "probability", "at_risk"]  # where there is no band, it is left out
     query: dict[str, Any] = _body(bodies.QUERY, point=_POINT) | {"required": ["point"]}
     query["properties"]["point"] = _POINT
     predict = _body(bodies.PREDICT, points={"type": "array", "items": _POINT})

@@ -108,7 +108,7 @@ class Run:
 
     def _ask(self, points: Points) -> Iterator[list[Result]]:
         for results in self._asker._results(points, self._options):
-            yield [replace(each, neighbors=None, rounds=None) for each in results]
+            yield list(map(_without_neighbours, results))
 
     def _records(self, ask: Callable[[Points], Iterator[list[Result]]]) -> Iterator[list[Record]]:
         rows, done = self._rows, 0
@@ -129,4 +129,10 @@ class Run:
         file = io.StringIO()
         writing.write_csv(file, list(self._columns), map(self._row, records), header=not records)
         warnings = Counter(warning for record in records for warning in record["warnings"])
+        warnings.update(record["caveat"] for record in records if "caveat" in record)
         return {"done": len(records), "csv": file.getvalue(), "warnings": list(warnings.items())}
+
+
+def _without_neighbours(result: Result) -> Result:
+    groups = result.groups and {name: _without_neighbours(each) for name, each in result.groups.items()}
+    return replace(result, neighbors=None, rounds=None, groups=groups)

@@ -1,35 +1,33 @@
 // A result, in words and as a plot. Every estimate is the server's; this only reads them out.
 
 import { fill, html, notice } from "./dom.js";
+import { comparison } from "./groups.js";
 import { plain } from "./plain.js";
 import * as plots from "./plots.js";
+import { aside, axisOf, between, curveOf, eventOf, group, hasAnswer, headline, possible, strong, timeIn } from "./reading.js";
 import { count, listed, number, percent, rounded, titleOf, withUnit } from "./words.js";
 
 const MOST_CLASSES = 12;
-const DURATION = /^(second|minute|hour|day|night|week|month|year)/i;
-const NO_EVENT = /surviv|^(status|event|time|outcome|censor.*|os|[dpr]fs)$/i;
-const headline = (...parts) => html("p", { class: "headline" }, ...parts);
-const aside = (...parts) => html("p", { class: "sure" }, ...parts);
-const strong = (content) => html("strong", {}, html("bdi", {}, content));
-const between = (low, high) => `${percent(low)} to ${percent(high)}`;
 
 /** `asked` has what `Question.describe` gives, and the `patient` in words. */
 export function answer(result, asked) {
   const { outcome, patient, conditions, scales } = asked;
   const { synopsis } = result;
-  const found = result.prediction != null || result.neighbors?.length > 0 || result.survival?.length > 0;
+  const parts = Object.values(result.groups ?? { result });
+  const found = parts.some(hasAnswer);
+  const read = result.groups ? comparison : { category, number: quantity, survival }[outcome.kind];
   const unknown = `${patient.unknown} of the ${patient.of} values ${patient.unknown === 1 ? "was" : "were"} unknown. `;
   return [
     html("h2", {}, titleOf(outcome)),
-    cautions(result),
-    found ? { category, number: quantity, survival }[outcome.kind](result, asked) : headline("There is no answer."),
+    cautions({ ...result, sites: parts.find((each) => !each.complete)?.sites }),
+    found ? read(result, asked) : headline("There is no answer."),
     synopsis && aside(synopsis.note),
     html("dl", {}, [
       ["Asked about", [patient.unknown > 0 && html("strong", {}, unknown), patient.given]],
       ["Only those with", conditions.join(" · ")],
       ["Scales", scales],
       ["What moved it", synopsis && movedBy(synopsis, patient.titles)],
-      ["Disclosed", disclosed(result)],
+      ["Disclosed", disclosed(result, parts)],
       ["Bear in mind", found && "This is no diagnosis. The interval covers chance, not how these patients differ from yours."],
     ].map(([term, words]) => words && [html("dt", {}, term), html("dd", {}, words)])),
   ];
@@ -77,13 +75,6 @@ function category({ votes, intervals, prediction, standard_error: noise, conclus
   ];
 }
 
-/** A hub says only whether it found fewer than k. */
-function group({ neighbors, warnings, synopsis }, k) {
-  if (synopsis) return `about ${count(synopsis.patients, "similar patient")}`;
-  const fewer = warnings.some((warning) => warning.startsWith("Fewer than"));
-  return `${fewer ? "fewer than " : ""}${count(neighbors?.length ?? k, "similar patient")}`;
-}
-
 function quantity(result, { outcome, k }) {
   if (result.conclusive === false) return inconclusive("There is no reliable estimate.");
   const { prediction, neighbors } = result;
@@ -91,41 +82,13 @@ function quantity(result, { outcome, k }) {
   const interval = possible(result, outcome);
   const without = result.interval ? "These patients are too few for a useful interval. " : "It comes without an interval. ";
   const range = (low, high) => withUnit(`${rounded(low)} to ${rounded(high)}`, outcome);
-  const axis = titleOf(outcome) + (outcome.unit ? ` (${outcome.unit})` : "");
   return [
     headline(`Among ${group(result, k)}, the mean was `, strong(withUnit(rounded(prediction), outcome)), "."),
     aside(
       interval ? `The mean's 95% interval is ${range(...interval)}. ` : without,
       values.length > 1 && `Single patients ranged from ${range(values[0], values.at(-1))}.`),
-    (values.length > 0 || interval) && plots.spread(values, prediction, interval, axis),
+    (values.length > 0 || interval) && plots.spread(values, prediction, interval, axisOf(titleOf(outcome), outcome)),
   ];
-}
-
-/** The mean's interval, cut to the values that the outcome can have. None if it has no width, or goes below zero unlike any patient. */
-export function possible({ interval, neighbors }, { range, unit }) {
-  if (!interval) return null;
-  const [least, most] = range ?? [-Infinity, Infinity];
-  const [low, high] = interval;
-  const unsigned = neighbors ? neighbors.every((each) => each.label >= 0) : low + high >= 0 && DURATION.test(unit);
-  if (low === high || (!range && low < 0 && unsigned)) return null;
-  const mean = (low + high) / 2; // a site's rows may lie outside the range
-  return [Math.max(low, Math.min(least, mean)), Math.min(high, Math.max(most, mean))];
-}
-
-/** The outcome's own name often says what happened. Otherwise its column of events may. */
-export const eventOf = (outcome) => `“${[outcome.name, outcome.event].find((name) => !NO_EVENT.test(name)) ?? titleOf(outcome)}”`;
-
-export function curveOf({ survival: points, neighbors }) {
-  const times = (neighbors ?? []).map((each) => each.label);
-  const level = (time) => points.findLast((point) => point.time <= time) ?? { probability: 1 };
-  return {
-    points,
-    level,
-    onGrid: !neighbors,
-    end: neighbors ? times.reduce((a, b) => Math.max(a, b)) : points.at(-1).time,
-    censored: [...new Set((neighbors ?? []).filter((each) => !each.event).map((each) => each.label))],
-    at: (time) => (neighbors ? { ...level(time), time, at_risk: times.filter((t) => t >= time).length } : level(time)),
-  };
 }
 
 /** Times at which clinicians quote survival, as far as patients were followed. */
@@ -139,12 +102,12 @@ function survival(result, { outcome, k }) {
   if (result.conclusive === false) return inconclusive("There is no reliable estimate.");
   const curve = curveOf(result);
   const times = curve.onGrid ? curve.points.map((point) => point.time) : landmarks(curve.end, outcome.unit);
-  const when = (time) => withUnit(number(time), { unit: time === 1 ? outcome.unit?.replace(/s$/, "") : outcome.unit });
+  const when = (time) => timeIn(outcome, time);
   const [first, second] = [headline(), aside()];
   const choice = html("select", { id: "time", change: () => show() }, times.map((t) => html("option", { value: t }, when(t))));
   // The latest time at which the estimate still rests on half of the patients.
   choice.value = times.findLast((time) => curve.at(time).at_risk >= (result.neighbors?.length ?? result.synopsis?.patients ?? k) / 2) ?? times[0];
-  const plot = plots.survival(curve, `Time${outcome.unit ? ` (${outcome.unit})` : ""}`, () => Number(choice.value));
+  const plot = plots.survival(curve, axisOf("Time", outcome), () => Number(choice.value));
   const median = result.prediction == null
     ? `The curve does not fall to a half by ${when(curve.end)}.`
     : `The median is ${curve.onGrid ? "at most " : ""}${when(result.prediction)}.`;
@@ -163,7 +126,8 @@ function survival(result, { outcome, k }) {
   return [first, second, html("div", { class: "choice" }, html("label", { for: "time" }, "Read the curve at"), choice), plot.node];
 }
 
-function disclosed({ cost, neighbors, privacy, leader, synopsis }) {
+/** `parts` are the groups' results, or the one. */
+function disclosed({ privacy, leader, synopsis }, parts) {
   if (synopsis) return `Nothing. This comes from a synopsis made on ${synopsis.date}, and no site was asked.`;
   const point = "The sites saw the values above. ";
   if (privacy) {
@@ -171,10 +135,11 @@ function disclosed({ cost, neighbors, privacy, leader, synopsis }) {
     return `${point}You got noisy counts alone, within the lifetime privacy bounds of ${listed(bounds)}. ` +
       `Each record near this patient has spent one of its votes, for life.`;
   }
-  if (!neighbors) return `${point}The hub ${leader} saw the nearest patients' outcomes and distances. You got only this summary.`;
+  if (leader) return `${point}The hub ${leader} saw the nearest patients' outcomes and distances. You got only this summary.`;
   const bySite = new Map();
-  for (const { site } of neighbors) bySite.set(site, (bySite.get(site) ?? 0) + 1);
+  const total = (name) => parts.reduce((sum, { cost }) => sum + cost[name], 0);
+  for (const { site } of parts.flatMap((each) => each.neighbors)) bySite.set(site, (bySite.get(site) ?? 0) + 1);
   const sources = [...bySite].sort().map(([site, patients]) => `${number(patients)} from ${site}`).join(", ");
-  return `${point}You got the outcome, distance and a random ID of ${count(cost.labels, "patient")}` +
-    `${sources && ` (${sources})`}, and ${count(cost.other_distances, "other distance")}.`;
+  return `${point}You got the outcome, distance and a random ID of ${count(total("labels"), "patient")}` +
+    `${sources && ` (${sources})`}, and ${count(total("other_distances"), "other distance")}.`;
 }

@@ -1,4 +1,4 @@
-// The three plots. Each is drawn at the width that it has, so that its text stays legible on a phone.
+// The plots. Each is drawn at the width that it has, so that its text stays legible on a phone.
 
 import { fill, html, svg } from "./dom.js";
 import { number, percent, rounded } from "./words.js";
@@ -19,6 +19,8 @@ function ticks(from, to, step) {
 const text = (x, y, anchor, content, kind) => svg("text", { x, y, "text-anchor": anchor, class: kind }, content);
 const line = (x1, y1, x2, y2, kind) => svg("line", { x1, y1, x2, y2, class: kind });
 
+const tick = (x, y, value) => [line(x, y, x, y + 4, "axis"), text(x, y + 18, "middle", number(value))];
+
 function figure(label, height, caption, draw) {
   const image = svg("svg", { role: "img", "aria-label": label, height, width: "100%" });
   const node = html("figure", {}, image, html("figcaption", {}, caption));
@@ -30,15 +32,15 @@ function figure(label, height, caption, draw) {
 /** `classes` are {name, votes, share, interval}, with the prediction first. */
 export function votes(classes, noisy, hasLead) {
   const width = (share) => `${100 * share}%`;
-  const rows = classes.map(({ name, votes, share, interval: [low, high] }) =>
+  const rows = classes.map(({ name, votes, share, interval }) =>
     html("li", {},
       html("div", { class: "spread" },
         html("bdi", { class: "name" }, name),
         html("span", { class: "figures" },
-          html("strong", {}, `${noisy ? "about " : ""}${number(votes)}`), ` (${percent(low)} to ${percent(high)})`)),
+          html("strong", {}, `${noisy ? "about " : ""}${number(votes)}`), interval && ` (${interval.map(percent).join(" to ")})`)),
       html("div", { class: "track", "aria-hidden": "true" },
         html("div", { class: "bar", style: { width: width(share) } }),
-        html("div", { class: "whisker", style: { left: width(low), width: width(high - low) } }))));
+        interval && html("div", { class: "whisker", style: { left: width(interval[0]), width: width(interval[1] - interval[0]) } }))));
   const caption = `Each bar is a share of the patients, and its line the 95% interval${noisy ? ", noise included" : ""}.`;
   return html("figure", {}, html("ul", { class: hasLead ? "votes led" : "votes" }, rows), html("figcaption", {}, caption));
 }
@@ -67,8 +69,7 @@ export function spread(values, mean, interval, axis) {
         x: x(from + i * bin) + 1, y: y(n), width: x(from + bin) - x(from) - 2, height: bottom - y(n), rx: 2, class: "bin",
       })),
       line(x(from), bottom, x(to), bottom, "axis"),
-      ticks(from, to, Math.max(roundStep(to - from, width / 80), bin)).map((value) =>
-        [line(x(value), bottom, x(value), bottom + 4, "axis"), text(x(value), bottom + 18, "middle", number(value))]),
+      ticks(from, to, Math.max(roundStep(to - from, width / 80), bin)).map((value) => tick(x(value), bottom, value)),
       text(width / 2, bottom + 38, "middle", axis),
       line(x(mean), 32, x(mean), bottom, "guide"),
       interval && line(x(interval[0]), 32, x(interval[1]), 32, "range"),
@@ -89,16 +90,12 @@ export function survival(curve, axis, chosen) {
     const times = curve.onGrid ? apart(curve.points.map((point) => point.time), x) : marks(curve.end, width / 75);
     const marked = curve.at(chosen());
     return [
-      [0, 0.25, 0.5, 0.75, 1].map((share) => [
-        line(x(0), y(share), x(curve.end), y(share), share ? "grid" : "axis"),
-        text(x(0) - 8, y(share) + 4, "end", percent(share)),
-      ]),
+      shares(x(0), x(curve.end), y),
       curve.onGrid ? dots(curve, x, y) : steps(curve, x, y),
       line(x(marked.time), y(0), x(marked.time), y(marked.probability), "guide"),
       svg("circle", { cx: x(marked.time), cy: y(marked.probability), r: 5.5, class: "dot" }),
       times.map((time) => [
-        line(x(time), bottom, x(time), bottom + 4, "axis"),
-        text(x(time), bottom + 18, "middle", number(time)),
+        tick(x(time), bottom, time),
         text(x(time), bottom + 66, "middle", number(curve.at(time).at_risk), "strong at-risk"),
       ]),
       text((x(0) + x(curve.end)) / 2, bottom + 37, "middle", axis),
@@ -106,6 +103,53 @@ export function survival(curve, axis, chosen) {
       text(0, bottom + 66, "start", "At risk"),
     ];
   });
+}
+
+const shares = (left, right, y) =>
+  [0, 0.25, 0.5, 0.75, 1].map((share) =>
+    [line(left, y(share), right, y(share), share ? "grid" : "axis"), text(left - 8, y(share) + 4, "end", percent(share))]);
+
+/** Each group's mean and its interval, on one axis. `rows` are {name, mean, interval}. */
+export function means(rows, axis) {
+  const all = rows.flatMap(({ mean, interval }) => [mean, ...(interval ?? [])]);
+  const margin = (Math.max(...all) - Math.min(...all)) / 10 || 1;
+  const [from, to, bottom] = [Math.min(...all) - margin, Math.max(...all) + margin, 48 * rows.length];
+  return figure(`Each group's mean of ${axis}`, bottom + 44, "Each dot is a group's mean, and its line the 95% interval.", (width) => {
+    const x = scale(from, to, 10, width - 10);
+    return [
+      rows.map(({ name, mean, interval }, i) => [
+        text(0, 48 * i + 14, "start", `${name}: ${rounded(mean)}`, "strong"),
+        interval && line(x(interval[0]), 48 * i + 30, x(interval[1]), 48 * i + 30, "range"),
+        svg("circle", { cx: x(mean), cy: 48 * i + 30, r: 5, class: "dot" }),
+      ]),
+      line(x(from), bottom, x(to), bottom, "axis"),
+      ticks(from, to, roundStep(to - from, width / 80)).map((value) => tick(x(value), bottom, value)),
+      text(width / 2, bottom + 38, "middle", axis),
+    ];
+  }).node;
+}
+
+/** Several of the curves that `survival` takes, each with its `name`. They differ in dashes as well as in colour. */
+export function curves(each, axis, chosen) {
+  const [bottom, end] = [230, Math.max(...each.map((curve) => curve.end))];
+  const legend = html("ul", { class: "legend" }, each.map((curve, i) => {
+    const read = chosen != null && curve.at(chosen);
+    return html("li", {},
+      svg("svg", { width: 36, height: 12, "aria-hidden": "true", class: `group-${i}` }, line(0, 6, 36, 6, "curve")),
+      html("bdi", {}, curve.name), read && `: ${percent(read.probability)}, with ${number(read.at_risk)} at risk`);
+  }));
+  return figure("Each group's survival curve", bottom + 44, [legend, "Bands, or upright lines, are 95% intervals."], (width) => {
+    const [x, y] = [scale(0, end, 44, width - 18), scale(0, 1, bottom, 10)];
+    const joined = ({ points }) => [{ time: 0, probability: 1 }, ...points].map((point) => `${x(point.time)},${y(point.probability)}`).join(" ");
+    return [
+      shares(x(0), x(end), y),
+      each.map((curve, i) => svg("g", { class: `group-${i}` },
+        curve.onGrid ? [svg("polyline", { points: joined(curve), class: "curve" }), dots(curve, x, y)] : steps({ ...curve, censored: [] }, x, y))),
+      chosen != null && line(x(chosen), y(0), x(chosen), y(1), "guide"),
+      marks(end, width / 75).map((time) => tick(x(time), bottom, time)),
+      text((x(0) + x(end)) / 2, bottom + 37, "middle", axis),
+    ];
+  }).node;
 }
 
 /** Round times from zero to `end`. */

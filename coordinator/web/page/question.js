@@ -44,7 +44,7 @@ export class Question {
 
   /** The feature or outcome by which groups are compared. */
   get by() {
-    return this.#groupings.find((each) => each.name === typed("by"));
+    return this.groupings.find((each) => each.name === typed("by"));
   }
 
   /** The features that a patient need not have. */
@@ -52,33 +52,29 @@ export class Question {
     return [...(isOffered("scales") && this.scales ? this.scales.without : []), this.by?.name];
   }
 
-  get #groupings() {
-    return [...this.schema.features, ...this.schema.outcomes]
-      .filter((each) => this.may.by.includes(each.name) && each.values && each !== this.outcome);
-  }
-
   get #mostK() {
     return this.isPrivate ? this.may.max_private_k : this.may.max_k;
   }
 
   /** `state` is the server's word on the members. */
-  arrange({ may, usual_times: usualTimes }, isTable) {
+  arrange({ may, groupings, usual_times: usualTimes }, isTable) {
     this.may = may;
     const local = this.schema.asker === "synopsis";
     const allowed = this.schema.outcomes.filter((each) => may.outcomes.includes(each.name));
     byId("more").hidden = local;
     reveal("private", may.exact && may.private && allowed.some((each) => each.private));
     offer("outcome", allowed.filter((each) => each.private || !this.isPrivate).map((each) => [each.name, titleOf(each)]));
-    offer("by", [["", "No groups"], ...this.#groupings.map((each) => [each.name, titleOf(each)])]);
-    reveal("by", this.#groupings.length && !this.isPrivate);
-
+    this.groupings = groupings.filter((each) => each.name !== this.outcome?.name);
+    offer("by", [["", "No groups"], ...this.groupings.map((each) => [each.name, titleOf(each)])]);
+    reveal("by", this.groupings.length && !this.isPrivate);
+    hint("by", this.by && !local && "Each group gets its own k patients, and costs a query.");
     reveal("k", !local);
     this.#suggest("k", Math.max(Math.min(USUAL_K[this.isPrivate ? "private" : "exact"], this.#mostK ?? Infinity), may.min_k));
     hint("k", this.#mostK != null && `${may.min_k} to ${this.#mostK}`);
 
     const { name, kind, unit } = this.outcome ?? {};
     const grid = may.times[name];
-    reveal("at", kind === "survival" && (isTable || this.by));
+    reveal("at", kind === "survival" && isTable);
     this.#suggest("at", (grid ?? usualTimes[name] ?? []).join(", "));
     hint("at", `Times${unit ? ` in ${unit}` : ""}${grid ? `, out of ${grid.join(", ")}` : ""}.`);
 

@@ -27,7 +27,7 @@ export class Run {
 
   constructor(body, form) {
     const { file, outline } = form.upload;
-    Object.assign(this, { form, name: file.name, asked: form.question.describe(), absent: outline.absent });
+    Object.assign(this, { form, name: file.name, asked: form.question.describe(), absent: outline.absent.filter((name) => !form.question.unused.includes(name)) });
     this.body = { ...body, table: outline.content };
     this.key = JSON.stringify([file.name, file.lastModified, { ...body, agreed: null, min_sites: null, timeout: null }]);
   }

@@ -9,6 +9,7 @@ import threading
 from contextlib import closing, contextmanager
 from types import SimpleNamespace
 
+import jsonschema
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -70,6 +71,17 @@ def parquet(rows, ward="a"):
     columns = {name: pa.DictionaryArray.from_arrays(zeros, [value]) for name, value in (POINT | {"ward": ward}).items()}
     pq.write_table(pa.table(columns), file, compression="zstd", store_schema=False)
     return file.getvalue()
+
+
+def conforms(api, path, reply, body=None):
+    """To the OpenAPI document."""
+    document = api("/openapi.json").json
+    (operation,) = document["paths"][path].values()
+    parts = [(reply.json, operation["responses"][str(reply.status)])]
+    for value, part in parts + ([(body, operation["requestBody"])] if body else []):
+        schema = part["content"]["application/json"]["schema"] | {"components": document["components"]}
+        jsonschema.Draft202012Validator(schema).validate(value)
+    return reply.json
 
 
 class Client:

@@ -6,12 +6,11 @@ import json
 from concurrent.futures import ThreadPoolExecutor
 from threading import Barrier
 
-import jsonschema
 import pandas as pd
 import pytest
 
 from coordinator.options import Keywords
-from tests.coordinator.web.serving import POINT, SCHEMA, rows, serving, write_table
+from tests.coordinator.web.serving import POINT, SCHEMA, conforms, rows, serving, write_table
 from tests.support import oracle
 from tests.support.pair import call
 
@@ -36,17 +35,6 @@ def command(study, *arguments, analyst=None, status=0):
 
 def encoded(path):
     return base64.b64encode(path.read_bytes()).decode()
-
-
-def conforms(api, path, reply, body=None):
-    """To the OpenAPI document."""
-    document = api("/openapi.json").json
-    (operation,) = document["paths"][path].values()
-    parts = [(reply.json, operation["responses"][str(reply.status)])]
-    for value, part in parts + ([(body, operation["requestBody"])] if body else []):
-        schema = part["content"]["application/json"]["schema"] | {"components": document["components"]}
-        jsonschema.Draft202012Validator(schema).validate(value)
-    return reply.json
 
 
 @pytest.mark.parametrize(
