@@ -7,7 +7,6 @@ import secrets
 import socket
 import ssl
 from collections.abc import Sequence
-from contextlib import ExitStack, closing
 from pathlib import Path
 
 import uvicorn
@@ -51,7 +50,6 @@ class Server:
         if len(self.token) < _LEAST_TOKEN and (behind_proxy or not local):
             raise InputError(f"{TOKEN_VARIABLE} needs {_LEAST_TOKEN} characters or more where others can reach it.")
         self._ticket = secrets.token_urlsafe(32) if self._given_token else None
-        self._closing = ExitStack()
         self._socket = _bind(self._host, self._port)
 
     @property
@@ -65,9 +63,9 @@ class Server:
 
     def prepare(self, asker: Asker) -> uvicorn.Server:
         hosts = self._hosts + ([] if _is_wildcard(self._host) else [self._host])
-        api = self._socket.watching(self._closing.enter_context(closing(Api(asker))))
+        api = Api(asker)
         config = uvicorn.Config(
-            Guard(api, self.token, self._ticket, hosts, behind_proxy=self._behind_proxy),
+            Guard(self._socket.watching(api), self.token, self._ticket, hosts, behind_proxy=self._behind_proxy),
             ssl_certfile=self._certificate,
             ssl_keyfile=self._key,
             access_log=False,  # the link holds the token
@@ -82,12 +80,26 @@ class Server:
             workers=1,
             timeout_graceful_shutdown=5,
         )
-        return uvicorn.Server(config)
+        return _Tidy(config, api)
 
     def run(self, running: uvicorn.Server) -> None:
         """Until a signal comes, or `running.should_exit` is set."""
-        with self._socket, self._closing:
+        with self._socket:
             running.run([self._socket])
+
+
+class _Tidy(uvicorn.Server):
+    """uvicorn raises SIGTERM again once it has stopped, so nothing after its `run` would be reached."""
+
+    def __init__(self, config: uvicorn.Config, api: Api) -> None:
+        super().__init__(config)
+        self._api = api
+
+    async def shutdown(self, sockets: list[socket.socket] | None = None) -> None:
+        try:
+            await super().shutdown(sockets)
+        finally:
+            self._api.close()
 
 
 def _is_loopback(host: str) -> bool:

@@ -45,7 +45,7 @@ export function remedies(failure, form) {
   const named = new Set([OPTION_OF_RULE[rule], ...optionsIn(failure)].filter((id) => id && id !== "private" && isOffered(id)));
   return [
     withoutSome(failure, form),
-    rule === "access" && isOffered("private") && askWith("Ask for private votes", "private", true),
+    failure.status === 403 && optionsIn(failure).includes("private") && isOffered("private") && askWith("Ask for private votes", "private", true),
     k ? askWith(`Ask with k = ${k}`, "k", k) : [...named].map(goTo),
     [0, 401, 503].includes(failure.status) && askAgain("Try again"),
   ];

@@ -1,18 +1,21 @@
 """Tables on the page, in Chromium, under the allowances that `admit` writes."""
 
+import base64
 import csv
 import re
 import sqlite3
 from contextlib import closing
+from dataclasses import replace
 
 import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
+from coordinator.client.link import Link
 from coordinator.setup.listing import ANALYST_CAPS
 from site_agent.cli.joining import _CAPS
 from tests.coordinator.web.browsing import ask, choose, download, downloaded, field, fill, look
-from tests.coordinator.web.serving import serving, write_table
+from tests.coordinator.web.serving import command, serving, write_table
 from tests.support.pair import call
 
 pytestmark = pytest.mark.slow
@@ -70,8 +73,8 @@ def test_results_join_by_a_chosen_column_or_the_row_and_are_paid_for_once(study,
     expect(page.get_by_label("Earlier tables")).to_contain_text("2 rows of ward.csv")
     ask(page, "2 rows had been answered before")
     assert [row["row"] for row in downloaded(page)] == ["1", "2"] and study["north"].usage()["queries"] == 2
-    command = predicted(study, table, "--k", 50, "--outcome", "death", "--at", "90,1000", "--id-column", "MRN")
-    assert rows == [{"source_row": line} | row for line, row in zip("25", command, strict=True)]
+    printed = predicted(study, table, "--k", 50, "--outcome", "death", "--at", "90,1000", "--id-column", "MRN")
+    assert rows == [{"source_row": line} | row for line, row in zip("25", printed, strict=True)]
 
 
 def test_a_file_that_needs_a_choice_offers_it(server, visit, tmp_path):
@@ -157,3 +160,30 @@ def test_a_private_federation_starts_in_that_mode(study, running, visit, tmp_pat
         ask(page, "2 rows had been answered before")
         assert downloaded(page) == first and "conclusive" in first[0]
         assert analyst is None or "north" not in page.content()
+
+
+def test_with_a_hub_that_says_nothing_a_button_asks_for_private_votes(study, running, visit, monkeypatch):
+    status = Link.status
+
+    async def older(link, timeout):
+        return replace(await status(link, timeout), permissions=None)
+
+    monkeypatch.setattr(Link, "status", older)
+    study.allow(access="private", queries_per_day=500)
+    assert all(site.reload() for site in study.sites.values())
+    with serving(study.home("ana") / "federation.toml") as server:
+        fill(page := visit(server), k=101)
+        ask(page, "above the limit of 100")
+        ask(page, "private votes only", button="Ask with k = 100")
+        ask(page, "a radius is above", button="Ask for private votes").get_by_role("button").press("Enter")
+        expect(field(page, "Distances to search")).to_be_focused()
+        page.keyboard.type("0.3, 0.5")
+        ask(page, "These counts are noisy")
+
+
+def test_a_finished_table_leaves_no_file_when_the_server_is_stopped(study, running, tmp_path):
+    table = base64.b64encode(write_table(tmp_path / "ward.csv", 2).read_bytes()).decode()
+    with command("web", cwd=study.folder) as server:
+        server("/page/predict", {"table": table, "private": True, "agreed": True})
+        assert (study.folder / "unfinished").exists()
+    assert not (study.folder / "unfinished").exists()
