@@ -47,7 +47,7 @@ class Accepted(NamedTuple):
 def permitted(
     own: Permissions, policy: AnalystPolicy, grids: Mapping[str, Grid], said: Sequence[Permissions | None]
 ) -> Permissions:
-    """What both the hub and its sites allow. Of the sites it tells settings alone, and never what is left."""
+    """What both the hub and its sites allow. It shows the sites' daily caps, but never how much of them is left."""
     sites = [each for each in said if each]
     caps = {kind: least(each.allowances[kind].per_day for each in sites if kind in each.allowances) for kind in COUNTED}
     hub = dataclasses.replace(
@@ -66,7 +66,7 @@ def permitted(
 def accept(
     call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, data: bytes, schema: Schema, grids: Mapping[str, Grid]
 ) -> Accepted:
-    """Charged before the sites are asked, and on every retry, since the hub cannot tell that the answer is the same."""
+    """Check, charge and log a query. A retry pays again, since the hub cannot tell that its answer is the same."""
     question, options = hub_wire.decode_ask(data, schema)
     question = dataclasses.replace(question, analyst="", group="", retry_token=secrets.token_bytes(ID_BYTES))
     terms = {"k": options.k, "radii": options.radii, "min_sites": options.min_sites}
@@ -103,7 +103,10 @@ def _logged(verdict: Result) -> dict[str, object]:
 
 
 def discreet(error: FedknnError, codes: Sequence[str]) -> FedknnError:
-    """The same words whichever site it was, and in whichever round. `codes` are those of all the sites that failed."""
+    """Reword a site's failure for an analyst, so that it shows neither which site failed nor in which round.
+
+    `codes` are those of all the sites that failed.
+    """
     if isinstance(error, RefusedError):
         rule = next((rule for rule in _ADVICE if rule in codes), "site")
         return Refusal("site", f"a site refused: {_ADVICE.get(rule, _OTHER_ADVICE)}", site_rule=rule)

@@ -170,7 +170,7 @@ class Hub:
             return await self._runner.run(call, lambda policy: release.answer(call, policy, list(results), asked))
 
     async def describe(self, data: bytes, context: Context) -> bytes:
-        """Of all sites or none: figures that go without one site would give its own by subtraction."""
+        """Pool the figures of all sites, or fail: a total without one site would reveal that site's by subtraction."""
         sites, schema = self.sites, self.sites.schema
         _track(asyncio.current_task(), self._calls)
         async with self._runner.accept(context, "Describe") as call:
@@ -234,7 +234,7 @@ def _track(task: "asyncio.Task[Any] | None", running: "set[asyncio.Task[Any]]") 
 
 
 async def _retire(links: list[Link], calls: "set[asyncio.Task[Any]]") -> None:
-    """A link that was closed under an open call would connect again, and stay connected."""
+    """Close old links once these calls have ended. One closed under an open call would reconnect, and stay open."""
     if calls:
         await asyncio.wait(calls)
     for link in links:

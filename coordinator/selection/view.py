@@ -1,4 +1,4 @@
-"""For a strategy that is written about one point: its view of each site's list, and its rounds shared with the rest."""
+"""Runs a strategy that is written for one point over a whole batch, with the points sharing each round trip."""
 
 import itertools
 from collections.abc import Callable, Generator, Sequence

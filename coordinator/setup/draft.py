@@ -241,7 +241,7 @@ def _codebook(labels: Mapping[str, str]) -> list[str]:
 
 
 def _range(numbers: Floats) -> list[str]:
-    """Half as wide again on each side, and rounded so far that neither end tells of the patient nearest to it."""
+    """A `range` with half the sample's span added on each side, and rounded so that no end reveals a patient."""
     if len(numbers := numbers[np.isfinite(numbers)]) < 20 or not 1e-40 < (span := float(np.ptp(numbers))) < 1e40:
         return []
     low, high, step = float(numbers.min()), float(numbers.max()), 10.0 ** math.floor(math.log10(span))

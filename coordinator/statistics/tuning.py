@@ -110,9 +110,10 @@ def _usual_gap(feature: Column, summary: Summary) -> float:
 
 
 def _unit(weights: dict[str, float], summaries: dict[str, Summary], rows: int, schema: Schema) -> float:
-    """A missing value costs the same at any scale. This makes it 1.4 usual gaps of the features that lack most.
+    """The factor that all weights share.
 
-    With nothing missing, the heaviest features have about the two standard deviations that `init` would give them.
+    A missing value costs the same at any scale, so this sets that cost to 1.4 usual gaps of the most incomplete
+    features. With nothing missing, the heaviest features get about the two standard deviations that `init` gives.
     """
     lacking = {name: max(rows - (summaries[name].present or 0), 0) for name in weights}
     if not (any(lacking.values()) and schema.missing_cost):

@@ -60,5 +60,5 @@ def issue_receipt(db: sqlite3.Connection, batch: bytes, day: date) -> None:
 
 
 def cancel_receipt(db: sqlite3.Connection, batch: bytes) -> bool:
-    """For an answer that would differ each time, which one payment buys once. False if it has been had."""
+    """Use up a batch's receipt, for an answer that would differ on a retry. False if it has none left."""
     return db.execute("DELETE FROM attempts WHERE batch = ?", [batch]).rowcount > 0

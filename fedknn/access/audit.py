@@ -103,7 +103,7 @@ class AuditLog:
         self._check_unmoved(after)
 
     def seal(self, after: int, last: int, link: str) -> str:
-        """Shows that entries left the state by being archived."""
+        """The HMAC that proves that these entries were archived, and not deleted."""
         return hmac.digest(self.state.key("audit archive"), f"{after} {last} {link}".encode(), "sha256").hex()
 
     def heads(self, part: Part, link: str) -> Iterator[str]:

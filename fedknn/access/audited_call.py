@@ -76,7 +76,7 @@ class AuditedCall(Generic[P]):
         self._points = self._due = 1
 
     def note_synopsis(self, plan: Plan) -> None:
-        """As `note`. A synopsis costs one query, besides its share of the budget."""
+        """Like `note`, for a synopsis. It costs one query, besides its share of the budget."""
         if plan.analyst:
             self._who["analyst"] = plan.analyst
         terms = {name: value for name, value in vars(plan).items() if value and name not in ("analyst", "outcome")}
@@ -85,7 +85,7 @@ class AuditedCall(Generic[P]):
 
     @contextmanager
     def allowed(self, *, once: bool = False, to_the_end: bool = False, **most: int) -> Iterator[None]:
-        """Refuse now or not at all: `most` is what the step could disclose at worst, and is held until it ends.
+        """Refuse a step before it starts, or never. `most` is the most that it could disclose, and is held meanwhile.
 
         With `once`, the step's answer would differ on a retry, so it uses up the batch's payment. With `to_the_end`,
         `most` covers all later steps too, and is held until the call ends.

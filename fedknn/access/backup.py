@@ -161,7 +161,7 @@ def _snapshot(state: State, folder: Path) -> Iterator[tuple[IO[bytes], dict[str,
 
 
 def _damage(kind: Kind, state: State) -> str | None:
-    """Found now, and not on the day of the restore."""
+    """Why the state fails to verify, if it does. It is better to learn that now than on the day of a restore."""
     try:
         _verify(kind, AuditLog(state))
     except FedknnError as error:
@@ -217,7 +217,7 @@ def _manifest(kind: Kind, archive: zipfile.ZipFile, backup: Path) -> Manifest:
 
 @contextmanager
 def _draft_in(folder: Path) -> Iterator[Path]:
-    """Inside, since the folder may be a mount point. One that was made for a restore that failed goes again."""
+    """A temporary folder inside `folder`, which may be a mount point. On failure, folders that it made are removed."""
     made = [each for each in (folder, *folder.parents) if not each.exists()]
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     try:

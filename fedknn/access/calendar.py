@@ -1,4 +1,4 @@
-"""The day by which allowances and access go. It never goes back, whatever the machine's clock does."""
+"""The date that allowances and access go by. It never moves back, even if the machine's clock does."""
 
 import sqlite3
 from datetime import UTC, date, datetime

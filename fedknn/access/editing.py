@@ -112,7 +112,7 @@ def _headed(container: Any) -> list[Table]:
 
 
 def _take_closing_comments(table: Table) -> str:
-    """To the parser they end this table, but they were written about whatever comes next."""
+    """Remove and return the comments at a table's end. They were written about whatever comes next."""
     body, closing = table.value.body, ""
     while body and isinstance(body[-1][1], Comment | Whitespace):
         closing = body.pop()[1].as_string() + closing

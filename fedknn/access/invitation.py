@@ -108,7 +108,7 @@ def _stated_format(path: Path) -> int | None:
 
 
 def _holds(path: Path, content: str) -> bool:
-    """As when the operator's own folder joins."""
+    """Whether the file already has this content, as it does when the operator's own folder joins."""
     return path.is_file() and path.read_bytes().replace(b"\r\n", b"\n") == content.encode()
 
 

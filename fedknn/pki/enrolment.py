@@ -108,7 +108,7 @@ def _trust(tls: TlsFiles, roots: Sequence[x509.Certificate]) -> None:
 
 
 def _intermediates(tls: TlsFiles) -> list[x509.Certificate]:
-    """An institution sends a renewal without them."""
+    """The intermediate certificates that are installed, since an institution sends a renewal without them."""
     try:
         return certs.read_certificates(tls.certificate)[1:]
     except InputError:  # there is none yet, or this install is to mend it

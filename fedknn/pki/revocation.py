@@ -13,7 +13,7 @@ RevocationList = x509.CertificateRevocationList
 
 
 def lists_in(path: Path) -> list[RevocationList]:
-    """Whoever signed them."""
+    """The revocation lists in a file. Their signatures are not checked."""
     return read_all(path, b"X509 CRL", x509.load_der_x509_crl)
 
 

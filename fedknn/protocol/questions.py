@@ -13,8 +13,8 @@ from fedknn.names import is_name
 from fedknn.protocol import messages as m
 from fedknn.protocol import older
 from fedknn.schema import Outcome, Schema, groups, scales
+from fedknn.schema.features import FORMS
 from fedknn.schema.filters import Filter
-from fedknn.schema.kinds import FORMS
 from fedknn.schema.points import Points, first_unanswerable
 from fedknn.schema.values import BadValue
 from fedknn.v1 import site_pb2 as pb

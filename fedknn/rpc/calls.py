@@ -1,4 +1,4 @@
-"""Around every call to a server: who is calling, their share of the machine, and what an error may say."""
+"""Wraps every call to a server: it identifies the caller, limits its load, and decides what an error may say."""
 
 import asyncio
 import json

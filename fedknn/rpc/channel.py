@@ -1,4 +1,4 @@
-"""The dialling side."""
+"""Opens gRPC channels to other members, over mutual TLS and through any proxy."""
 
 import re
 from base64 import b64encode

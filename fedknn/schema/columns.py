@@ -11,7 +11,7 @@ from msgspec import Meta
 
 from fedknn import limits
 from fedknn.config import Code, Settings
-from fedknn.schema.kinds import FORMS, Form
+from fedknn.schema.features import FORMS, Form
 from fedknn.schema.marks import bare
 from fedknn.schema.values import LETTERS, Numbers, Vocabulary, spell, token
 from fedknn.text import fold, printable, some, suggestion
@@ -179,7 +179,7 @@ def digest(parts: object) -> bytes:
 
 
 def feature(name: str, table: FeatureTable) -> Column:
-    """This and the functions below raise ValueError."""
+    """Build a feature from its table. Like `outcome` and `column`, it raises ValueError for a bad table."""
     if ("size" in FORMS[table.kind].keys) != (table.size is not None):
         raise ValueError(f"{name}: a vector needs `size`, and no other kind takes it")
     if table.prefixes and "prefixes" not in FORMS[table.kind].keys:

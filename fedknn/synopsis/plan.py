@@ -76,7 +76,7 @@ def is_span(low: float, high: float) -> bool:
 
 @dataclass(frozen=True)
 class Parameters:
-    """Of one round. They shape the vectors, and cannot lengthen them."""
+    """What the asker sends for one round. No choice of these can make a row's vector longer than the limit."""
 
     centres: tuple[float, ...] = ()
     units: tuple[float, ...] = ()

@@ -83,7 +83,7 @@ def _first_repeat(patients: NDArray[np.int32]) -> tuple[int, int]:
 def _missing_codes(
     column: Cells, schema: Schema, cells: Mapping[str, Cells], mappings: Mapping[str, ColumnMapping]
 ) -> Numbers:
-    """Those that it has if it is also one of the schema's columns."""
+    """The codes for a missing value that the ordering column has, if it is also one of the schema's columns."""
     declared = (*schema.features, *(each for outcome in schema.outcomes for each in outcome.columns))
     same = [each for each in declared if cells[each.name] == column]
     return Numbers([spell(code) for each in same for code in (*each.missing, *mappings[each.name].missing)])

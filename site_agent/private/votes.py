@@ -15,7 +15,7 @@ from fedknn.errors import InputError
 from fedknn.protocol import messages as m
 from fedknn.protocol import older
 from fedknn.schema import Schema, scales
-from fedknn.schema.kinds.codes import listed, members
+from fedknn.schema.features.codes import listed, members
 from fedknn.text import fold
 from site_agent.config import ClientPolicy, Privacy, SharedNoise
 from site_agent.data.dataset import Dataset

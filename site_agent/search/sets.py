@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fedknn.schema.kinds.codes import listed, members
+from fedknn.schema.features.codes import listed, members
 from fedknn.tables.cells.codes import CodeLists
 
 _Floats = NDArray[np.float64]

@@ -29,7 +29,7 @@ def settled(source: str) -> Iterator[None]:
 
 
 def check_size(before: int, after: int, state: State) -> None:
-    """A confirmation serves once."""
+    """Refuse a table that has lost over a fifth of its rows, unless that was confirmed. A confirmation serves once."""
     with state.reader() as db:
         confirmed = fact(db, _CONFIRMED)
     if 5 * after < 4 * before and after != confirmed:

@@ -1,4 +1,4 @@
-"""Which of a tally's figures may leave: none that rests on a few rows, or gives one that does by subtraction."""
+"""Decides which figures may leave the site: none that rests on a few rows, or reveals such a one by subtraction."""
 
 from collections import defaultdict
 from collections.abc import Iterator

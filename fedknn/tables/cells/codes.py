@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from fedknn import limits
-from fedknn.schema.kinds.codes import NOT_TEXT, SEPARATORS, TOO_MANY, CodeReader, joined
+from fedknn.schema.features.codes import NOT_TEXT, SEPARATORS, TOO_MANY, CodeReader, joined
 from fedknn.schema.values import BadValue
 from fedknn.tables.arrays import MIXED, Form, unwrap
 from fedknn.tables.base import Cells, is_list

@@ -1,4 +1,4 @@
-"""Where a column's name or value labels speak against its codes. No row has a say in this, so it suits [privacy]."""
+"""Checks a column's codes against its name and value labels. No row is read, so it is safe under [privacy]."""
 
 import re
 

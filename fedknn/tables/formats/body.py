@@ -29,7 +29,7 @@ _NO_VALUE = re.compile(  # as people write it for one patient; a site may have d
 
 
 class Header:
-    """Knows its own repeats, which exports have when they were joined end to end."""
+    """A header row. It recognises its own repeats, which exports have when they were joined end to end."""
 
     def __init__(self, row: Sequence[str]) -> None:
         # The row `a,b` is no repeat of `A,B`, nor of `b,a`.

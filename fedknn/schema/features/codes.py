@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 from fedknn import limits
-from fedknn.schema.kinds.base import Form, unboxed
+from fedknn.schema.features.base import Form, unboxed
 from fedknn.schema.marks import MISSING, bare, is_error_value
 from fedknn.schema.values import BadValue, spell
 from fedknn.text import fold

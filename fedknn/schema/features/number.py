@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fedknn.schema.kinds.base import Form, unboxed
+from fedknn.schema.features.base import Form, unboxed
 from fedknn.schema.values import BadValue, Numbers, widened
 
 if TYPE_CHECKING:

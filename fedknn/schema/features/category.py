@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from fedknn.schema.kinds.base import Form, unboxed
+from fedknn.schema.features.base import Form, unboxed
 from fedknn.schema.values import BadValue, spell
 
 if TYPE_CHECKING:
