@@ -5,6 +5,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from fedknn.errors import InputError
@@ -39,10 +40,8 @@ def decode(content: bytes, origin: str) -> str:
     """Decode a small file as an editor may have saved it."""
     marked = marked_encoding(content)
     for encoding in [marked] if marked else ["utf-8", "cp1252"] if could_be_western(content) else ["utf-8"]:
-        try:
+        with suppress(UnicodeDecodeError):
             return content.decode(encoding)
-        except UnicodeDecodeError:
-            continue
     raise InputError(f"{origin} is not readable text. Save it as UTF-8.")
 
 

@@ -8,7 +8,7 @@ import typer
 
 from coordinator.cli import flags
 from fedknn import cli
-from fedknn.cli import example, note
+from fedknn.cli import example, note, warn
 from fedknn.cli import flags as shared
 from fedknn.errors import InputError
 
@@ -41,7 +41,7 @@ def evaluate(
     group: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Also score each value of this column of the points.")
     ] = None,
-    report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML page with plots.")] = None,
+    report: flags.Report = None,
     *,
     options: dict[str, Any],
     dry_run: flags.DryRun = False,
@@ -86,8 +86,7 @@ def evaluate(
     try:
         print(json.dumps(found.to_dict()) if as_json else terminal.text(found), flush=True)
     finally:  # a closed pipe must not lose a report that cost an allowance
-        for warning in found.warnings:
-            note(f"Warning: {warning}")
+        warn(*found.warnings)
         if report is not None:
             files.replace(report, page(found))
             note(f"Wrote {report}.")

@@ -21,6 +21,12 @@ K = Annotated[int, typer.Option("--k", "-k", envvar="FEDKNN_K", help="How many n
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Say what this would spend, and ask nothing.")]
 Yes = Annotated[bool, typer.Option("--yes", help="Do not ask before a run that can use up votes or an allowance.")]
 Synopsis = Annotated[Path | None, typer.Option(metavar="FILE", help="Answer from this synopsis, and ask nobody.")]
+Report = Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML page with plots.")]
+NewSites = Annotated[
+    list[str] | None, typer.Option(metavar="NAME[=HOST:PORT]", help="Repeatable. Without an address it dials out.")
+]
+NewHubs = Annotated[list[str] | None, typer.Option(metavar="NAME=HOST:PORT", help="Repeatable.")]
+Names = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeatable.")]
 _SCALE = Annotated[list[str] | None, typer.Option(metavar="NAME=VALUE", help="Replace a feature's scale. Repeatable.")]
 
 

@@ -7,13 +7,12 @@ from typing import Annotated
 import typer
 
 from coordinator.cli.authority import Folder
+from coordinator.cli.flags import Names, NewHubs, NewSites
 from fedknn.cli import example, flags, group, note
 from fedknn.errors import InputError
 from fedknn.text import columns
 
 app = group("")
-
-Names = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeatable.")]
 
 
 @app.command(
@@ -23,10 +22,8 @@ Names = Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeatabl
     """)
 )
 def invite(
-    site: Annotated[
-        list[str] | None, typer.Option(metavar="NAME[=HOST:PORT]", help="Repeatable. Without an address it dials out.")
-    ] = None,
-    hub: Annotated[list[str] | None, typer.Option(metavar="NAME=HOST:PORT", help="Repeatable.")] = None,
+    site: NewSites = None,
+    hub: NewHubs = None,
     client: Names = None,
     analyst: Names = None,
     rule: Annotated[

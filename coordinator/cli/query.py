@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from coordinator.cli import flags
-from fedknn.cli import example, group, note
+from fedknn.cli import example, group, warn
 from fedknn.cli.flags import Json
 from fedknn.errors import InputError
 
@@ -48,8 +48,7 @@ def query(
         else display.result(result, asker._options(k, options).kind(asker.schema)),
         flush=True,
     )
-    for warning in result.warnings:
-        note(f"Warning: {warning}")
+    warn(*result.warnings)
 
 
 def _read_point(given: str) -> object:

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from coordinator.cli.flags import Names, NewHubs, NewSites
 from fedknn.cli import example, flags, group, note
 from fedknn.errors import InputError
 
@@ -39,12 +40,9 @@ def init(
     exclude: Annotated[
         list[str] | None, typer.Option(metavar="A,B,...", help="With --like: columns to leave out.")
     ] = None,
-    site: Annotated[
-        list[str] | None,
-        typer.Option(metavar="NAME[=HOST:PORT]", help="Repeatable. Without an address it dials out."),
-    ] = None,
-    hub: Annotated[list[str] | None, typer.Option(metavar="NAME=HOST:PORT", help="Repeatable.")] = None,
-    analyst: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Repeatable.")] = None,
+    site: NewSites = None,
+    hub: NewHubs = None,
+    analyst: Names = None,
     private: Annotated[
         float | None,
         typer.Option(metavar="EPSILON", help="Sites give only synopses and private votes, under this budget."),
@@ -75,7 +73,17 @@ def init(
         Schema.load(schema)
         content = text.read_bytes(schema, limits.MAX_CONFIG_BYTES)
     elif schema is None and like is not None and label is not None:
-        content = _draft(like, label, reading, features or [], exclude or [], survival, bool(privacy))
+        from coordinator.setup.draft import draft_schema
+        from fedknn.tables.opening import open_table
+        from fedknn.tables.options import TableOptions
+
+        source = open_table(like, TableOptions(**reading))
+        draft, notices = draft_schema(
+            source, label, features or [], exclude or [], listed=bool(privacy), survival=survival
+        )
+        for notice in notices:
+            note(notice)
+        content = draft.encode()
         if not (sites or hubs or analyst or privacy):
             files.create(folder / "schema.toml", content)
             note(f"Drafted {folder / 'schema.toml'}. Review it, then run init with --schema and each --site.")
@@ -86,26 +94,6 @@ def init(
     _say_next_steps(folder, list(sites), list(hubs), analyst or [])
     if privacy:
         note("These sites need the extra `private`. Ask them for a `synopsis`, or for a few votes with --private.")
-
-
-def _draft(
-    like: Path,
-    label: str,
-    reading: dict[str, Any],
-    features: list[str],
-    exclude: list[str],
-    survival: list[str],
-    listed: bool,
-) -> bytes:
-    from coordinator.setup.draft import draft_schema
-    from fedknn.tables.opening import open_table
-    from fedknn.tables.options import TableOptions
-
-    source = open_table(like, TableOptions(**reading))
-    draft, notices = draft_schema(source, label, features, exclude, listed=listed, survival=survival)
-    for notice in notices:
-        note(notice)
-    return draft.encode()
 
 
 def _say_next_steps(folder: Path, sites: list[str], hubs: list[str], analysts: list[str]) -> None:

@@ -8,7 +8,7 @@ import typer
 from coordinator.asker import Asker
 from coordinator.client import pacing, private
 from coordinator.options import Options
-from fedknn.cli import note
+from fedknn.cli import note, warn
 from fedknn.errors import InputError
 
 
@@ -31,8 +31,7 @@ def agreed(asker: Asker, queries: int, options: Options, mean_k: int = 0, *, dry
         print(*warnings, sep="\n", end="\n" * bool(warnings))
         note("Nothing was asked.")
         return False
-    for warning in warnings:
-        note(f"Warning: {warning}")
+    warn(*warnings)
     grave = retiring or (short and short.certain and short.most)
     if grave and not yes and sys.stdin.isatty() and sys.stderr.isatty() and not typer.confirm("Go on?", err=True):
         raise InputError("Nothing was asked.")

@@ -8,7 +8,7 @@ import typer
 
 from coordinator.cli import flags
 from fedknn import files
-from fedknn.cli import example, group, note
+from fedknn.cli import example, group, note, warn
 from fedknn.cli import flags as shared
 from fedknn.errors import InputError
 
@@ -18,7 +18,7 @@ app = group("")
 @app.command(epilog=example("coordinator describe --report data.html"))
 @flags.asking("min_sites", "timeout")
 def describe(
-    report: Annotated[Path | None, typer.Option(metavar="FILE", help="Also write an HTML page with plots.")] = None,
+    report: flags.Report = None,
     *,
     options: dict[str, Any],
     as_json: shared.Json = False,
@@ -82,7 +82,6 @@ def _check_out(out: Path) -> None:
 
 def _show(text: str, warnings: list[str], written: Path | None) -> None:
     print(text, flush=True)
-    for warning in warnings:
-        note(f"Warning: {warning}")
+    warn(*warnings)
     if written is not None:
         note(f"Wrote {written}.")

@@ -8,9 +8,8 @@ from typing import Annotated
 import typer
 
 from coordinator.cli import flags
-from fedknn.cli import example, group, note
+from fedknn.cli import example, group, note, warn
 from fedknn.cli import flags as shared
-from fedknn.cli.cert import warn
 from fedknn.text import columns
 
 app = group("")
@@ -33,7 +32,7 @@ def status(
         while any(each.state in ("down", "busy", "failing") for each in found) and time.monotonic() < deadline:
             time.sleep(0.2)
             found = federation.status()
-        warn(federation._credentials.warnings("Your"))
+        warn(*federation._credentials.warnings("Your"))
     if as_json:
         print(json.dumps([dataclasses.asdict(each) for each in found]))
     else:

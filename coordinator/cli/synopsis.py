@@ -7,7 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from coordinator.cli import flags
-from fedknn.cli import example, group, note
+from fedknn.cli import example, group, note, warn
 from fedknn.cli.flags import Json
 from fedknn.errors import InputError
 
@@ -68,11 +68,10 @@ def synopsis(
         f"A share of {share:g} {'cost' if made else 'would cost'} each record an epsilon of {facts['epsilon']:g}.",
         f"Each count has noise of {facts['noise']:.3g}. It takes about {facts['rows_needed']:,} rows in all to be "
         "useful" + (f", and there are about {facts['rows']:,}." if made else "."),
-        *guarantees(msgspec.to_builtins(terms.guarantee)),
+        *guarantees(facts["privacy"]),
     ]
     print(json.dumps(facts) if as_json else "\n".join(map(printable, lines)), flush=True)
-    for warning in made.warnings if made else terms.warnings:
-        note(f"Warning: {warning}")
+    warn(*facts["warnings"])
     note(
         f"Wrote {out}. Keep it: it is safe to share, and cannot be made again for free."
         if made

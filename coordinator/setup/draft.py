@@ -188,13 +188,10 @@ def _label(whole: Cells, sample: Cells) -> tuple[str, list[str], list[str]]:
     ):
         notice = f"The label {name!r} has many or rare values, so they are not listed. Add `values` if you can."
         return "category", [*lines, "# values = [...]  # every class; private votes need them"], [notice]
-    listed = f"[{', '.join(map(_string, names))}]"
+    listed = _array(names)
     if labels := whole.source.value_labels.get(whole.position):  # other sites may hold either
-        codes = {
-            each: [code for code, label in labels.items() if fold(label) == fold(each)] or [each] for each in names
-        }
-        pairs = (f"{_key(each)} = [{', '.join(map(_string, codes[each]))}]" for each in names)
-        listed = f"{{ {', '.join(pairs)} }}"
+        codes = {each: [code for code, label in labels.items() if fold(label) == fold(each)] for each in names}
+        listed = _table({each: codes[each] or [each] for each in names})
     return "category", [*lines, f"values = {listed}  # add any that the sample lacks: a site refuses others"], []
 
 
@@ -225,7 +222,7 @@ def _limits(found: Guess, whole: Cells, sample: Cells, listed: bool) -> list[str
         return []
     common = [each.most_common(1)[0][0] for each in classes.values() if each.total() >= _LEAST_ROWS_PER_CLASS]
     key = "values" if listed and len(common) == len(classes) <= _MOST_CLASSES else "usual"
-    return [f"{key} = [{', '.join(map(_string, sorted(common)))}]"] if 0 < len(common) <= _MOST_USUAL else []
+    return [f"{key} = {_array(sorted(common))}"] if 0 < len(common) <= _MOST_USUAL else []
 
 
 def _codebook(labels: Mapping[str, str]) -> list[str]:
@@ -236,8 +233,7 @@ def _codebook(labels: Mapping[str, str]) -> list[str]:
     unfit = any(labels.get(name, name) != name or len(name.encode()) > limits.MAX_TEXT_BYTES for name in codes)
     if unfit or len(codes) > _MOST_USUAL or len(set(map(token, codes))) < len(codes):
         return []
-    pairs = (f"{_key(name)} = [{', '.join(map(_string, own))}]" for name, own in codes.items())
-    return [f"values = {{ {', '.join(pairs)} }}"]
+    return [f"values = {_table(codes)}"]
 
 
 def _range(numbers: Floats) -> list[str]:
@@ -264,6 +260,14 @@ def _string(text: str) -> str:
     """A TOML string on one line and without control characters, which a comment could not hold."""
     quoted = tomli_w.dumps({"s": text}).removeprefix("s = ").removesuffix("\n")
     return "".join(c if printable(c) == c else f"\\U{ord(c):08x}" for c in quoted)
+
+
+def _array(texts: Sequence[str]) -> str:
+    return f"[{', '.join(map(_string, texts))}]"
+
+
+def _table(codes: Mapping[str, Sequence[str]]) -> str:
+    return "{ " + ", ".join(f"{_key(name)} = {_array(own)}" for name, own in codes.items()) + " }"
 
 
 def _key(name: str) -> str:

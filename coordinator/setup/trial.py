@@ -17,7 +17,6 @@ from fedknn.schema import Schema
 from fedknn.schema.groups import groupings
 
 COORDINATOR = "coordinator"
-_TOP = 'schema = "schema.toml"\n'
 
 
 @dataclass(frozen=True)
@@ -112,8 +111,11 @@ def _write(
         files.create(folder / "schema.toml", schema)
         files.create(folder / ("site.toml" if role == "site" else "federation.toml"), settings)
 
+    def asker_settings(*tables: str) -> str:
+        return "\n".join([templates.top(None), templates.TLS, *tables])
+
     site_tables = templates.endpoints("sites", sites)
-    enrol(root, COORDINATOR, "client", "\n".join([_TOP, templates.TLS, *site_tables]))
+    enrol(root, COORDINATOR, "client", asker_settings(*site_tables))
     agreed = Schema.load(root / "schema.toml")
     fingerprints = {name: certs.key_fingerprint(key.public_key()) for name, key in site_keys.items()}
     rules = _rules(agreed)
@@ -131,13 +133,8 @@ def _write(
     policy = f"min_k = 5\n{rules}intervals = true\n"
     policy += "min_sites = 2\n" if len(sites) > 1 else ""
     for name, address in hubs.items():
-        own = f"[hub]\nname = {templates.quoted(name)}\nlisten = {templates.quoted(listen_address(address))}\n"
+        own = templates.hub(name, listen_address(address))
         admitted = [f"[analysts.{analyst}]\n{policy}" for analyst in analysts]
-        enrol(root / "hubs" / name, name, "hub", "\n".join([_TOP, templates.TLS, own, *site_tables, *admitted]))
+        enrol(root / "hubs" / name, name, "hub", asker_settings(own, *site_tables, *admitted))
     for name in analysts:
-        enrol(
-            root / "analysts" / name,
-            name,
-            "analyst",
-            "\n".join([_TOP, templates.TLS, *templates.endpoints("hubs", hubs)]),
-        )
+        enrol(root / "analysts" / name, name, "analyst", asker_settings(*templates.endpoints("hubs", hubs)))

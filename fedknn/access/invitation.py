@@ -60,7 +60,7 @@ class Invitation(Settings, frozen=True, kw_only=True, omit_defaults=True):
 
     @staticmethod
     def load(path: Path) -> "Invitation":
-        if (stated := _stated_format(path)) is None:
+        if (stated := config.load(path, _Any).invitation) is None:
             raise InputError(f"{path} is not an invitation. The operator writes one with `coordinator ca invite`.")
         if stated != _FORMAT:
             raise InputError(f"{path} is an invitation from a newer fedknn. Upgrade fedknn.")
@@ -101,10 +101,6 @@ class Invitation(Settings, frozen=True, kw_only=True, omit_defaults=True):
 
 class _Any(Settings, frozen=True, forbid_unknown_fields=False):
     invitation: int | None = None
-
-
-def _stated_format(path: Path) -> int | None:
-    return config.load(path, _Any).invitation
 
 
 def _holds(path: Path, content: str) -> bool:

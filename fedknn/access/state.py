@@ -70,8 +70,7 @@ class State:
 
     @staticmethod
     def create(path: Path, secret_path: Path) -> None:
-        if path.exists():
-            raise InputError(f"{path} already exists, and is never overwritten.")
+        files.check_absent([path])
         secret = secrets.token_bytes(32)
         files.create(secret_path, secret.hex() + "\n", secret=True)
         files.create(path, b"", secret=True)
@@ -172,7 +171,6 @@ def _connect(path: Path) -> sqlite3.Connection:
 
 
 def _migrate(db: sqlite3.Connection, version: int) -> None:
-    for statements in MIGRATIONS[version:]:
-        for statement in statements:
-            db.execute(statement)
+    for statement in itertools.chain(*MIGRATIONS[version:]):
+        db.execute(statement)
     db.execute(f"PRAGMA user_version = {len(MIGRATIONS)}")

@@ -76,6 +76,12 @@ def note(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)
 
 
+def warn(*warnings: str | None) -> None:
+    """Print each warning as a note. None stands for a check that found nothing, and prints nothing."""
+    for warning in filter(None, warnings):
+        note(f"Warning: {warning}")
+
+
 class _Group(TyperGroup):
     """Warns of an option that takes one value and is given several, since the parser keeps the last in silence."""
 
@@ -89,9 +95,7 @@ class _Group(TyperGroup):
                 if given.count(option) > 1 and isinstance(value, str):
                     secret = "://" in value or "password" in value.lower()
                     used = "the last" if secret else f"the last, {value!r:.200},"
-                    note(
-                        f"Warning: {option.opts[0]} takes one value and is given {given.count(option)}; {used} is used."
-                    )
+                    warn(f"{option.opts[0]} takes one value and is given {given.count(option)}; {used} is used.")
         return name, command, rest
 
 

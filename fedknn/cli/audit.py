@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fedknn.cli import example, flags, group, note
+from fedknn.cli import example, flags, group, note, warn
+from fedknn.cli.flags import Config
 from fedknn.errors import InputError
 from fedknn.text import columns
 
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     from fedknn.access.audit import AuditLog
     from fedknn.access.state import State
 
-Config = Annotated[Path, typer.Option(envvar="FEDKNN_CONFIG", help="The configuration file.")]
 Day = Annotated[datetime | None, typer.Option(formats=["%Y-%m-%d"], metavar="YYYY-MM-DD", help="In UTC, inclusive.")]
 Client = Annotated[str | None, typer.Option(help="Only this client, hub or analyst.")]
 Archives = Annotated[
@@ -120,21 +120,18 @@ def commands(
     @app.command()
     def reset_day(config: Config = default) -> None:
         """After the clock was wrongly ahead: let allowances and access go by the clock again. This is logged."""
-        _reset_day(open_log(config))
+        from fedknn.access import calendar
+        from fedknn.access.audit import by_steward
+
+        log = open_log(config)
+        with log.state.transaction() as db:
+            log.append(db, by_steward("day reset", flags=[f"day reset from {calendar.latest_day(db)}"]))
+            calendar.reset(db)
+        note("The day now follows the clock again. Restart the server for that to take effect.")
 
     return app
 
 
 def warn_of_absent(log: "AuditLog") -> None:
     for path in log.absent:
-        note(f"Warning: the archive {path} is not there, so its entries were left out. Give it with --archive.")
-
-
-def _reset_day(log: "AuditLog") -> None:
-    from fedknn.access import calendar
-    from fedknn.access.audit import by_steward
-
-    with log.state.transaction() as db:
-        log.append(db, by_steward("day reset", flags=[f"day reset from {calendar.latest_day(db)}"]))
-        calendar.reset(db)
-    note("The day now follows the clock again. Restart the server for that to take effect.")
+        warn(f"the archive {path} is not there, so its entries were left out. Give it with --archive.")

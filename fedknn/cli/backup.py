@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fedknn.cli import example, group, note
-from fedknn.cli.audit import Config
+from fedknn.cli import example, group, note, warn
+from fedknn.cli.flags import Config
 from fedknn.errors import FedknnError
 
 if TYPE_CHECKING:
@@ -27,7 +27,7 @@ def commands(program: str, default: Path, kind: Callable[[], "Kind"], afterwards
 
         manifest, absent = backup.write(kind(), config, file)
         for path in absent:
-            note(f"Warning: the archive {path} has been moved, so it is not in the backup.")
+            warn(f"the archive {path} has been moved, so it is not in the backup.")
         note(f"Wrote {file}. It is not encrypted, and holds the private key and the log, so guard it as you do those.")
         if manifest.damage:
             raise FedknnError(f"The state does not verify, and nor will its copy. {manifest.damage}")
@@ -44,10 +44,9 @@ def commands(program: str, default: Path, kind: Callable[[], "Kind"], afterwards
         note(f"Restored {to} as it was at {manifest.time}. Repeat any later change of rules or revocation.")
         if "state.sqlite" in manifest.files:
             note(f"What was logged and charged since then is lost. {afterwards}".rstrip())
-            if warning := storage.network_warning(to / "state.sqlite"):
-                note(f"Warning: {warning}")
+            warn(storage.network_warning(to / "state.sqlite"))
         if manifest.damage:
-            note(f"Warning: the state did not verify when it was backed up. {manifest.damage}")
+            warn(f"the state did not verify when it was backed up. {manifest.damage}")
         if head is not None:
             note("The log verifies, up to this head:")
             print(head)

@@ -1,12 +1,13 @@
 """`cert request`, `install`, `trust` and `show`, for any member."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from fedknn.cli import example, group, note
+from fedknn.cli import example, group, note, warn
+from fedknn.cli.flags import Config
 from fedknn.text import columns, printable
 
 if TYPE_CHECKING:
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
 
 def commands(program: str, default: Path, tls_files: Callable[[Path], "TlsFiles"]) -> typer.Typer:
     app = group("Get, install and inspect this member's certificate.")
-    Config = Annotated[Path, typer.Option(envvar="FEDKNN_CONFIG", help="The configuration file.")]
 
     @app.command(epilog=example(f"{program} cert request --out north.csr"))
     def request(
@@ -63,7 +63,7 @@ def commands(program: str, default: Path, tls_files: Callable[[Path], "TlsFiles"
         if lists:
             installed = enrolment.install_revocations(tls, *lists)
             print(f"Installed. Certificates revoked: {len(revocation.revoked_in(installed))}.")
-            warn(revocation.overdue(installed))
+            warn(*revocation.overdue(installed))
 
     @app.command(epilog=example(f"{program} cert trust north-root.cer --ca-fingerprint 3fa1..."))
     def trust(
@@ -91,14 +91,8 @@ def commands(program: str, default: Path, tls_files: Callable[[Path], "TlsFiles"
             *(["CA fingerprint", certificates.fingerprint(ca)] for ca in certificates.read_certificates(tls.ca)),
         ]
         print(columns(rows))
-        if warning := certificates.expiry_warning("This", leaf.not_valid_after_utc):
-            warn([warning])
+        warn(certificates.expiry_warning("This", leaf.not_valid_after_utc))
         if tls.revocations.exists():
-            warn(revocation.overdue(revocation.lists_in(tls.revocations)))
+            warn(*revocation.overdue(revocation.lists_in(tls.revocations)))
 
     return app
-
-
-def warn(warnings: Iterable[str]) -> None:
-    for warning in warnings:
-        note(f"Warning: {warning}")

@@ -3,12 +3,14 @@
 import functools
 from collections.abc import Callable, Mapping
 from inspect import Parameter, Signature, signature
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from fedknn.errors import InputError
 
+Config = Annotated[Path, typer.Option(envvar="FEDKNN_CONFIG", help="The configuration file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Listen = Annotated[
     str | None,

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fedknn.cli import note
+from fedknn.cli import note, warn
 from fedknn.errors import InputError
 
 if TYPE_CHECKING:
@@ -67,8 +67,7 @@ def accept(invitation: "Invitation", ca_fingerprint: str, config: Path, settings
     request, fingerprint = invitation.accept(folder, ca_fingerprint, {config: settings})
     if state:
         State.create(*state)
-        if warning := network_warning(state[0]):
-            note(f"Warning: {warning}")
+        warn(network_warning(state[0]))
     note(f"Made a key for the {invitation.role} {invitation.name}. Send {request} to the operator; it holds no secret.")
     note(f"When {invitation.name}.pem comes back, run `{invitation.program} cert install {invitation.name}.pem`.")
     note("Tell the operator this by another route:")

@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from fedknn.cli import note
+from fedknn.cli import note, warn
 
 User = Annotated[str, typer.Option(help="The account that owns this folder and runs the server.")]
 
@@ -29,8 +29,7 @@ def print_unit(
     command = [sys.executable, "-P", "-m", module, "serve", "--config", str(config), *flags]
     ports = [int(port) for each in addresses if (port := str(each).rpartition(":")[2]).isdecimal()]
     print(systemd.unit(kind, name, user, command, config.parent, state, ports), end="")
-    if warning := network_warning(state):
-        note(f"Warning: {warning}")
+    warn(network_warning(state))
     if any(str(path).startswith(("/tmp/", "/var/tmp/")) for path in (config, state)):
-        note("Warning: the service gets a /tmp of its own, and will not see this folder. Move it, to /srv for example.")
+        warn("the service gets a /tmp of its own, and will not see this folder. Move it, to /srv for example.")
     note(f"Save this as /etc/systemd/system/fedknn-{kind}.service, and run `systemctl enable --now fedknn-{kind}`.")

@@ -48,9 +48,7 @@ class Authority:
 
     @staticmethod
     def create(folder: Path, passphrase: str | None = None) -> "Authority":
-        for name in ("ca.key", "ca.pem", "revoked.pem"):
-            if (folder / name).exists():
-                raise InputError(f"{folder / name} already exists, and is never overwritten.")
+        files.check_absent(folder / name for name in ("ca.key", "ca.pem", "revoked.pem"))
         key, subject = new_key(), common_name(f"fedknn CA {secrets.token_hex(4)}")
         certificate = (
             _builder(subject, subject, key.public_key(), days=3650)

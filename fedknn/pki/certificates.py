@@ -22,6 +22,7 @@ from fedknn import text
 from fedknn.errors import InputError
 
 T = TypeVar("T")
+E = TypeVar("E", bound=x509.ExtensionType)
 
 PEM = serialization.Encoding.PEM
 WARNING_PERIOD = timedelta(days=30)
@@ -119,12 +120,14 @@ def plain_fingerprint(written: str) -> str:
     return re.sub(r"[\s:]", "", written.lower().strip().removeprefix("sha256"))
 
 
+def extension(holder: x509.Certificate | x509.CertificateRevocationList, kind: type[E]) -> E | None:
+    """The extension of that kind, or None if there is none."""
+    return next((each.value for each in holder.extensions if isinstance(each.value, kind)), None)
+
+
 def dns_names(certificate: x509.Certificate) -> frozenset[str]:
-    try:
-        names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
-    except x509.ExtensionNotFound:
-        return frozenset()
-    return frozenset(name.lower() for name in names.get_values_for_type(x509.DNSName))
+    names = extension(certificate, x509.SubjectAlternativeName)
+    return frozenset(map(str.lower, names.get_values_for_type(x509.DNSName) if names else ()))
 
 
 def can_dial(certificate: x509.Certificate) -> bool:
@@ -136,22 +139,17 @@ def can_listen(certificate: x509.Certificate) -> bool:
 
 
 def _may_serve_as(certificate: x509.Certificate, usage: x509.ObjectIdentifier) -> bool:
-    try:
-        usages = certificate.extensions.get_extension_for_class(x509.ExtendedKeyUsage).value
-    except x509.ExtensionNotFound:
-        return True
-    return usage in usages
+    usages = extension(certificate, x509.ExtendedKeyUsage)
+    return usages is None or usage in usages
 
 
 def is_authority(certificate: x509.Certificate) -> bool:
-    try:
-        return certificate.extensions.get_extension_for_class(x509.BasicConstraints).value.ca
-    except x509.ExtensionNotFound:
-        return False
+    constraints = extension(certificate, x509.BasicConstraints)
+    return constraints is not None and constraints.ca
 
 
 def constrains_names(certificate: x509.Certificate) -> bool:
-    return any(isinstance(each.value, x509.NameConstraints) for each in certificate.extensions)
+    return extension(certificate, x509.NameConstraints) is not None
 
 
 def with_fingerprint(candidates: Sequence[x509.Certificate], written: str, origin: str) -> x509.Certificate:

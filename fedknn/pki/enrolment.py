@@ -52,7 +52,10 @@ def requested_key(path: Path) -> CertificatePublicKeyTypes:
 
 def install_certificate(tls: TlsFiles, sources: Sequence[Path], ca_fingerprint: str | None) -> x509.Certificate:
     """Check everything first, so that a wrong file changes nothing."""
-    received, origin = [each for path in sources for each in certs.read_certificates(path)], _listed(sources)
+    received, origin = (
+        [each for path in sources for each in certs.read_certificates(path)],
+        ", ".join(map(str, sources)),
+    )
     roots = trusted = _trusted(tls)
     if ca_fingerprint is not None:
         roots = [certs.with_fingerprint(received + trusted, ca_fingerprint, origin)]
@@ -113,10 +116,6 @@ def _intermediates(tls: TlsFiles) -> list[x509.Certificate]:
         return certs.read_certificates(tls.certificate)[1:]
     except InputError:  # there is none yet, or this install is to mend it
         return []
-
-
-def _listed(paths: Sequence[Path]) -> str:
-    return ", ".join(map(str, paths))
 
 
 def next_key(tls: TlsFiles) -> Path:

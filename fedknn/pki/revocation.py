@@ -7,7 +7,7 @@ from pathlib import Path
 from cryptography import x509
 
 from fedknn.errors import InputError
-from fedknn.pki.certificates import Revoked, key_fingerprint, plain_name, read_all
+from fedknn.pki.certificates import Revoked, extension, key_fingerprint, plain_name, read_all
 
 RevocationList = x509.CertificateRevocationList
 
@@ -85,8 +85,8 @@ def merge(
 
 
 def _age(each: RevocationList) -> tuple[float, int]:
-    numbers = [e.value.crl_number for e in each.extensions if isinstance(e.value, x509.CRLNumber)]
-    return each.last_update_utc.timestamp(), max(numbers, default=0)
+    number = extension(each, x509.CRLNumber)
+    return each.last_update_utc.timestamp(), number.crl_number if number else 0
 
 
 def _lifts(entry: x509.RevokedCertificate) -> bool:

@@ -4,6 +4,7 @@ import datetime
 import decimal
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from enum import IntEnum
 from typing import Any
 
@@ -83,16 +84,12 @@ def from_cells(cells: Sequence[Any]) -> pa.Array:
     """Python values as one array, whatever mixture they are."""
     kinds = set(map(type, cells)) - {type(None)}
     if len(kinds) <= 1 and kinds <= {str, float, int, bool, datetime.date, datetime.datetime}:
-        try:
+        with suppress(OverflowError, UnicodeError):
             return pa.array(cells)
-        except (OverflowError, UnicodeError):
-            pass
     cells = [_plain(cell) for cell in cells]
     if any(isinstance(cell, list) for cell in cells) and all(isinstance(c, list | None) for c in cells):
-        try:
+        with suppress(pa.ArrowException, OverflowError, UnicodeError):  # as text, they are read or refused one by one
             return pa.array(cells, pa.list_(pa.float64()))
-        except (pa.ArrowException, OverflowError, UnicodeError):
-            pass  # as text, they are read or refused one by one
     return mixed(
         pa.array([None if cell is None else spelling(cell) for cell in cells], pa.string()),
         pa.array([_number(cell) for cell in cells], pa.float64()),

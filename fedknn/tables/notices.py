@@ -3,7 +3,7 @@
 from collections import Counter
 
 from fedknn.schema.marks import MISSING, PERHAPS_MISSING, bare, is_error_value
-from fedknn.text import fold, printable
+from fedknn.text import counted, fold, printable
 
 _USUAL = {"?", ".", "na", "n/a", "#n/a", "null", "nan"}
 
@@ -43,7 +43,7 @@ class Notices:
         """Those about cells come last. The order does not depend on which thread read which column."""
         ordered = sorted(self._counts.items(), key=lambda item: (item[0][0] == "cell", item[0][1]))
         return [
-            printable(f"{count:,} {unit}{'s' * (count != 1)} {what}")
+            printable(f"{counted(count, unit)} {what}")
             for (unit, what, usual), count in ordered
             if count and (routine or not usual)
         ]

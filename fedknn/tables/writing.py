@@ -113,8 +113,7 @@ def _csv_cell(cell: Cell) -> Cell:
         return "true" if cell else "false"
     if not isinstance(cell, str):
         return _finite(cell)
-    text = _inert(cell)
-    return _FORMULA.sub("'", text)
+    return _FORMULA.sub("'", _inert(cell))
 
 
 def _delimited(file: IO[bytes], columns: Sequence[str], rows: Rows, _: Types, delimiter: str) -> None:

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fedknn.cli import example, group, joining, note
+from fedknn.cli import example, group, joining, note, warn
 from fedknn.errors import InputError
 from fedknn.text import suggestion
 from site_agent.cli.folder import DEFAULT, Config, open_state, read_settings
@@ -127,7 +127,7 @@ def _for_newcomer(
         )
     joining.require_key(name, chosen)
     if proposed.get("key_fingerprint") not in (None, chosen["key_fingerprint"]) and chosen["key_fingerprint"]:
-        note(f"Warning: the invitation names another key for {name}. Ask the operator why.")
+        warn(f"the invitation names another key for {name}. Ask the operator why.")
     votes = max(site.privacy.votes_per_record // 2, 1) if site.privacy else _VOTES_WITHOUT_A_BUDGET
     role = "hub" if dials or name.lower() in map(str.lower, site.hubs) else "client"
     usual = {**_CAPS, "votes_per_record": votes, "until": joining.a_year_on(), "role": role}

@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 import typer
 
-from fedknn.cli import example, flags, group, joining, note
+from fedknn.cli import example, flags, group, joining, note, warn
 from fedknn.errors import InputError
 from site_agent.cli.folder import DEFAULT, Config, open_state, read_settings
 
@@ -50,8 +50,7 @@ def serve(
     from site_agent.server.agent import Agent
 
     log_as_json()
-    given = {"path": data, "table": table, **reading}
-    asyncio.run(Agent(config, given | {"ray": ray}, listen, metrics).run())
+    asyncio.run(Agent(config, {"path": data, "table": table, "ray": ray, **reading}, listen, metrics).run())
 
 
 @app.command(epilog=example("site-agent check --data patients.parquet"))
@@ -70,8 +69,7 @@ def check(
     from site_agent.data.loading import load_dataset
     from site_agent.private import votes
 
-    given = {"path": data, "table": table, **reading}
-    settings = configure(config, given)
+    settings = configure(config, {"path": data, "table": table, **reading})
     try:
         dataset, origin = load_dataset(settings)
     except CellError as error:
@@ -107,8 +105,7 @@ def init(
         files.create(config, templates.site(name, listen, hubs))
     settings = read_settings(config)
     State.create(settings.state, settings.secret)
-    if warning := network_warning(settings.state):
-        note(f"Warning: {warning}")
+    warn(network_warning(settings.state))
     note(
         f"Ready in {config.absolute().parent}. "
         "Next: put the agreed schema.toml there, and run `site-agent cert request`."

@@ -42,12 +42,10 @@ def facts(config: SiteConfig, state: State) -> Facts:
         if lists := trusted(config.privacy, state):
             privacy["trusted"] = [each._asdict() for each in lists]
     today = Calendar(state).today()
-    clients = {
-        name: _client(policy, config.privacy) | {"ended": policy.until is not None and policy.until < today}
-        for name, policy in config.clients.items()
-    }
-    for name, client in clients.items():
-        client["synopsis_share_spent"] = spent.get(name.lower(), 0.0)
+    clients = {name: _client(policy, config.privacy) for name, policy in config.clients.items()}
+    for name, policy in config.clients.items():
+        clients[name]["ended"] = policy.until is not None and policy.until < today
+        clients[name]["synopsis_share_spent"] = spent.get(name.lower(), 0.0)
     return {"site": config.name, "privacy": privacy, "clients": clients, "per_patient": config.data.per_patient}
 
 

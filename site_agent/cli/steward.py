@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from fedknn.cli import example, flags, group, joining, note
+from fedknn.cli import example, flags, group, joining, note, warn
 from fedknn.cli.audit import Archives, warn_of_absent
 from fedknn.errors import InputError
 from fedknn.text import columns
@@ -54,7 +54,7 @@ def lookup(
     rows = [["-" if cell is None else cell for cell in each.values()] for each in found]
     print("\n".join(map(json.dumps, found)) if as_json else columns([list(found[0]), *rows]))
     if len({each["patient"] for each in found}) > 1:
-        note("Warning: the table changed between these queries, and the ID went to another patient. Go by the time.")
+        warn("the table changed between these queries, and the ID went to another patient. Go by the time.")
     elif found[0]["patient"] is None:
         note("There is no `id` for this row, so go by its number in the table as it was at that time.")
 

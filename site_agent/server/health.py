@@ -18,7 +18,7 @@ def check_serving(config: SiteConfig, listen: str | None) -> None:
     """The agent shakes hands only once its table is loaded. One that opens no port is met at its local socket."""
     address = listen or config.listen
     where = address or "its local socket"
-    own = certificates.read_certificates(config.tls.certificate)[0]
+    chain = certificates.read_certificates(config.tls.certificate)
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE  # the whole certificate is compared below
     context.set_alpn_protocols(["h2"])
@@ -27,12 +27,10 @@ def check_serving(config: SiteConfig, listen: str | None) -> None:
             shown = x509.load_der_x509_certificate(secured.getpeercert(binary_form=True) or b"")
     except OSError as error:
         raise UnavailableError(f"The agent is not serving at {where}: {error.strerror or error}.") from None
-    if shown != own:
+    if shown != chain[0]:
         raise UnavailableError(f"What listens at {where} does not show this site's certificate.")
     try:
-        certificates.verify(
-            certificates.read_certificates(config.tls.certificate), certificates.read_certificates(config.tls.ca)
-        )
+        certificates.verify(chain, certificates.read_certificates(config.tls.ca))
     except ValueError as error:
         raise UnavailableError(f"The agent runs, but its certificate {error}.") from None
 

@@ -155,7 +155,7 @@ class NumberReader:
             with suppress(pa.ArrowInvalid):  # in a clean file, nothing but empty cells stands in the way
                 return _parsed(pc.if_else(pc.equal(pc.binary_length(text), 0), _NULL, text))
         text = self._without_missing(text)
-        try:
+        with suppress(pa.ArrowInvalid):
             if not _holds(text, ","):
                 if points or not _holds(text, "."):
                     return _parsed(text)
@@ -163,8 +163,6 @@ class NumberReader:
                     return _parsed(text)
             elif notation.meaning(",") == "," and not _holds(text, "."):
                 return _parsed(pc.replace_substring(text, ",", "."))
-        except pa.ArrowInvalid:
-            pass
         easy = pc.match_substring_regex(text, r"^-?[0-9]+(\.[0-9]+)?$" if points else r"^-?[0-9]+$")
         rest = self._parse_each(pc.if_else(easy, _NULL, text), notation)
         return np.fmax(_floats(pc.if_else(easy, text, _NULL)), rest)
@@ -197,9 +195,7 @@ class NumberReader:
         # A column without commas needs no evidence where points are beyond doubt.
         if notation.meaning(".") != "." or any(_holds(text, ",") for text in self._texts()):
             for text in self._texts():
-                for mark in NUMBER.keys() - own:
-                    if _shows(text, mark):
-                        own.add(mark)
+                own |= {mark for mark in NUMBER.keys() - own if _shows(text, mark)}
         return notation.within(frozenset(own))
 
     def _texts(self) -> Iterator[pa.Array]:

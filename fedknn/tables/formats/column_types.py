@@ -1,6 +1,7 @@
 """Types for the columns of a CSV file, which SQL needs. A column has one only if every cell that is present fits."""
 
 from collections.abc import Collection
+from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -58,10 +59,8 @@ def _values(distinct: pa.Array, notation: Notation) -> pa.Array:
     else:
         present = pc.replace_substring_regex(present, r"^(\d{4})/(\d\d)/", r"\1-\2-")
     for kind in kinds:
-        try:
+        with suppress(pa.ArrowInvalid):
             return present.cast(kind)
-        except pa.ArrowInvalid:
-            continue
     return pa.array([text or None for text in texts], pa.string())  # NA may be a value here
 
 

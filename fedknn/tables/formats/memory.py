@@ -1,6 +1,7 @@
 """Tables that the caller already holds: Arrow, pandas and polars."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import pyarrow as pa
@@ -41,10 +42,8 @@ def from_memory(table: Any) -> Source:
 
 def _from_pandas(series: Any) -> Any:
     if series.dtype != object:
-        try:
+        with suppress(pa.ArrowException, TypeError):  # sparse columns, and categoricals of mixed types
             return pa.array(series, from_pandas=True)
-        except (pa.ArrowException, TypeError):
-            pass  # sparse columns, and categoricals of mixed types
     return from_cells(series.tolist())
 
 
