@@ -74,9 +74,8 @@ def check_free(address: str) -> None:
         socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET).close()
     except OSError as error:
         cause = (error.strerror or "").partition(" (while")[0]
-        raise InputError(
-            f"Cannot listen on {address}: {cause}. Stop whatever holds the port, or change `listen`."
-        ) from None
+        advice = "Stop whatever holds the port, or change `listen`."
+        raise InputError(f"Cannot listen on {address}: {cause}. {advice}") from None
 
 
 @contextmanager

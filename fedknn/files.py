@@ -22,9 +22,8 @@ def write_failure(doing: str, error: Exception, advice: str = "") -> FedknnError
     A full or failing disk is the system's fault (exit status 1). Anything else means a badly chosen path (2).
     """
     cause = f"Cannot {doing}: {getattr(error, 'strerror', None) or error}."
-    if getattr(error, "errno", 0) in _DISK_FAULTS or getattr(error, "sqlite_errorname", "").startswith(
-        _SQLITE_DISK_FAULTS
-    ):
+    sqlite_name = getattr(error, "sqlite_errorname", "")
+    if getattr(error, "errno", 0) in _DISK_FAULTS or sqlite_name.startswith(_SQLITE_DISK_FAULTS):
         return FedknnError(f"{cause} Check the disk's free space.")
     return InputError(f"{cause} {advice}".strip())
 

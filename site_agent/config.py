@@ -41,11 +41,7 @@ class ClientPolicy(Policy, frozen=True, kw_only=True):
 
     @property
     def allowances(self) -> dict[str, int | None]:
-        return {
-            "queries": self.queries_per_day,
-            "distances": self.distances_per_day,
-            "labels": self.labels_per_day,
-        }
+        return {"queries": self.queries_per_day, "distances": self.distances_per_day, "labels": self.labels_per_day}
 
     def allows_role(self, role: Role) -> bool:
         own = role_in(self.tls_name or "")

@@ -33,9 +33,7 @@ authority.app.add_typer(inviting.app)
 app.add_typer(authority.app, name="ca")
 app.add_typer(cert.commands("coordinator", DEFAULT, joining.tls_files), name="cert")
 app.add_typer(
-    audit.commands("coordinator", DEFAULT, hub.hub_state),
-    name="audit",
-    help="Read and check a hub's audit log.",
+    audit.commands("coordinator", DEFAULT, hub.hub_state), name="audit", help="Read and check a hub's audit log."
 )
 
 

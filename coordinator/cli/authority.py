@@ -125,10 +125,9 @@ def _invitation_of(register: "Register", name: str, role: Role | None, *, needed
     if (found := register.find(name)) and role in (None, found[1].role):
         return found
     if role is None or needed:
+        hint = suggestion(name, register.members)
         advice = "Invite it, or give --role and list it with `coordinator admit`."
-        raise InputError(
-            f"No {role or 'member'} named {name!r} was invited.{suggestion(name, register.members)} {advice}"
-        )
+        raise InputError(f"No {role or 'member'} named {name!r} was invited.{hint} {advice}")
     return name, None
 
 
@@ -158,6 +157,5 @@ def _open(folder: Path) -> "Authority":
 
 
 def _passphrase(*, confirm: bool) -> str:
-    return os.environ.get(_PASSPHRASE) or str(
-        typer.prompt("CA passphrase", hide_input=True, confirmation_prompt=confirm, err=True)
-    )
+    given = os.environ.get(_PASSPHRASE)
+    return given or str(typer.prompt("CA passphrase", hide_input=True, confirmation_prompt=confirm, err=True))

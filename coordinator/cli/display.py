@@ -35,24 +35,20 @@ def result(found: Result, kind: Kind) -> str:
             f"in {counted(cost.round_trips, 'round trip')} ({cost.bytes:,} bytes)."
         )
     elif cost:
-        blocks.append(
-            f"Disclosed: noisy counts for {counted(cost.round_trips - 1, 'shell')}, and no ID, distance or label."
-        )
+        shells = counted(cost.round_trips - 1, "shell")
+        blocks.append(f"Disclosed: noisy counts for {shells}, and no ID, distance or label.")
     return "\n\n".join(filter(None, blocks))
 
 
 def _comparison(found: Result, kind: Kind) -> str:
-    lines = [
-        printable(f"Compared by {found.by}:" + " none, as the groups are not comparable." * (not found.comparable))
-    ]
+    verdict = "" if found.comparable else " none, as the groups are not comparable."
+    lines = [printable(f"Compared by {found.by}:{verdict}")]
     for each in (found.differences or []) if found.comparable else []:
-        what = (
-            f"share of {each['class']}"
-            if "class" in each
-            else f"survival at {each['time']:g}"
-            if "time" in each
-            else "mean"
-        )
+        what = "mean"
+        if "class" in each:
+            what = f"share of {each['class']}"
+        elif "time" in each:
+            what = f"survival at {each['time']:g}"
         form, unit = ("+.4g", kind.outcome.unit or "") if what == "mean" else ("+.1%", "")
         bounds = "" if each["low"] is None else f" (95% interval {each['low']:{form}} to {each['high']:{form}})"
         line = f"  {each['group']} against {each['against']}, {what}: {each['estimate']:{form}} {unit}"
@@ -61,10 +57,10 @@ def _comparison(found: Result, kind: Kind) -> str:
 
 
 def _headlines(found: Result, kind: Kind) -> list[str]:
-    prediction, *lines = kind.text(found)
-    lines.insert(
-        0, f"Prediction: {'none (this noisy answer is not conclusive)' if found.conclusive is False else prediction}"
-    )
+    prediction, *details = kind.text(found)
+    if found.conclusive is False:
+        prediction = "none (this noisy answer is not conclusive)"
+    lines = [f"Prediction: {prediction}", *details]
     if not found.complete:
         absent = [f"{site} ({state})" for site, state in (found.sites or {}).items() if state != "ok"]
         lines.append(f"Incomplete: without {', '.join(absent) or 'some sites'}")
@@ -83,14 +79,9 @@ def _exchange(exchange: dict[str, Any]) -> tuple[str, str]:
         return f"a count up to {exchange['count_up_to']:.4g}", f"count {exchange['count']}"
     distances = some(f"{distance:.4g}" for distance in exchange["distances"])
     if "winners" in exchange:
-        return (
-            f"the first {counted(exchange['winners'], 'row')}",
-            f"distances {distances}; labels {some(map(spelled, exchange['labels']))}",
-        )
-    return (
-        f"ranks {some(map(str, exchange['ranks']))}",
-        f"distances {distances}; list length {exchange['size']}",
-    )
+        labels = some(map(spelled, exchange["labels"]))
+        return f"the first {counted(exchange['winners'], 'row')}", f"distances {distances}; labels {labels}"
+    return f"ranks {some(map(str, exchange['ranks']))}", f"distances {distances}; list length {exchange['size']}"
 
 
 def _label(neighbor: Neighbor) -> str:

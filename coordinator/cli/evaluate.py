@@ -1,5 +1,6 @@
 """`coordinator evaluate`."""
 
+import functools
 import json
 from pathlib import Path
 from typing import Annotated, Any
@@ -13,6 +14,7 @@ from fedknn.cli import flags as shared
 from fedknn.errors import InputError
 
 app = cli.group("")
+_KS = "The values to compare. By default up to 1,5,15,51, or for survival 25,50,100."
 
 
 @app.command(
@@ -26,15 +28,7 @@ app = cli.group("")
 @shared.reading
 def evaluate(
     points: Annotated[Path, typer.Option(metavar="FILE", help="Held-out points, with their true outcome too.")],
-    k: Annotated[
-        str | None,
-        typer.Option(
-            "--k",
-            "-k",
-            metavar="K1,K2,...",
-            help="The values to compare. By default up to 1,5,15,51, or for survival 25,50,100.",
-        ),
-    ] = None,
+    k: Annotated[str | None, typer.Option("--k", "-k", metavar="K1,K2,...", help=_KS)] = None,
     each_site: Annotated[
         bool, typer.Option("--each-site", help="Also ask each site alone, which doubles its queries.")
     ] = False,
@@ -69,14 +63,8 @@ def evaluate(
     if report is not None:
         check_path(report)
     with flags.asker(config, synopsis) as asker:
-        study = Study(
-            asker._subject(),
-            lambda wanted: open_table(points, TableOptions(**reading), wanted),
-            ks,
-            options,
-            each_site,
-            group,
-        )
+        read = functools.partial(open_table, points, TableOptions(**reading))
+        study = Study(asker._subject(), read, ks, options, each_site, group)
         for notice in study.notices:
             note(notice)
         if not spending.agreed(asker, study.queries_at_a_site, study.largest, study.mean_k, dry_run=dry_run, yes=yes):

@@ -24,12 +24,10 @@ def predict(
     points: Annotated[Path, typer.Option(metavar="FILE", help="A table with a column for each feature. - is stdin.")],
     k: flags.K = 10,
     out: Annotated[
-        Path | None,
-        typer.Option(metavar="FILE", help=".csv, .tsv, .parquet, .xlsx or .jsonl. A failed run resumes."),
+        Path | None, typer.Option(metavar="FILE", help=".csv, .tsv, .parquet, .xlsx or .jsonl. A failed run resumes.")
     ] = None,
     id_column: Annotated[
-        str | None,
-        typer.Option(help="A column to copy to the results, never sent. By default the schema's id."),
+        str | None, typer.Option(help="A column to copy to the results, never sent. By default the schema's id.")
     ] = None,
     from_row: Annotated[int, typer.Option(min=1, metavar="N", help="Start at this row of the table.")] = 1,
     *,

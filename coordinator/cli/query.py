@@ -42,12 +42,10 @@ def query(
 
     with flags.asker(config, synopsis) as asker:
         result = asker.query(_read_point(point), k, **options)
-    print(
-        json.dumps(result.to_dict())
-        if as_json
-        else display.result(result, asker._options(k, options).kind(asker.schema)),
-        flush=True,
-    )
+    if as_json:
+        print(json.dumps(result.to_dict()), flush=True)
+    else:
+        print(display.result(result, asker._options(k, options).kind(asker.schema)), flush=True)
     warn(*result.warnings)
 
 

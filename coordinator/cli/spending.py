@@ -24,9 +24,8 @@ def agreed(asker: Asker, queries: int, options: Options, mean_k: int = 0, *, dry
     warnings = [retiring] if retiring else []
     warnings += [f"{short} Otherwise the run stops there, and can go on after 00:00 UTC."] if short else []
     if dry_run:
-        each = (
-            "one vote, for life, from every record in its reach" if options.private else f"up to {options.k:,} outcomes"
-        )
+        votes = "one vote, for life, from every record in its reach"
+        each = votes if options.private else f"up to {options.k:,} outcomes"
         print(f"This run would make {queries:,} queries. Each counts against today's allowance, and takes {each}.")
         print(*warnings, sep="\n", end="\n" * bool(warnings))
         note("Nothing was asked.")

@@ -36,9 +36,8 @@ def describe(
         found, schema = asker.describe(**options), asker.schema
     if report is not None:
         files.replace(report, page(found, schema))
-    _show(
-        json.dumps(found.to_dict()) if as_json else terminal.described(found, schema.label.name), found.warnings, report
-    )
+    text = json.dumps(found.to_dict()) if as_json else terminal.described(found, schema.label.name)
+    _show(text, found.warnings, report)
 
 
 @app.command(

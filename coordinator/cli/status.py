@@ -50,23 +50,8 @@ def status(
             ]
             for each in found
         ]
-        print(
-            columns(
-                [
-                    [
-                        "name",
-                        "address",
-                        "state",
-                        "latency",
-                        "access",
-                        "certificate until",
-                        *["private questions asked"] * private,
-                        "",
-                    ],
-                    *rows,
-                ]
-            )
-        )
+        heading = ["name", "address", "state", "latency", "access", "certificate until"]
+        print(columns([[*heading, *["private questions asked"] * private, ""], *rows]))
     if troubled := [each for each in found if each.state != "ok"]:
         note(f"Not ready: {', '.join(f'{each.name} ({each.state})' for each in troubled)}.")
         raise typer.Exit(min(_EXIT_STATUS.get(each.state, 4) for each in troubled))

@@ -72,8 +72,7 @@ def synopsis(
     ]
     print(json.dumps(facts) if as_json else "\n".join(map(printable, lines)), flush=True)
     warn(*facts["warnings"])
-    note(
-        f"Wrote {out}. Keep it: it is safe to share, and cannot be made again for free."
-        if made
-        else "Nothing was spent."
-    )
+    if made:
+        note(f"Wrote {out}. Keep it: it is safe to share, and cannot be made again for free.")
+    else:
+        note("Nothing was spent.")

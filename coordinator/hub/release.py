@@ -78,10 +78,8 @@ def accept(
         raise Refusal("grids", f"it gives survival only at {','.join(map(spell, grid))}. Retry with some of those")
     with call.allowed():
         call.record("ask")
-    asked, kind = (
-        dataclasses.replace(question, analyst=call.client),
-        dataclasses.replace(options, at=options.at or grid).kind(schema),
-    )
+    asked = dataclasses.replace(question, analyst=call.client)
+    kind = dataclasses.replace(options, at=options.at or grid).kind(schema)
     # Every strategy gives one answer, and this one stays within what a site sets aside when a batch opens.
     return Accepted(asked, dataclasses.replace(options, at=grid, strategy="ranks"), kind)
 
@@ -94,10 +92,8 @@ def answer(call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, results: lis
 
 def _logged(verdict: Result) -> dict[str, object]:
     if verdict.groups:
-        return {
-            "groups": {name: _logged(each) for name, each in verdict.groups.items()},
-            "comparable": not verdict.warnings,
-        }
+        groups = {name: _logged(each) for name, each in verdict.groups.items()}
+        return {"groups": groups, "comparable": not verdict.warnings}
     told = ("prediction", "votes", "interval", "survival")
     return {name: value for name, value in verdict.to_dict().items() if name in told}
 

@@ -105,9 +105,7 @@ class Hub:
         self._calls: set[asyncio.Task[Any]] = set()
         self._retiring: set[asyncio.Task[None]] = set()
         self._limiter = BatchLimiter()
-        self._analysts_limiters: defaultdict[str, BatchLimiter] = defaultdict(
-            lambda: BatchLimiter(_BATCHES_PER_ANALYST)
-        )
+        self._analysts_limiters = defaultdict[str, BatchLimiter](lambda: BatchLimiter(_BATCHES_PER_ANALYST))
 
     async def configure(self, config: FederationConfig) -> None:
         self._runner.control.enforce(config.analysts)
@@ -209,9 +207,8 @@ class Hub:
                 return await asyncio.to_thread(synopses.answer, call, made)
 
             _track(task := asyncio.create_task(make()), self._calls)
-            return await asyncio.shield(
-                task
-            )  # it has been paid for, so it is finished and logged if the analyst leaves
+            # It has been paid for, so it is finished and logged if the analyst leaves.
+            return await asyncio.shield(task)
 
     async def _discreet(self, call: AuditedCall[AnalystPolicy], failure: Faults | FedknnError) -> FedknnError:
         """Logs the cause for the hub's operator, and returns what the analyst is told."""
@@ -220,11 +217,9 @@ class Hub:
         codes = [fault.code for fault in failure.faults] if isinstance(failure, Faults) else []
         if isinstance(error := release.discreet(cause, codes), UnavailableError):
             await self._runner.run(call, lambda _: call.record("failed"))
-        return (
-            error.followed_by(f"The sites may have spent a share of {spent:g}.")
-            if (spent := cause.facts.get("spent"))
-            else error
-        )
+        if spent := cause.facts.get("spent"):
+            return error.followed_by(f"The sites may have spent a share of {spent:g}.")
+        return error
 
 
 def _track(task: "asyncio.Task[Any] | None", running: "set[asyncio.Task[Any]]") -> None:

@@ -77,9 +77,8 @@ class Known:
         self._check(lists, again & ~(tied & same_id), "it gave two rows the same rank")
         self._check(lists, follows & ~again & same_id, "it repeated an ID")
         lower_id = (high[1:] < high[:-1]) | ((high[1:] == high[:-1]) & (low[1:] < low[:-1]))
-        self._check(
-            lists, follows & ((distances[1:] < distances[:-1]) | (tied & lower_id)), "its distances are not in order"
-        )
+        falls = (distances[1:] < distances[:-1]) | (tied & lower_id)
+        self._check(lists, follows & falls, "its distances are not in order")
         fresh = np.ones(len(lists), bool)
         fresh[1:] = ~again
         self.lists, self.ranks, self.keys = lists[fresh], ranks[fresh], keys[fresh]

@@ -34,9 +34,8 @@ class _Open(NamedTuple):
 def select(known: Known, rng: Random) -> Narrowing:
     (points, sites), width = known.sizes.shape, ranks_per_round(known.k)
     ranks = _opening_ranks(known.k, sites, width)
-    asked = dict.fromkeys(
-        range(sites), m.Probes(np.arange(points), np.full(points, len(ranks)), np.tile(ranks, points))
-    )
+    opening = m.Probes(np.arange(points), np.full(points, len(ranks)), np.tile(ranks, points))
+    asked = dict.fromkeys(range(sites), opening)
     known.record(asked, (yield asked))
     low, high = np.zeros_like(known.sizes), known.sizes.copy()
     total = np.minimum(known.k, high.sum(axis=1))

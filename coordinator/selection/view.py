@@ -44,11 +44,9 @@ class SiteView:
 
     def _check_counts(self) -> None:
         # In key order, ranks and counts must never fall, and a row must lie beyond every count before it.
-        facts = sorted(
-            [(key, False, rank) for rank, key in self.keys.items()]
-            + [(key, True, count) for key, count in self.counts.items()]
-        )
-        for (lower, _, before), (upper, is_count, after) in itertools.pairwise(facts):
+        facts = [(key, False, rank) for rank, key in self.keys.items()]
+        facts += [(key, True, count) for key, count in self.counts.items()]
+        for (lower, _, before), (upper, is_count, after) in itertools.pairwise(sorted(facts)):
             if after < before or (after == before and not is_count) or (lower == upper and after != before):
                 self._reject("its counts contradict its distances or each other")
 

@@ -82,9 +82,8 @@ def _wait(folder: Path, agents: Mapping[Path, "subprocess.Popen[bytes]"], abando
         while down := [status for status in federation.status() if status.state != "ok"]:
             for home, process in agents.items():
                 if process.poll() is not None:
-                    raise UnavailableError(
-                        f"The agent for {home.name} stopped: {(home / 'agent.log').read_text().strip()}"
-                    )
+                    log = (home / "agent.log").read_text().strip()
+                    raise UnavailableError(f"The agent for {home.name} stopped: {log}")
             if time.monotonic() > deadline:
                 raise UnavailableError(f"The agent for {down[0].name} did not start: {down[0].detail}")
             if abandoned.wait(0.1):

@@ -105,9 +105,8 @@ def draft_schema(
             notices.append(f"Left out {name!r}: {found.remark}.")
         elif found.kind:
             found = _doubted(found, Cells(sample, position), truth, label_kind)
-            features.append(
-                _feature(name, found, _limits(found, Cells(source, position), Cells(sample, position), listed))
-            )
+            bounds = _limits(found, Cells(source, position), Cells(sample, position), listed)
+            features.append(_feature(name, found, bounds))
             notices += [f"Check {name!r}: {found.remark}."] if found.remark else []
     if source.redcap_advice and not told:
         notices.append(f"Check {source.origin}. {source.redcap_advice}")
@@ -174,18 +173,13 @@ def _label(whole: Cells, sample: Cells) -> tuple[str, list[str], list[str]]:
         scattered = len(distinct) == counts.total() > 2
         if len(distinct) > _MOST_NUMBERED_CLASSES or scattered or (distinct != np.trunc(distinct)).any():
             notice = f'The label {name!r} is taken for a number. For classes, set kind = "category".'
-            return (
-                "number",
-                [*lines, 'kind = "number"  # a prediction is the mean of the neighbours', *_range(distinct)],
-                [notice],
-            )
+            lines.append('kind = "number"  # a prediction is the mean of the neighbours')
+            return "number", lines + _range(distinct), [notice]
     lines.append('kind = "category"  # a prediction is the commonest class among the neighbours')
     classes = _classes(whole)
     names = sorted(spellings.most_common(1)[0][0] for spellings in classes.values())
-    if (
-        not 0 < len(classes) <= _MOST_CLASSES
-        or min(spellings.total() for spellings in classes.values()) < _LEAST_ROWS_PER_CLASS
-    ):
+    rare = any(spellings.total() < _LEAST_ROWS_PER_CLASS for spellings in classes.values())
+    if rare or not 0 < len(classes) <= _MOST_CLASSES:
         notice = f"The label {name!r} has many or rare values, so they are not listed. Add `values` if you can."
         return "category", [*lines, "# values = [...]  # every class; private votes need them"], [notice]
     listed = _array(names)

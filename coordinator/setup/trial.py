@@ -125,9 +125,8 @@ def _write(
     for name, address in sites.items():
         folder = root / "sites" / name
         settings = templates.site(name, address and listen_address(address), {} if address else hubs)
-        settings += "".join(
-            f'\n[clients.{each}]\naccess = "{access}"\n{rules}{synopses}' for each in (COORDINATOR, *hubs)
-        )
+        for client in (COORDINATOR, *hubs):
+            settings += f'\n[clients.{client}]\naccess = "{access}"\n{rules}{synopses}'
         enrol(folder, name, "site", settings + privacy, dials_out=not address)
         State.create(folder / "state.sqlite", folder / "site.secret")
     policy = f"min_k = 5\n{rules}intervals = true\n"

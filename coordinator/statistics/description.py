@@ -46,21 +46,17 @@ def combine(
     sites = pooling.respelled(sites, schema)
     pooled = pooling.pool(list(sites.values()))
     warnings = list(oddities.warnings(sites, schema)) if named and not request.products else []
-    what = (
-        "cross-products: it has too few rows, or too few of some class"
-        if request.products
-        else "figures: it has too few rows"
-    )
+    what = "figures: it has too few rows"
+    if request.products:
+        what = "cross-products: it has too few rows, or too few of some class"
     for site, each in sites.items():
         who = f"Site {site}" if named else "At least one site"
         if each.rows is None:
             warnings.append(f"{who} withheld all its {what}.")
         if not request.products and (absent := [name for name in request.outcomes if name not in each.outcomes]):
             warnings.append(f"{who} does not give these outcomes: {', '.join(absent)}.")
-    columns = [
-        pair for each in sites.values() if each.rows for pair in (*each.outcomes.items(), *each.features.items())
-    ]
-    if withheld := sorted({name for name, given in columns if given.withheld}):
+    tables = [table for each in sites.values() if each.rows for table in (each.outcomes, each.features)]
+    if withheld := sorted({name for table in tables for name, given in table.items() if given.withheld}):
         warnings.append(
             f"Some figures were withheld, as they rest on too few rows or would reveal some that do: for "
             f"{', '.join(withheld)}. The pooled figures go without them."

@@ -57,10 +57,8 @@ def _number(own: Summary, others: Sequence[Summary]) -> str | None:
     for differs, explain in ((_has_zeros, _zeros), (_is_rescaled, _unit), (_is_shifted, _shift)):
         unlike = [each for each in peers if differs(own, each)]
         if len(unlike) > len(peers) / 2:
-            usual = Summary(
-                mean=(statistics.median(each.mean[0] for each in unlike),),
-                sd=(statistics.median(each.sd[0] for each in unlike),),
-            )
+            mean = statistics.median(each.mean[0] for each in unlike)
+            usual = Summary(mean=(mean,), sd=(statistics.median(each.sd[0] for each in unlike),))
             return f"{explain(own, usual)}. Its mean is {own.mean[0]:.4g}, and {usual.mean[0]:.4g} elsewhere"
     return None
 

@@ -10,15 +10,7 @@ import numpy as np
 from fedknn.errors import InputError
 from fedknn.schema import Schema
 from fedknn.schema.values import first_spelling
-from fedknn.statistics.messages import (
-    MAX_TERMS,
-    Aggregates,
-    Baseline,
-    Floats,
-    Products,
-    Summary,
-    Term,
-)
+from fedknn.statistics.messages import MAX_TERMS, Aggregates, Baseline, Floats, Products, Summary, Term
 
 
 def respelled(sites: Mapping[str, Aggregates], schema: Schema) -> dict[str, Aggregates]:

@@ -13,9 +13,8 @@ def page(found: Description, schema: Schema) -> str:
     sites, label = list(terminal.tables(found)), schema.label.name
     titles = {("outcome", each.name): _title(each.name, each.column) for each in schema.outcomes}
     titles |= {("feature", each.name): _title(each.name, each) for each in schema.features}
-    drawn = [
-        _plot(titles.get(column, column[1]), given, sites) for column, given in terminal.by_column(found, label).items()
-    ]
+    columns = terminal.by_column(found, label)
+    drawn = [_plot(titles.get(column, column[1]), given, sites) for column, given in columns.items()]
     agree = len(found.sites) > 1 and not any(each.startswith("At ") for each in found.warnings)
     parts = [
         *(html.paragraph(warning, "warning") for warning in found.warnings),

@@ -23,9 +23,8 @@ def footnote(found: Description) -> str:
     if found.privacy is None:
         return ROUNDING
     error = max(each["count_error"] for each in found.features.values())
-    return printable(
-        f"These figures are noisy. Each count has a standard error of about {error:.2g}. {guarantees(found.privacy)[0]}"
-    )
+    noise = f"These figures are noisy. Each count has a standard error of about {error:.2g}."
+    return printable(f"{noise} {guarantees(found.privacy)[0]}")
 
 
 def tables(found: Description) -> dict[str, Figures]:

@@ -42,8 +42,8 @@ def tune(
     if not (crossed.products and crossed.rows):
         raise InputError(
             f"No site gave cross-products for {outcome.name!r}. A site needs {ROWS_PER_SUM} rows for each category "
-            f"and {2 * ROWS_PER_SUM} for each number, enough rows "
-            "of each class, and no earlier outcome that differs from this one by only a few rows."
+            f"and {2 * ROWS_PER_SUM} for each number, enough rows of each class, and no earlier outcome that differs "
+            "from this one by only a few rows."
         )
     coded, used = [f for f in used if f in schema.coded], [f for f in used if f not in schema.coded]
     found = effects.estimate(crossed.products, crossed.rows, outcome, [feature.name for feature in used]).effects

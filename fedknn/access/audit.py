@@ -154,9 +154,8 @@ def by_steward(event: str, **details: object) -> Entry:
 def last_mark(db: sqlite3.Connection) -> int | None:
     sql = "SELECT number, entry FROM audit WHERE instr(entry, ?) ORDER BY number DESC"
     entries = (decode(*row) for row in db.execute(sql, [f'"{LEDGER_MARK}":']))
-    return next(
-        (int(entry[LEDGER_MARK]) for entry in entries if LEDGER_MARK in entry), None
-    )  # not a class of that name
+    # The search finds a class of that name too, so the key is checked.
+    return next((int(entry[LEDGER_MARK]) for entry in entries if LEDGER_MARK in entry), None)
 
 
 def archived(db: sqlite3.Connection) -> int:

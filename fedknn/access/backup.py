@@ -93,9 +93,8 @@ def write(kind: Kind, config_path: Path, out: Path) -> tuple[Manifest, list[Path
         snapshot = None
         if kind.has_state(sources):
             # Not upgraded, since an older release may still be serving it.
-            state = stack.enter_context(
-                closing(State(sources["state.sqlite"], sources[kind.secret_name], upgrade=False))
-            )
+            state = State(sources["state.sqlite"], sources[kind.secret_name], upgrade=False)
+            stack.callback(state.close)
             snapshot, archives = stack.enter_context(_snapshot(state, out.parent))
             sources |= archives
             absent, damage = [path for path in archives.values() if not path.exists()], _damage(kind, state)

@@ -85,10 +85,8 @@ class AccessControl(Generic[P]):
         _, policy = listed
         # 3. The key is the one that was agreed, whatever else the CA has signed.
         if policy.key_fingerprint and certs.plain_fingerprint(policy.key_fingerprint) != peer.key_fingerprint:
-            raise Refusal(
-                "key_fingerprint",
-                "your key is not the one on record. Retry once its administrator updates it",
-            )
+            reason = "your key is not the one on record. Retry once its administrator updates it"
+            raise Refusal("key_fingerprint", reason)
         # 4. Access has not ended.
         if policy.until and today > policy.until:
             raise Refusal("until", f"your access ended on {policy.until}. Retry once its administrator extends it")

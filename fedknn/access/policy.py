@@ -84,9 +84,8 @@ class Policy(Settings, frozen=True, kw_only=True):
     def check(self, question: Question, k: int | None, schema: Schema) -> None:
         """`k` is None where the question has none."""
         if k is not None and k > self.max_k:
-            raise Refusal(
-                "max_k", f"k is {k}, above the limit of {self.max_k}. Retry with a smaller k", maximum=self.max_k
-            )
+            reason = f"k is {k}, above the limit of {self.max_k}. Retry with a smaller k"
+            raise Refusal("max_k", reason, maximum=self.max_k)
         if question.filters and not self.filters:
             raise Refusal("filters", "filters are not allowed. Retry without them")
         self.check_outcome(question.outcome, schema)

@@ -61,11 +61,8 @@ class Query:
     """Whatever else the question set."""
 
 
-_OTHER_TERMS = [
-    name
-    for name in (*TERMS, "radii", "max_distance", "min_sites", "synopsis", "share_spent")
-    if name not in Query.__annotations__
-]
+_TERMS = (*TERMS, "radii", "max_distance", "min_sites", "synopsis", "share_spent")
+_OTHER_TERMS = [name for name in _TERMS if name not in Query.__annotations__]
 
 
 def queries(

@@ -56,9 +56,8 @@ def commands(
         from fedknn.cli import audit_display
 
         log = open_log(config, moved)
-        audit_display.show(
-            reports.queries(log, client, since and since.date(), until and until.date(), patient), out, as_json
-        )
+        batches = reports.queries(log, client, since and since.date(), until and until.date(), patient)
+        audit_display.show(batches, out, as_json)
         warn_of_absent(log)
 
     @app.command(epilog=example(f"{program} audit summary --since 2026-01-01"))

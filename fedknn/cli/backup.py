@@ -19,8 +19,7 @@ def commands(program: str, default: Path, kind: Callable[[], "Kind"], afterwards
 
     @app.command(epilog=example(f"{program} backup /backups/2027-01-31.fedknn"))
     def backup(
-        file: Annotated[Path, typer.Argument(help="The new backup. Nothing is overwritten.")],
-        config: Config = default,
+        file: Annotated[Path, typer.Argument(help="The new backup. Nothing is overwritten.")], config: Config = default
     ) -> None:
         """Write configuration, keys and log to one consistent file. The server may go on running."""
         from fedknn.access import backup

@@ -45,8 +45,7 @@ def commands(program: str, default: Path, tls_files: Callable[[Path], "TlsFiles"
     )
     def install(
         sources: Annotated[
-            list[Path],
-            typer.Argument(metavar="FILE...", help="Certificates or revocation lists: PEM, DER or .p7b."),
+            list[Path], typer.Argument(metavar="FILE...", help="Certificates or revocation lists: PEM, DER or .p7b.")
         ],
         ca_fingerprint: Annotated[str | None, typer.Option(help="Needed the first time that a CA is trusted.")] = None,
         config: Config = default,

@@ -13,15 +13,12 @@ from fedknn.errors import InputError
 Config = Annotated[Path, typer.Option(envvar="FEDKNN_CONFIG", help="The configuration file.")]
 Json = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 Listen = Annotated[
-    str | None,
-    typer.Option(metavar="HOST:PORT", envvar="FEDKNN_LISTEN", help="Listen here, not at `listen`."),
+    str | None, typer.Option(metavar="HOST:PORT", envvar="FEDKNN_LISTEN", help="Listen here, not at `listen`.")
 ]
 Metrics = Annotated[
     str | None,
     typer.Option(
-        metavar="[HOST:]PORT",
-        envvar="FEDKNN_METRICS",
-        help="Serve Prometheus metrics, by default on loopback.",
+        metavar="[HOST:]PORT", envvar="FEDKNN_METRICS", help="Serve Prometheus metrics, by default on loopback."
     ),
 ]
 

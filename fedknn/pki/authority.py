@@ -75,13 +75,7 @@ class Authority:
         return Authority(folder, certificate, key)
 
     def issue(
-        self,
-        key: CertificatePublicKeyTypes,
-        name: str,
-        role: Role,
-        *,
-        days: int = 365,
-        dials_out: bool = False,
+        self, key: CertificatePublicKeyTypes, name: str, role: Role, *, days: int = 365, dials_out: bool = False
     ) -> x509.Certificate:
         """Only the key comes from the applicant: gRPC would honour a wildcard copied from a request."""
         check_names([name])

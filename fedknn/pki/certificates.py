@@ -87,10 +87,8 @@ def serial(certificate: x509.Certificate) -> tuple[str, int]:
 
 def plain_name(name: x509.Name) -> str:
     """The form in which names are compared: whatever their string type, case and spacing (RFC 5280, 7.1)."""
-    parts = [
-        sorted((each.oid.dotted_string, text.fold(str(each.value)).split()) for each in part) for part in name.rdns
-    ]
-    return repr(parts)
+    parts = ([(each.oid.dotted_string, text.fold(str(each.value)).split()) for each in part] for part in name.rdns)
+    return repr(list(map(sorted, parts)))
 
 
 def to_pem(certificates: Sequence[x509.Certificate]) -> bytes:

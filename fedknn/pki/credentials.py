@@ -91,11 +91,9 @@ class Credentials:
 
     def check_own(self) -> None:
         """A peer that rejects a certificate only closes the socket, so name the cause beforehand."""
-        identity, _ = self.current()
-        if datetime.now(UTC) > identity.expires:
-            raise InputError(
-                f"The certificate {self.files.certificate} expired on {identity.expires:%Y-%m-%d}. Renew it."
-            )
+        expires = self.current()[0].expires
+        if datetime.now(UTC) > expires:
+            raise InputError(f"The certificate {self.files.certificate} expired on {expires:%Y-%m-%d}. Renew it.")
 
     def warnings(self, whose: str) -> list[str]:
         """What this member must soon renew or replace."""

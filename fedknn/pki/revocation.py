@@ -33,9 +33,8 @@ def signer(each: RevocationList, authorities: Sequence[x509.Certificate]) -> tup
 
 
 def revoked_in(lists: Sequence[RevocationList]) -> Revoked:
-    return frozenset(
-        (plain_name(each.issuer), entry.serial_number) for each in lists for entry in each if not _lifts(entry)
-    )
+    entries = ((each, entry) for each in lists for entry in each if not _lifts(entry))
+    return frozenset((plain_name(each.issuer), entry.serial_number) for each, entry in entries)
 
 
 def overdue(lists: Sequence[RevocationList]) -> list[str]:

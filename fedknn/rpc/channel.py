@@ -27,9 +27,8 @@ def dial(
     A peer that is frozen or cut off fails its calls after about `silence` seconds. A connection that has had no
     call for `idle` seconds is dropped, and made afresh for the next.
     """
-    credentials = grpc.ssl_channel_credentials(
-        roots or certs.to_pem(identity.roots), identity.key_pem, certs.to_pem(identity.chain)
-    )
+    trusted = roots or certs.to_pem(identity.roots)
+    credentials = grpc.ssl_channel_credentials(trusted, identity.key_pem, certs.to_pem(identity.chain))
     options: list[tuple[str, int | str]] = [
         ("grpc.default_authority", name),
         ("grpc.max_receive_message_length", limits.MAX_REPLY_BYTES),
@@ -63,9 +62,8 @@ def proxy_trouble(proxy: str | None, address: str, details: str) -> str | None:
             return f"{own} wants another user or password (HTTP 407). Check `proxy`"
         verb = "could not reach" if answer[1].startswith("5") else "does not allow a connection to"
         return f"{own} {verb} {address} (HTTP {answer[1]})"
-    if re.search(
-        "(?i)connection refused|unreachable|no route|resolv|lookup|DNS|connect.*: (FD Shutdown|timeout)", details
-    ):
+    unreached = "(?i)connection refused|unreachable|no route|resolv|lookup|DNS|connect.*: (FD Shutdown|timeout)"
+    if re.search(unreached, details):
         return f"{own} cannot be reached, so {address} was not tried. Is the proxy running, and `proxy` right?"
     return None
 

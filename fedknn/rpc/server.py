@@ -73,11 +73,8 @@ class Server:
             log.warning("%s", warning)
         log.info("Serving", extra={"fields": fields})
         systemd.notify("READY=1")
-        chores = [
-            asyncio.create_task(self._reload_on(reloading, reload)),
-            asyncio.create_task(self._watch_expiry()),
-            asyncio.create_task(self._keep_the_day()),
-        ]
+        routines = (self._reload_on(reloading, reload), self._watch_expiry(), self._keep_the_day())
+        chores = [asyncio.create_task(each) for each in routines]
         await stop.wait()
         for chore in chores:
             chore.cancel()
@@ -114,9 +111,8 @@ class Server:
             with suppress(FedknnError):  # status and every query report a state that cannot be written
                 await asyncio.to_thread(self._control.calendar.keep)
             if (day := self._control.calendar.today()) > calendar.now().date():
-                log.warning(
-                    "The clock is behind %s, so allowances and access go by that day. See `audit reset-day`.", day
-                )
+                warning = "The clock is behind %s, so allowances and access go by that day. See `audit reset-day`."
+                log.warning(warning, day)
             await asyncio.sleep(600)
 
 

@@ -58,11 +58,8 @@ def choose(
         for each in schema.features
     )
     own = every != tuple(each.scale for each in schema.features)
-    return (
-        tuple(used) if len(used) < len(schema.features) else (),
-        every if own else (),
-        tuple(name for name in named if name not in kept),
-    )
+    chosen = tuple(used) if len(used) < len(schema.features) else ()
+    return chosen, every if own else (), tuple(name for name in named if name not in kept)
 
 
 def _named(schema: Schema, features: str | Iterable[str] | None) -> list[Column]:

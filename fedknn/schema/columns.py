@@ -87,11 +87,9 @@ class Column:
 
     def doubt(self, value: object) -> str | None:
         """The warning for a category, as `Vocabulary.read` gives it, that is not among the usual ones."""
-        if (
-            not self.usual
-            or not isinstance(value, str)
-            or self.usual_tokens & {value, token(LETTERS.get(value, value))}
-        ):
+        if not self.usual or not isinstance(value, str):
+            return None
+        if self.usual_tokens & {value, token(LETTERS.get(value, value))}:
             return None
         return printable(
             f"{self.name!r} is {value!r}, which is not one of its usual values ({some(self.usual)}), "
@@ -156,14 +154,11 @@ class Outcome:
     def why_not_private(self) -> str | None:
         """None if private votes can count it."""
         if self.kind != "category":
-            return (
-                f"Private votes count classes, and the label {self.name!r} is a {self.kind.replace('survival', 'time')}"
-            )
-        return (
-            None
-            if self.values
-            else f"Private votes need the label's `values` declared in the schema, for {self.name!r}"
-        )
+            kind = self.kind.replace("survival", "time")
+            return f"Private votes count classes, and the label {self.name!r} is a {kind}"
+        if not self.values:
+            return f"Private votes need the label's `values` declared in the schema, for {self.name!r}"
+        return None
 
     @property
     def title(self) -> str | None:
@@ -188,9 +183,8 @@ def feature(name: str, table: FeatureTable) -> Column:
         raise ValueError(f"{name}: only a category takes `usual`")
     usual = _spellings(table.usual if table.values is None else ())
     prefixes = tuple(sorted(set(table.prefixes)))
-    return replace(
-        column(name, table.kind, table), scale=table.scale, size=table.size or 1, prefixes=prefixes, usual=usual
-    )
+    plain = column(name, table.kind, table)
+    return replace(plain, scale=table.scale, size=table.size or 1, prefixes=prefixes, usual=usual)
 
 
 def outcome(name: str, table: OutcomeTable) -> Outcome:
@@ -220,15 +214,8 @@ def column(name: str, kind: Kind, table: ColumnTable) -> Column:
         values = {key: _spellings(c if isinstance(c, list) else [c]) for key, c in table.values.items()}
     if values is not None and not (values and all(0 < len(v.encode()) <= limits.MAX_TEXT_BYTES for v in values)):
         raise ValueError(f"{name}: `values` needs names of 1 to {limits.MAX_TEXT_BYTES} bytes")
-    made = Column(
-        name,
-        kind,
-        values=values,
-        missing=_spellings(table.missing),
-        title=table.title,
-        unit=table.unit,
-        range=table.range,
-    )
+    missing = _spellings(table.missing)
+    made = Column(name, kind, values=values, missing=missing, title=table.title, unit=table.unit, range=table.range)
     try:
         _ = made.vocabulary
     except ValueError as error:

@@ -50,12 +50,10 @@ class Schema:
 
     def to_tables(self, outcome: str) -> dict[str, Any]:
         """What `from_tables` takes. It leaves out the metric, and every other outcome but the one named."""
-        features = {
-            each.name: each.to_table()
-            | {"scale": each.scale}
-            | ({"size": each.size} if "size" in each.form.keys else {})
-            for each in self.features
-        }
+        features = {}
+        for each in self.features:
+            size = {"size": each.size} if "size" in each.form.keys else {}
+            features[each.name] = each.to_table() | {"scale": each.scale} | size
         others = {each.name: each.to_table() for each in self.other_outcomes if each.name == outcome}
         label = self.label.to_table() | {"name": self.label.name}
         return {"id": self.id, "label": label, "outcomes": others, "features": features}

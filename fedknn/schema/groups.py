@@ -34,9 +34,9 @@ def is_feature(schema: Schema, grouped: Column) -> bool:
 
 
 def check_apart(schema: Schema, grouped: Column, outcome: str) -> None:
-    if not is_feature(schema, grouped) and schema.outcome(grouped.name).column.name in (
-        each.name for each in schema.outcome(outcome).columns
-    ):
+    if is_feature(schema, grouped):
+        return
+    if schema.outcome(grouped.name).column.name in [each.name for each in schema.outcome(outcome).columns]:
         raise InputError(f"Groups that are made by {grouped.name!r} cannot be compared in it too.", option="by")
 
 

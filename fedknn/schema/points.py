@@ -65,11 +65,9 @@ def first_unanswerable(points: Points, schema: Schema) -> tuple[int, str] | None
     """The position of the first point that has no distance to any row, and the reason."""
     absent = np.isnan(points.numbers)
     uncategorised = np.array([not any(row) for row in points.categories], dtype=bool)
+    too_large = (np.abs(points.numbers) > limits.MAX_MAGNITUDE).any(axis=1)
     faults = [
-        (
-            (np.abs(points.numbers) > limits.MAX_MAGNITUDE).any(axis=1),
-            f"a number is infinite or larger than {limits.MAX_MAGNITUDE:g}",
-        ),
+        (too_large, f"a number is infinite or larger than {limits.MAX_MAGNITUDE:g}"),
         (absent.all(axis=1) & uncategorised, "every feature is missing; give at least one"),
     ]
     if schema.metric == "cosine":
@@ -85,10 +83,8 @@ def first_fault(points: Points, schema: Schema, used: Sequence[Column]) -> tuple
         if feature.range is not None:
             block = points.numbers[:, schema.offsets[feature.name] :][:, : feature.size]
             for row, component in np.argwhere((block < feature.range[0]) | (block > feature.range[1]))[:1].tolist():
-                value = spell(block.item(row, component))
-                faults.append(
-                    (row, BadFeature(feature.name, f"is {value}, outside its range of {feature.range_in_words}"))
-                )
+                reason = f"is {spell(block.item(row, component))}, outside its range of {feature.range_in_words}"
+                faults.append((row, BadFeature(feature.name, reason)))
     return min(filter(None, faults), key=lambda fault: fault[0], default=None)
 
 
@@ -140,9 +136,8 @@ def from_array(array: NDArray[Any], schema: Schema) -> Points | None:
     if not plain or array.dtype.kind not in "fiu" or array.shape[1:] != (schema.dimensions,) or np.ma.isMA(array):
         return None
     points = Points(np.array(array, dtype=np.float64), [()] * len(array))
-    if array.dtype == np.float32 and (
-        single := [schema.offsets[f.name] for f in schema.features if not f.form.is_list]
-    ):
+    single = [schema.offsets[f.name] for f in schema.features if not f.form.is_list]
+    if array.dtype == np.float32 and single:
         points.numbers[:, single] = widened(np.asarray(array)[:, single])
     return None if first_fault(points, schema, schema.features) else points
 
@@ -163,9 +158,8 @@ def parse_json(content: bytes, origin: str) -> object:
         return json.loads(text.decode(content, origin), object_pairs_hook=unique, parse_float=str)
     except json.JSONDecodeError as error:
         advice = text.pasted(error.doc[error.pos :][:1]) or ' A point looks like {"age": 63, "sex": "male"}.'
-        raise InputError(
-            f"{origin} is not valid JSON: {error.msg} at line {error.lineno}, column {error.colno}.{advice}"
-        ) from None
+        place = f"line {error.lineno}, column {error.colno}"
+        raise InputError(f"{origin} is not valid JSON: {error.msg} at {place}.{advice}") from None
     except RecursionError:
         raise InputError(f"{origin} is nested too deeply. A point is one flat object or array.") from None
     except InputError:

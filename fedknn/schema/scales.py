@@ -18,9 +18,8 @@ def check(scales: Scales, schema: Schema) -> None:
         raise InputError("the scales do not have the schema's length")
     for feature, scale in zip(schema.features, scales, strict=False):
         if not (limits.MIN_SCALE <= scale <= limits.MAX_SCALE or (scale == math.inf and schema.metric == "cosine")):
-            raise InputError(
-                f"The scale of {feature.name!r} must be from {limits.MIN_SCALE:g} to {limits.MAX_SCALE:g}."
-            )
+            bounds = f"{limits.MIN_SCALE:g} to {limits.MAX_SCALE:g}"
+            raise InputError(f"The scale of {feature.name!r} must be from {bounds}.")
 
 
 def chosen(scales: Scales, schema: Schema) -> dict[str, float]:

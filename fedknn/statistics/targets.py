@@ -14,9 +14,8 @@ def targets_of(products: Products, outcome: Outcome) -> Floats:
         return np.ones((len(names), 1))
     classes, rest = np.array([bool(name) for name in names]), np.array([name == REST for name in names])
     shares = means * classes / max(means[classes].sum(), 1e-12)
-    targets: Floats = np.diag(1.0 * classes) + np.outer(
-        rest, shares
-    )  # a row of no known class counts as an average one
+    # A row of no known class counts as an average one.
+    targets: Floats = np.diag(1.0 * classes) + np.outer(rest, shares)
     if not outcome.event:
         return targets
     # The events less those that a constant hazard would give in that time, which is the score of a hazard model.

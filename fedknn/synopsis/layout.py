@@ -47,9 +47,8 @@ class Layout:
         self.variables: list[Variable] = []
         for feature in map(schema.feature, plan.features):
             span, values = spans.pop(0) if feature.form.is_numeric else (0, 0), tuple(sorted(feature.values or ()))
-            self.variables += [
-                Variable(feature, schema.offsets[feature.name] + i, span, values) for i in range(feature.size)
-            ]
+            first = schema.offsets[feature.name]
+            self.variables += [Variable(feature, first + i, span, values) for i in range(feature.size)]
         self.groups: tuple[str, ...] = ()
         """The values of `plan.by`, sorted. It is the last variable, so that the regression allows for it."""
         if plan.by:
@@ -103,11 +102,10 @@ class Layout:
         lines, start = [np.full(bins.shape[1], self.stress), *(bins * self.stress)], 0
         for each in self.variables:
             own = inputs[start : (start := start + (len(each.values) or 1))]
-            lines += [
-                *np.nan_to_num(own),
-                *([] if each.values else np.nan_to_num(1 - own * own)),
-                np.isnan(own[0]) * 1.0,
-            ]
+            lines.extend(np.nan_to_num(own))
+            if not each.values:
+                lines.extend(np.nan_to_num(1 - own * own))
+            lines.append(np.isnan(own[0]) * 1.0)
         return np.array(lines)
 
     def standardised(self, inputs: Floats, given: Parameters) -> Floats:

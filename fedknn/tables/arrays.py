@@ -125,9 +125,9 @@ def _form(cell: object) -> Form:
         return Form.NESTED
     if isinstance(cell, datetime.date | datetime.time | datetime.timedelta):
         return Form.DATE
-    return (
-        Form.FORMATTED if isinstance(cell, Formatted) else Form.CONVERTED if isinstance(cell, Converted) else Form.PLAIN
-    )
+    if isinstance(cell, Formatted):
+        return Form.FORMATTED
+    return Form.CONVERTED if isinstance(cell, Converted) else Form.PLAIN
 
 
 def _number(cell: object) -> float | None:

@@ -129,9 +129,8 @@ class HeldSource(Source):
 
     def arrays(self, position: int) -> Iterable[pa.Array]:
         if position not in self._columns:
-            raise RuntimeError(
-                f"{self.names[position]!r} was not in `wanted`, or has been loaded. Open the table again."
-            )
+            name = self.names[position]
+            raise RuntimeError(f"{name!r} was not in `wanted`, or has been loaded. Open the table again.")
         return self._columns[position]
 
     def place(self, row: int) -> str:
@@ -202,22 +201,17 @@ class Cells:
     def unfit(self, kind: pa.DataType, purpose: str) -> InputError:
         """The error for a column whose type cannot serve as `purpose`."""
         if pa.types.is_temporal(kind):
-            holds, fix = (
-                "dates or times",
-                "Export a number in its place, such as an age; or text, if a spreadsheet made dates of codes",
-            )
+            holds = "dates or times"
+            fix = "Export a number in its place, such as an age; or text, if a spreadsheet made dates of codes"
         elif is_list(kind):
-            holds, fix = (
-                "lists",
-                'Lists of numbers are features of kind = "vector", and lists of codes of kind = "codes"',
-            )
+            holds = "lists"
+            fix = 'Lists of numbers are features of kind = "vector", and lists of codes of kind = "codes"'
         elif pa.types.is_nested(kind):
             holds, fix = "nested records", "Export each field as a column of its own"
         else:
             holds, fix = f"single values of type {kind}", "Check its `kind` in the schema"
-        return InputError(
-            f"{self.source.origin}, column {self.name!r} holds {holds}, which cannot be {purpose}. {fix}."
-        )
+        place = f"{self.source.origin}, column {self.name!r}"
+        return InputError(f"{place} holds {holds}, which cannot be {purpose}. {fix}.")
 
 
 def is_list(kind: pa.DataType) -> bool:

@@ -42,9 +42,8 @@ def open_table(location: str | Path, options: TableOptions, wanted: Sequence[str
     if str(location).lower().startswith(("postgresql://", "postgres://")):
         source = open_postgres(str(location), options, wanted)
     elif re.search(r"://|postgres[\w+]*:/|password\s*=", str(location), re.IGNORECASE):
-        raise InputError(  # it may hold a password, so it is not repeated
-            "The data must be a file, a folder or a URL like postgresql://user@host/database."
-        )
+        # It may hold a password, so it is not repeated.
+        raise InputError("The data must be a file, a folder or a URL like postgresql://user@host/database.")
     elif options.table is not None:
         raise InputError(f"{setting('table')} needs a postgresql:// URL, and {location} is none.")
     elif query := Query.of(options):
@@ -59,9 +58,8 @@ def open_table(location: str | Path, options: TableOptions, wanted: Sequence[str
         try:
             source = _open_file(Stream(Path(location)), options, wanted)
         except MemoryError:
-            raise InputError(
-                f"{location} does not fit in memory. Export only the schema's columns, as Parquet."
-            ) from None
+            advice = "Export only the schema's columns, as Parquet."
+            raise InputError(f"{location} does not fit in memory. {advice}") from None
     return _settled(source, options)
 
 

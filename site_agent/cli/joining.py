@@ -67,9 +67,8 @@ def admit(
     site, edit = read_settings(config), Edit(config, SiteConfig)
     rules = joining.changes(ClientPolicy, rule, unset, key_fingerprint)
     if certificate is not None:
-        rules = (
-            joining.identity_in(certificate, name, ["client", "hub"], site.tls, rules.get("key_fingerprint")) | rules
-        )
+        shown = joining.identity_in(certificate, name, ["client", "hub"], site.tls, rules.get("key_fingerprint"))
+        rules = shown | rules
     if (listed := edit.listed_as("clients", name)) is None:
         rules = _for_newcomer(name, site, _proposed(config, name), rules, dials=dial is not None)
     name = listed or name

@@ -23,9 +23,8 @@ def _kind() -> "Kind":
 
 
 app = group("")
-app.add_typer(
-    backup.commands("site-agent", DEFAULT, _kind, "Any private votes stay off until `site-agent resume-votes`.")
-)
+_AFTER_RESTORE = "Any private votes stay off until `site-agent resume-votes`."
+app.add_typer(backup.commands("site-agent", DEFAULT, _kind, _AFTER_RESTORE))
 
 
 @app.command(epilog=example("site-agent resume-votes --some-lost"))

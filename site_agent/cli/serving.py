@@ -11,8 +11,7 @@ from site_agent.cli.folder import DEFAULT, Config, open_state, read_settings
 app = group("")
 
 Data = Annotated[
-    str | None,
-    typer.Option(metavar="TABLE", envvar="FEDKNN_DATA", help="A file, a Parquet folder or postgresql://..."),
+    str | None, typer.Option(metavar="TABLE", envvar="FEDKNN_DATA", help="A file, a Parquet folder or postgresql://...")
 ]
 TableName = Annotated[str | None, typer.Option("--table", envvar="FEDKNN_TABLE", help="The PostgreSQL table or view.")]
 
@@ -33,9 +32,7 @@ def serve(
     ray: Annotated[
         str | None,
         typer.Option(
-            metavar="ADDRESS",
-            envvar="FEDKNN_RAY",
-            help="Spread a Parquet folder over Ray; `local` starts it.",
+            metavar="ADDRESS", envvar="FEDKNN_RAY", help="Spread a Parquet folder over Ray; `local` starts it."
         ),
     ] = None,
     table: TableName = None,
@@ -55,13 +52,7 @@ def serve(
 
 @app.command(epilog=example("site-agent check --data patients.parquet"))
 @flags.reading
-def check(
-    data: Data = None,
-    config: Config = DEFAULT,
-    table: TableName = None,
-    *,
-    reading: dict[str, Any],
-) -> None:
+def check(data: Data = None, config: Config = DEFAULT, table: TableName = None, *, reading: dict[str, Any]) -> None:
     """Show here what would be served, and what looks wrong. Nothing is sent."""
     from fedknn.tables.errors import CellError
     from site_agent.config import configure
@@ -106,10 +97,8 @@ def init(
     settings = read_settings(config)
     State.create(settings.state, settings.secret)
     warn(network_warning(settings.state))
-    note(
-        f"Ready in {config.absolute().parent}. "
-        "Next: put the agreed schema.toml there, and run `site-agent cert request`."
-    )
+    folder = config.absolute().parent
+    note(f"Ready in {folder}. Next: put the agreed schema.toml there, and run `site-agent cert request`.")
 
 
 @app.command(epilog=example("site-agent confirm-rows 4120"))

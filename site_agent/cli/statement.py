@@ -69,6 +69,7 @@ def _client(policy: ClientPolicy, privacy: Privacy | None) -> Facts:
     # With chosen coordinates one distance can hold a whole record, so they count one for one.
     records = _least(policy.queries_per_day * policy.max_k, policy.distances_per_day) if exact else 0
     relevant = {"distances_per_day": exact, "labels_per_day": exact, "votes_per_record": privacy, "max_radius": privacy}
+    rules = {key: privacy if key == "max_radius" else policy for key in _IF_UNSET if relevant.get(key, True)}
     return {
         "access": policy.access,
         "queries_per_day": policy.queries_per_day,
@@ -85,11 +86,7 @@ def _client(policy: ClientPolicy, privacy: Privacy | None) -> Facts:
         "synopsis_share": policy.synopsis_share,
         "until": policy.until and policy.until.isoformat(),
         "deny_analysts": list(policy.deny_analysts),
-        "unset": [
-            key
-            for key in _IF_UNSET
-            if relevant.get(key, True) and getattr(privacy if key == "max_radius" else policy, key) is None
-        ],
+        "unset": [key for key, table in rules.items() if getattr(table, key) is None],
     }
 
 
@@ -109,33 +106,27 @@ def _worst(client: Facts, privacy: Facts | None) -> list[str]:
     else:
         lines = [f"It gets noisy counts only, in {queries}, {'with' if client['filters'] else 'without'} filters."]
     outcomes = "the label alone" if client["outcomes"] is None else ", ".join(client["outcomes"]) or "no outcome"
-    scales = (
-        "It can choose its own scales, which makes probing easier." if client["scales"] else "It cannot choose scales."
-    )
-    lines.append(f"It may ask for {outcomes}. {scales}")
+    scales = "can choose its own scales, which makes probing easier" if client["scales"] else "cannot choose scales"
+    lines.append(f"It may ask for {outcomes}. It {scales}.")
     if client["statistics"]:
         lines.append(
             "It gets exact counts, rounded means, spreads and cross-products, and how well neighbours predict here, "
             f"for columns and categories that {client['min_cell']:,} rows or more have. Smaller counts can be worked "
             "out from those. They can reveal records outside every cap above: asked before and after the table "
-            "changes by one "
-            "patient, they give that patient's categories and outcome, and roughly its numbers."
+            "changes by one patient, they give that patient's categories and outcome, and roughly its numbers."
         )
     if privacy:
         share = _least(privacy["votes_per_record"], client["votes_per_record"])
         lines.append(
             "Private votes and synopses, of all clients together, tell about a record no more than epsilon "
-            f"{privacy['epsilon']:g} "
-            f"and delta {privacy['delta']:g} allow, for life: each count has noise of "
-            f"{privacy['sigma']:.3g}. It may take {share:,} of each record's "
-            f"{privacy['votes_per_record']:,} votes."
+            f"{privacy['epsilon']:g} and delta {privacy['delta']:g} allow, for life: each count has noise of "
+            f"{privacy['sigma']:.3g}. It may take {share:,} of each record's {privacy['votes_per_record']:,} votes."
         )
         if client["synopsis_share"]:
             lines.append(
                 f"It may also spend {client['synopsis_share']:.0%} of each record's budget on synopses, and has "
-                "asked for "
-                f"{client['synopsis_share_spent']:.0%}. A synopsis is a file of noisy sums, which it can keep and "
-                "publish."
+                f"asked for {client['synopsis_share_spent']:.0%}. A synopsis is a file of noisy sums, which it can "
+                "keep and publish."
             )
         lines += ["That does not cover what it gets exactly."] if client["access"] == "neighbors" else []
         lines += _assumptions(privacy) if "honest" in privacy else []

@@ -39,11 +39,7 @@ def lookup(
         raise InputError("An ID is 32 hex digits, as `coordinator query` prints it.")
     log = AuditLog(open_state(config), moved or ())
     found = [
-        {
-            "patient": won["patient"],
-            "row": won["row"],
-            **{key: entry.get(key) for key in ("time", "client", "analyst")},
-        }
+        {"patient": won["patient"], "row": won["row"], **{key: entry.get(key) for key in ("time", "client", "analyst")}}
         for entry in log.entries(wanted)
         for won in disclosed(entry, "winners")
         if won["id"] == wanted
@@ -68,10 +64,8 @@ def privacy(as_json: flags.Json = False, config: Config = DEFAULT) -> None:
     if settings.privacy is None:
         raise InputError(f"{config} has no [privacy] table, so this site serves no private votes.")
     facts = votes.describe(settings.privacy, open_state(config))
-    shown = [
-        [name.replace("_", " "), f"{value:.6g}" if isinstance(value, float) else value] for name, value in facts.items()
-    ]
-    print(json.dumps(facts) if as_json else columns(shown))
+    shown = {name: f"{value:.6g}" if isinstance(value, float) else value for name, value in facts.items()}
+    print(json.dumps(facts) if as_json else columns([[name.replace("_", " "), cell] for name, cell in shown.items()]))
     if facts["epsilon"] > settings.privacy.epsilon:
         note("Epsilon is above the one in site.toml, because votes were given under a larger budget, or were lost.")
     if time := restoring.held_since(open_state(config)):

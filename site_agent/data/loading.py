@@ -87,9 +87,8 @@ def _load(
     codes, lists = _read_features(schema, cells, mappings, values)
 
     readers = {outcome.name: OutcomeReader(outcome, cells, mappings) for outcome in schema.outcomes}
-    keep, left_out = _served(
-        values, np.logical_and.reduce([each.absent for each in readers.values()]), schema, unserved
-    )
+    unlabelled = np.logical_and.reduce([each.absent for each in readers.values()])
+    keep, left_out = _served(values, unlabelled, schema, unserved)
     for feature in schema.features if source.redcap_advice else ():
         if (present := ~np.isnan(values[schema.offsets[feature.name]])).any() and not present[keep].any():
             raise InputError(

@@ -47,9 +47,7 @@ class Agent:
         self._state = State(config.state, config.secret)
         self.served = self._serve(load_rows(config), config)
         counters = metrics.start(metrics_at or config.metrics, lambda: credentials.current()[0].expires.timestamp())
-        self._control: AccessControl[ClientPolicy] = AccessControl(
-            self._state, credentials, counters, roles=("client", "hub")
-        )
+        self._control = AccessControl[ClientPolicy](self._state, credentials, counters, roles=("client", "hub"))
         self._control.enforce(config.clients)
 
     def reload(self) -> dict[str, int]:

@@ -48,13 +48,9 @@ class Conversation:
         self._opening = opening
         if isinstance(opening, m.OpenSynopsis):
             return self._call.note_synopsis(opening.plan)
-        terms: dict[str, object]
-        if isinstance(opening, m.Open):
-            terms = {"k": opening.k} | (
-                {"max_distance": opening.max_distance} if opening.max_distance < math.inf else {}
-            )
-        else:
-            terms = {"radii": opening.radii}
+        terms: dict[str, object] = {"k": opening.k} if isinstance(opening, m.Open) else {"radii": opening.radii}
+        if isinstance(opening, m.Open) and opening.max_distance < math.inf:
+            terms["max_distance"] = opening.max_distance
         self._call.note(opening.question, self._served.rows.schema, self._served.version, **terms)
 
     def _check(self, request: m.Request, policy: ClientPolicy) -> None:

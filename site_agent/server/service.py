@@ -53,9 +53,8 @@ class SiteService:
             with self._memory.stream(call.client) as hold:
                 conversation = Conversation(call, self._served, hold)
                 while isinstance(data := await _next_request(context), bytes):
-                    await context.write(
-                        await self.runner.run(call, functools.partial(self._step, call, conversation, data))
-                    )
+                    step = functools.partial(self._step, call, conversation, data)
+                    await context.write(await self.runner.run(call, step))
 
     async def _describe(self, data: bytes, context: Context) -> bytes:
         async with self.runner.accept(context, "Describe") as call:

@@ -48,9 +48,8 @@ def add_up(outcome: Sequence[Entry], targets: Floats, names: set[str], dataset: 
         apart[row] = np.nan  # which sorts after infinity
         errors[1, row] = (truth[row] - truth[np.argpartition(apart, _K)[:_K]]).mean(axis=0)
     squares = (errors**2).sum(axis=2)
-    return Sums(
-        size, np.count_nonzero(terms, axis=1), int((squares[1] > 0).sum()), squares.sum(axis=1), squares @ squares.T
-    )
+    missed = int((squares[1] > 0).sum())
+    return Sums(size, np.count_nonzero(terms, axis=1), missed, squares.sum(axis=1), squares @ squares.T)
 
 
 def screen(parts: Sequence[Sums | None], least: int) -> Baseline | None:

@@ -192,11 +192,9 @@ def guess(cells: Cells, *, insist: bool = False) -> Guess:
     dressed = sum(count for text, count in counts.items() if _DRESSED_NUMBER.fullmatch(text))
     if numeric + min(dressed, numeric) >= 0.8 * total and not are_codes(cells.name, counts):
         values = numbers_in(cells)
-        return (
-            Guess(None, IDENTIFIER)
-            if not insist and _are_serials(cells.name, values)
-            else _number(values, total - numeric)
-        )
+        if not insist and _are_serials(cells.name, values):
+            return Guess(None, IDENTIFIER)
+        return _number(values, total - numeric)
     found = _category(counts)
     coded = bool(_CODE_NAME.search(cells.name)) or all("." in text and _ICD9.fullmatch(text) for text in counts)
     if found.kind is None and (insist or (coded and found.remark == IDENTIFIER)):
@@ -242,9 +240,8 @@ def _category(counts: Counter[str]) -> Guess:
     total, distinct = counts.total(), len({token(text) for text in counts})
     words = sum(len(text.split()) * count for text, count in counts.items()) / total
     varied = 2 * distinct > total and (total >= 10 or distinct == total > 4)
-    if max(len(text.encode()) for text in counts) > limits.MAX_TEXT_BYTES or (
-        words >= 3 and (4 * distinct > total > 1)
-    ):
+    too_long = max(len(text.encode()) for text in counts) > limits.MAX_TEXT_BYTES
+    if too_long or (words >= 3 and 4 * distinct > total > 1):
         return Guess(None, "it looks like free text")
     if varied:
         return Guess(None, IDENTIFIER if words < 2 else "it looks like names or free text")

@@ -34,10 +34,8 @@ def read_points(source: Source, schema: Schema, used: Sequence[Column] = ()) -> 
             raise InputError(f"{source.place(row)}: the feature {name!r} is absent. Give it, or null to leave it out.")
     numbers = np.full((source.rows, schema.dimensions - len(schema.categorical)), unused_number(schema))
     for feature in (each for each in schema.numeric if each.name in columns):
-        reader, first = (
-            NumberReader(columns[feature.name], feature.numbers, _NUMBER_FIX),
-            schema.offsets[feature.name],
-        )
+        reader = NumberReader(columns[feature.name], feature.numbers, _NUMBER_FIX)
+        first = schema.offsets[feature.name]
         if feature.kind == "vector":
             reader.vectors(numbers.T[first : first + feature.size])
         else:

@@ -67,9 +67,9 @@ class _Reader:
             skip += len(headers) - 1
         gathered = self._gather(head[skip:], records, [Header(row) for row in headers])
         console.check_count(len(gathered))
-        totals = (
-            final_totals(rows[skip:], list(self._tail), len(gathered), self._origin, self._notices) if guessing else 0
-        )
+        totals = 0
+        if guessing:
+            totals = final_totals(rows[skip:], list(self._tail), len(gathered), self._origin, self._notices)
         source = gathered.source(self._origin, layout.names, len(gathered) - totals)
         source.notices, source.guessed_rows = self._notices, totals + len(headers[1:])
         source.guessed_row_names = layout.guessed_row_names

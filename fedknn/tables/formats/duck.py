@@ -139,9 +139,8 @@ def _fault(error: Exception, folder: Path, query: Query, tables: Sequence[str]) 
         name = facts.get("name", "")
         return InputError(f"{start}: the folder has no Parquet or CSV file named {name!r}.{suggestion(name, tables)}")
     if kind == "Permission":
-        return QueryError(
-            f"{start}: a query may read only that folder's files, as tables or by their full paths.", message
-        )
+        reason = "a query may read only that folder's files, as tables or by their full paths."
+        return QueryError(f"{start}: {reason}", message)
     if kind == "Out of Memory":
         return InputError(f"{start}: it does not fit in memory. Select fewer rows, or run it in PostgreSQL.")
     if kind in _SAFE_FAULTS:

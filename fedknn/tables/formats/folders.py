@@ -110,6 +110,5 @@ def _is_part(path: Path, neighbours: Sequence[str]) -> bool | None:
 def _looks_delimited(start: bytes, suffix: str) -> bool:
     lines = start.splitlines()[:4]
     regular = any(len({line.count(mark) for line in lines}) == 1 and mark in start[:200] for mark in b",;\t|\x01")
-    return (
-        suffix in ("", ".txt", ".dat", ".data", ".tab", ".psv") and len(lines) > 2 and regular and b" " not in lines[0]
-    )
+    text_like = suffix in ("", ".txt", ".dat", ".data", ".tab", ".psv")
+    return text_like and len(lines) > 2 and regular and b" " not in lines[0]

@@ -37,9 +37,10 @@ def shown(number: float, code: str, epoch: datetime.datetime) -> Any:
     digits, decimals = digits.zfill(pattern["whole"].count("0")), decimals[:least] + decimals[least:].rstrip("0")
     whole = ""
     for place in reversed(pattern["whole"]):
-        whole, digits = (
-            (digits[-1:] + whole, digits[:-1]) if place in "#0" else (place.replace("·", ".") + whole, digits)
-        )
+        if place in "#0":
+            whole, digits = digits[-1:] + whole, digits[:-1]
+        else:
+            whole = place.replace("·", ".") + whole
     text = pattern["before"] + digits + whole + (f".{decimals}" if decimals else "")
     return number if text == spell(number) else Formatted(number, text)
 

@@ -102,9 +102,8 @@ def open_postgres(url: str, options: TableOptions, wanted: Sequence[str]) -> Sou
         if query:
             origin = f"{address.shown}, {query.place(_before_fault(error, query))}"
         if state == "55P03":
-            raise InputError(
-                f"Cannot read {origin}: another session has locked it. Try again when that is done."
-            ) from None
+            advice = "Try again when that is done."
+            raise InputError(f"Cannot read {origin}: another session has locked it. {advice}") from None
         if state in ("22021", "22P05"):
             raise InputError(
                 f"Cannot read {origin}: some of its text is not in the encoding that the database states. "

@@ -17,6 +17,7 @@ from fedknn.tables.arrays import Formatted, from_cells
 from fedknn.tables.base import wanted_positions
 from fedknn.tables.formats.stats_cells import RAW, dated, decoder
 
+Decode = Callable[..., str]
 _BATCH_CELLS = 2**22  # pyreadstat makes a Python object of each
 _UNCOUNTED_COLUMNS = 64  # where a file does not count its rows, pyreadstat sets 100,000 aside for each column
 _WIDTH = "0123456789."  # may follow the name of a SAS format
@@ -55,11 +56,7 @@ def pack(
             rows, full = rows + table.num_rows, table.num_rows == step
     if counted and rows != about.number_rows:
         raise ValueError("the file counts other rows than it has")
-    facts: dict[str, Any] = {
-        "names": names,
-        "held": held,
-        "rows": rows,
-    }
+    facts: dict[str, Any] = {"names": names, "held": held, "rows": rows}
     for key, found in (("labels", labels), ("missing", missing)):
         facts[key] = {shown[name]: found[name] for name in used if name in found}
     _write(out, pa.table({}, metadata={"about": json.dumps(facts)}))
@@ -74,7 +71,7 @@ def _as_it_is(text: str, errors: str = "") -> str:
     return text
 
 
-def _settle_encoding(read: Callable[[], Any], options: dict[str, Any], given: str | None) -> Callable[..., str]:
+def _settle_encoding(read: Callable[[], Any], options: dict[str, Any], given: str | None) -> Decode:
     """Leaves a code page that the file declares to pyreadstat. Otherwise it asks for raw text, through `options`."""
     declared = None
     with suppress(UnicodeError, pyreadstat.ReadstatError):  # a stray byte; a damaged file fails again later
@@ -94,7 +91,7 @@ def _catalog_labels(about: Any, catalog: str, encoding: str | None) -> dict[str,
     return _spelled({name: formats[key] for name, key in used.items() if key in formats}, decode)
 
 
-def _spelled(found: dict[str, dict[Any, str]], decode: Callable[..., str]) -> dict[str, dict[str, str]]:
+def _spelled(found: dict[str, dict[Any, str]], decode: Decode) -> dict[str, dict[str, str]]:
     return {
         name: {decode(spell(code), "replace"): decode(text, "replace") for code, text in labels.items() if text.strip()}
         for name, labels in found.items()
@@ -102,13 +99,7 @@ def _spelled(found: dict[str, dict[Any, str]], decode: Callable[..., str]) -> di
 
 
 def _array(
-    cells: list[Any],
-    name: str,
-    about: Any,
-    kind: str,
-    decode: Callable[..., str],
-    labelled: bool,
-    missing: Counter[str],
+    cells: list[Any], name: str, about: Any, kind: str, decode: Decode, labelled: bool, missing: Counter[str]
 ) -> pa.Array:
     stored = about.readstat_variable_types[name]
     ranges = [(each["lo"], each["hi"]) for each in about.missing_ranges.get(name, ())]

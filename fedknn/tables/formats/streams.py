@@ -48,9 +48,8 @@ class Stream:
     def binary(self) -> Iterator[IO[bytes]]:
         try:
             with ExitStack() as stack:
-                file: IO[bytes] = stack.enter_context(
-                    self.path.open("rb") if self._content is None else io.BytesIO(self._content)
-                )
+                raw = self.path.open("rb") if self._content is None else io.BytesIO(self._content)
+                file: IO[bytes] = stack.enter_context(raw)
                 yield stack.enter_context(self._compression.open(file)) if self._compression else file
         except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
             if isinstance(error, OSError) and error.strerror:

@@ -53,9 +53,8 @@ class Book:
         tags = list(self._tags(main, "sheet", "calcPr", "workbookPr"))
         settings = {key: value for tag, each in tags if tag != "sheet" for key, value in each.items()}
         self._epoch = CALENDAR_MAC_1904 if settings.get("date1904") in _YES else CALENDAR_WINDOWS_1900
-        self._stale = settings.get("fullCalcOnLoad") in _YES or any(
-            settings.get(key, "1") not in _YES for key in ("calcOnSave", "calcCompleted")
-        )
+        unfinished = any(settings.get(key, "1") not in _YES for key in ("calcOnSave", "calcCompleted"))
+        self._stale = unfinished or settings.get("fullCalcOnLoad") in _YES
         parts = self._related(main, "worksheet")
         self.sheets = [
             Sheet(_unescaped(each["name"]), each.get("state", "visible") == "visible", parts[each["id"]])
