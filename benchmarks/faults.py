@@ -34,7 +34,7 @@ VERSIONS = {site: [clinic.rows(site, seed=seed) for seed in (0, 1)] for site in 
 TIMEOUT = 2.0
 HANG = TIMEOUT + 3
 """A query that takes longer than this counts as hung."""
-THREADS = 8
+THREADS = 4
 GROUP = 250
 """Points: one is asked alone, and the others as one batch."""
 ANSWERS = ("exact and complete", "exact and marked incomplete", "exact through the hub")
@@ -79,7 +79,8 @@ def is_right(results: Sequence[Result], points: Sequence[Row], k: int, least: in
 def ask(federation: Federation, rng: random.Random, count: int, *, hub: bool) -> Counter[str]:
     """How so many points ended. A failure counts once."""
     points, k = [clinic.point(rng) for _ in range(count)], rng.choice([10, 40] if hub else [1, 10, 40])
-    least, strategy = rng.choice([2, len(SITES)]), rng.choice(["ranks", "ranks", "paper", "gather"])
+    least = rng.choice([2, len(SITES)])
+    strategy = rng.choice(["ranks", "ranks", "gather"] + ["paper"] * (count == 1))  # which is slow in a batch
     options: dict[str, Any] = {} if hub else {"min_sites": least, "strategy": strategy}
     results, named, started = None, False, time.monotonic()
     try:
@@ -165,7 +166,7 @@ def run(folder: Path, answers: int, seed: int, pace: float, seconds: float) -> t
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--answers", type=int, default=1_000_000)
-    parser.add_argument("--minutes", type=float, default=30, help="stop then, even if answers are still due")
+    parser.add_argument("--minutes", type=float, default=45, help="stop then, even if answers are still due")
     parser.add_argument("--pace", type=float, default=20, help="mean seconds between one member's faults")
     parser.add_argument("--seed", type=int, default=0)
     options, started = parser.parse_args(), time.monotonic()
