@@ -23,7 +23,7 @@ Base64 = Annotated[str, msgspec.Meta(extra_json_schema={"contentEncoding": "base
 OPTIONS: dict[str, Any] = {"k": int} | TYPES | {"scales": dict[str, float]}
 READING: dict[str, Any] = {
     name: TableOptions.__annotations__[name]
-    for name in ("header", "encoding", "delimiter", "decimal", "sheet", "row_names")
+    for name in ("header", "encoding", "delimiter", "decimal", "sheet", "row_names", "guess_rows")
 }
 QUERY: dict[str, Any] = {"point": msgspec.Raw} | OPTIONS
 PREDICT: dict[str, Any] = {"points": msgspec.Raw, "table": Base64, "id_column": str} | OPTIONS | READING

@@ -79,6 +79,7 @@ def _client(policy: ClientPolicy, privacy: Privacy | None) -> Facts:
         "outcomes_per_day": _least(records, policy.labels_per_day),
         "filters": policy.filters,
         "outcomes": None if policy.outcomes is None else list(policy.outcomes),
+        "by": list(policy.by),
         "scales": policy.scales,
         "statistics": exact and policy.statistics,
         "min_cell": policy.min_cell,
@@ -108,6 +109,8 @@ def _worst(client: Facts, privacy: Facts | None) -> list[str]:
     outcomes = "the label alone" if client["outcomes"] is None else ", ".join(client["outcomes"]) or "no outcome"
     scales = "can choose its own scales, which makes probing easier" if client["scales"] else "cannot choose scales"
     lines.append(f"It may ask for {outcomes}. It {scales}.")
+    if client["by"]:
+        lines.append(f"It may compare patients by {', '.join(client['by'])}, which works as a filter on those values.")
     if client["statistics"]:
         lines.append(
             "It gets exact counts, rounded means, spreads and cross-products, and how well neighbours predict here, "

@@ -15,6 +15,7 @@ CAPPED = {
     "until": date(2999, 1, 1),
     "key_fingerprint": "ab" * 32,
     "role": "hub",
+    "by": ["ward"],
 }
 
 
@@ -36,6 +37,7 @@ def test_it_gives_each_clients_worst_case_and_what_is_unset(tmp_path):
         "200 records a day (50 with their outcome)",
         "2 of each record's 10",
         "until 2999",
+        "compare patients by ward",
         "Nothing is left",
     ):
         assert words in blocks[2]

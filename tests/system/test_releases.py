@@ -167,3 +167,14 @@ def test_a_batch_is_exact_where_only_some_members_pack_it(mixed, analyst):
     assert [each.votes for each in results] == [
         clinic.pooled_votes(p, 9, POOLED if analyst else DIRECT) for p in points
     ]
+
+
+@pytest.mark.parametrize(("analyst", "named"), [(None, "Site old cannot"), ("to-old", "Hub old-hub cannot")])
+def test_a_member_that_would_ignore_groups_is_to_be_upgraded(mixed, analyst, named):
+    path = mixed.home(analyst) / "schema.toml"
+    edit_toml(path, lambda schema: schema.update(outcomes={"arm": {"values": ["a", "b"]}}))
+    try:
+        said = mixed.run("query", "--point", mixed.folder / "q.json", "--by", "arm", analyst=analyst, status=2).stderr
+        assert named in said and "must upgrade fedknn" in said
+    finally:
+        edit_toml(path, lambda schema: schema.pop("outcomes"))
