@@ -35,7 +35,8 @@ NOTE = "These patients are alike in predicted outcome, and not in every feature.
 _ENOUGH_KNOWN = 2 / 3
 _POINTS_AT_ONCE = 2**15
 _LITTLE_KNOWN = (
-    "Too little of the score is known for this patient, so the answer leans to the average. Give more values."
+    "Too little of the score is known: this patient lacks values that weigh much in the prediction. They count as "
+    "average, which can be far off, so the answer is not conclusive. Give more values."
 )
 
 
@@ -128,7 +129,8 @@ class Synopsis(Asker):
             scored = _Scored(self._content, answers, *self._parts(every[start : start + _POINTS_AT_ONCE]))
             if (by := self._content.plan.by) and not options.by:
                 scored.warn(
-                    f"This answer is for all groups together, whatever the patient's {by}. Compare them with --by."
+                    f"This answer is for all groups together, whatever the patient's {by}. Compare the groups to "
+                    "see each."
                 )
             yield scored
 
@@ -170,10 +172,23 @@ class _Scored(Batch):
             "moved_by": {name: part for name, part in sorted(parts, key=lambda pair: -abs(pair[1])) if part},
             "known": round(self._known.item(position), 2),
         }
-        return self._answers.result(self._places.item(position), about)
+        made = self._answers.result(self._places.item(position), about)
+        return made if self._known[position] >= _ENOUGH_KNOWN else _doubted(made)
 
     def _table(self) -> "pa.Table":
-        return self._answers.table.take(self._places)
+        import pyarrow as pa
+
+        table, enough = self._answers.table.take(self._places), self._known >= _ENOUGH_KNOWN
+        for place, name in enumerate(table.column_names):
+            if name in ("conclusive", *(f"{group}_conclusive" for group in self._answers.groups)):
+                table = table.set_column(place, name, pa.array(table[name].to_numpy() & enough))
+        return table
+
+
+def _doubted(result: Result) -> Result:
+    if result.groups:
+        return replace(result, groups={name: _doubted(each) for name, each in result.groups.items()})
+    return replace(result, conclusive=False)
 
 
 def _from_bytes(data: bytes) -> Synopsis:

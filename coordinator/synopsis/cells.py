@@ -64,8 +64,9 @@ class Answers:
         self._found = [self._near(cells.sum(axis=0), noise * math.sqrt(len(cells)), at).result for at in places]
         quarter = len(places) // 4
         self.higher = self._kind.higher_score(vars(self._found[quarter]), vars(self._found[-quarter - 1]))
+        self.groups = group_names(schema, by)
         if by:
-            own = {name: cells[layout.groups.index(name)] for name in group_names(schema, by)}
+            own = {name: cells[layout.groups.index(name)] for name in self.groups}
             near = ({name: self._near(each, noise, place) for name, each in own.items()} for place in places)
             self._found = [self._compared(by, groups) for groups in near]
 

@@ -24,6 +24,7 @@ from fedknn.access import calendar
 from fedknn.errors import InputError
 from fedknn.schema.points import Points
 from fedknn.tables import writing
+from fedknn.text import some
 
 Step = dict[str, Any]
 
@@ -75,6 +76,9 @@ class Run:
         if rows.id_column == _SOURCE_ROW:
             raise InputError(f"A result has its own {_SOURCE_ROW!r}. Choose another column.", option="id_column")
         self._table = Predictions(asker, self._options, rows.points, rows.id_column, rows.ids)
+        every = asker._options(1, {"by": options.by or None, "outcome": options.outcome or None}).used(schema)
+        absent = [each.name for each in every if each not in options.used(schema)]
+        self._caveat = f"Answered without {some(absent)}. " if absent else ""
         self._columns = {_SOURCE_ROW: int} | self._table.columns()
 
     def steps(self) -> Iterator[Step]:
@@ -123,7 +127,8 @@ class Run:
 
     def _row(self, record: Record) -> Record:
         votes = "; ".join(f"{name}: {count:g}" for name, count in record["votes"].items())
-        return self._table.row(record) | {"votes": votes}
+        row = self._table.row(record)
+        return row | {"votes": votes, "warnings": (self._caveat + row["warnings"]).strip()}
 
     def _piece(self, records: list[Record]) -> Step:
         file = io.StringIO()

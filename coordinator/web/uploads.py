@@ -46,6 +46,7 @@ class Outline:
     id_column: str | None
     absent: list[str]
     """The features that have no column."""
+    absent_in_words: list[str]
 
 
 @dataclass(frozen=True)
@@ -122,7 +123,9 @@ class Upload:
         others = [name for place, name in enumerate(source.names) if place not in taken and name.strip()]
         likely = [others[place] for place in matches(agreed, others)] if agreed else []
         likely += sorted(filter(sounds_like_identifier, others), key=lambda name: not _A_PATIENTS.search(name))
-        return Outline(source.rows, others, next(iter(likely), None), [name for name in features if not places[name]])
+        absent = [each for each in self.schema.features if not places[each.name]]
+        words = [f"{each.title} (a column headed {each.name})" if each.title else each.name for each in absent]
+        return Outline(source.rows, others, next(iter(likely), None), [each.name for each in absent], words)
 
     def _rows(self, used: Sequence[Column], id_column: str | None) -> Rows:
         carried = self.schema.id if id_column is None else id_column

@@ -67,7 +67,7 @@ function category({ votes, intervals, prediction, standard_error: noise, conclus
   const swamped = noisy && !conclusive;
   return [
     swamped
-      ? inconclusive("No outcome stands out.")
+      ? inconclusive("No outcome stands out reliably.")
       : [headline(patients, " had the outcome ", strong(prediction), "."),
         aside(`That is ${percent(first.share)}, with a 95% interval of ${between(...first.interval)}.`)],
     plots.votes(classes.slice(0, MOST_CLASSES), noisy, !swamped && !tie),

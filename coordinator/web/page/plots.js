@@ -37,7 +37,7 @@ export function votes(classes, noisy, hasLead) {
       html("div", { class: "spread" },
         html("bdi", { class: "name" }, name),
         html("span", { class: "figures" },
-          html("strong", {}, `${noisy ? "about " : ""}${number(votes)}`), interval && ` (${interval.map(percent).join(" to ")})`)),
+          html("strong", {}, `${noisy ? "about " : ""}${number(votes)}`), interval && `, or ${percent(share)} (${interval.map(percent).join(" to ")})`)),
       html("div", { class: "track", "aria-hidden": "true" },
         html("div", { class: "bar", style: { width: width(share) } }),
         interval && html("div", { class: "whisker", style: { left: width(interval[0]), width: width(interval[1] - interval[0]) } }))));

@@ -95,7 +95,7 @@ export class Upload {
   }
 
   #show(outline) {
-    const { rows, columns, absent, id_column: likely } = (this.outline = outline);
+    const { rows, columns, absent_in_words: absent, id_column: likely } = (this.outline = outline);
     fill(byId("outline"), `It has ${count(rows, "row")}. `,
       absent.length > 0 && html("strong", {}, `There is no column for ${listed(absent)}, so ${absent.length > 1 ? "those are" : "that is"} unknown in every row.`));
     offer("id_column", [["", "None"], ...columns.map((name) => [name, name])]);
