@@ -138,6 +138,7 @@ def test_a_reply_has_no_field_for_anything_else():
         return {
             name
             for field in message.fields
+            if field.full_name != "fedknn.v1.Verdict.groups"  # a group's verdict is a verdict
             for name in (fields(field.message_type) if field.message_type else [f"{message.name}.{field.name}"])
         }
 

@@ -38,6 +38,7 @@ def trial(tmp_path_factory):
         trial["alpha"].environment = {"NOTIFY_SOCKET": str(folder / "notify")}
         stale = pki.revocations(pki.issuer_of(trial), age=timedelta(10))
         (trial["alpha"].folder / "revoked.pem").write_bytes(stale)
+        trial.allow(queries_per_day=10**6)  # an analyst's batch is a hundredth of that
         trial.start().run("status", "--wait", 60, analyst="ana")
         yield trial
 

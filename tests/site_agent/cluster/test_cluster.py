@@ -233,7 +233,7 @@ def test_a_restarted_worker_refuses_changed_files_until_a_reload(site, cluster):
 @pytest.mark.slow
 def test_open_queries_finish_on_the_old_workers_which_then_end(site, cluster):
     old = cluster.shards()
-    added = write(site.rows, "e", [{"mrn": "e-0", "age": 63.5, "dose": 1, "outcome": "new"}])
+    added = write(site.rows, "e", [{"mrn": "e-0", "age": 63.5, "dose": 1, "outcome": "new", "dx": ["I509", "Ed"]}])
     with stalled_query(site, old[0]) as query:
         assert site.agent.reload()
         assert "new" in {found[0].label for found in site.ask("one")}
@@ -273,7 +273,7 @@ def test_a_patient_whose_rows_lie_on_two_nodes_is_served_once(cluster, tmp_path)
         trial["north"].edit(lambda site: site["data"].update(per_patient="last", order_by="age", ray=cluster.address))
         trial["north"].environment = cluster.environment
         trial.start()
-        found = federation.query({"age": 59, "dose": 1, "ward": None}, k=4, timeout=120)
+        found = federation.query({"age": 59, "dose": 1, "ward": None, "dx": None}, k=4, timeout=120)
     assert [each.distance for each in found.neighbors] == [0.5, 3]
 
 
