@@ -24,6 +24,8 @@ CASES = [  # name, how rows are drawn, rows a site, points, and the most that ou
     ("3,000 x 10 each", tables.independent(10), 3000, 5000, 6),
     ("250k x 24 each in clusters", tables.clusters(24), 250_000, 1000, 1.5),
     ("250k x 18 each from 6 factors", tables.factors(18, 6), 250_000, 1000, 2.5),
+    ("250k x 32 each", tables.independent(32), 250_000, 1, 1),
+    ("250k x 32 each", tables.independent(32), 250_000, 256, 0.5),
 ]
 
 
@@ -36,9 +38,10 @@ def logged_bytes(trial: Trial) -> int:
 
 
 def run(name: str, draw: tables.Draw, rows: int, points: int, target: float) -> list[object]:
-    queries, pooled = np.split(np.ascontiguousarray(draw(np.random.default_rng(0), points + SITES * rows).T), [points])
+    drawn = max(points, 256)  # the peers are tried on a few dozen first
+    queries, pooled = np.split(np.ascontiguousarray(draw(np.random.default_rng(0), drawn + SITES * rows).T), [drawn])
     parts = {f"site{i}": vectors.table(part) for i, part in enumerate(np.split(pooled, SITES))}
-    peers = peers_over(pooled, queries, "euclidean")
+    peers, queries = peers_over(pooled, queries, "euclidean"), queries[:points]
     with tempfile.TemporaryDirectory() as folder, Trial(Path(folder), vectors.schema(pooled.shape[1]), parts) as trial:
         trial.allow(queries_per_day=10**9)
         with trial.start().open() as federation:

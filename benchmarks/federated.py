@@ -11,13 +11,9 @@ import time
 from contextlib import ExitStack
 from pathlib import Path
 
-import faiss
 import numpy as np
-from sklearn.neighbors import NearestNeighbors
 
 from benchmarks import vectors
-from benchmarks.search import K, in_turn
-from benchmarks.search_tables import BATCH
 from benchmarks.timing import Comparison, comparison_table, markdown_table, milliseconds, side_by_side
 from site_agent.search import compiling
 from tests.support import clinic
@@ -25,31 +21,6 @@ from tests.support.harness import ROOT, Trial, edit_toml
 from tests.support.proxies import Proxy
 
 ROUND_TRIP = 0.040
-
-
-def against_pooling(folder: Path) -> str:
-    rng = np.random.default_rng(0)
-    pooled, queries = rng.standard_normal((1_000_000, 32)), rng.standard_normal((BATCH, 32))
-    tables = {f"site{i}": vectors.table(part) for i, part in enumerate(np.split(pooled, 4))}
-    brute, flat = NearestNeighbors(n_neighbors=K, algorithm="brute").fit(pooled), faiss.IndexFlatL2(32)
-    flat.add(pooled.astype(np.float32))
-    with Trial(folder, vectors.schema(32), tables) as trial:
-        trial.allow(queries_per_day=10**9)
-        with trial.start().open() as federation:
-            found = [[each.distance for each in result.neighbors] for result in federation.query_many(queries, K)]
-            np.testing.assert_allclose(found, brute.kneighbors(queries)[0], rtol=1e-9)
-            one = side_by_side(
-                in_turn(lambda part: federation.query(queries[part.start], K), 1),
-                in_turn(lambda part: brute.kneighbors(queries[part]), 1),
-            )
-            singles = queries.astype(np.float32)
-            many = side_by_side(lambda: federation.query_many(queries, K), lambda: flat.search(singles, K))
-    return comparison_table(
-        [
-            Comparison("4 agents of 250k x 32, one query; pooled scikit-learn", *one, 1),
-            Comparison("4 agents of 250k x 32, 256 queries; pooled faiss", *many, 0.5),
-        ]
-    )
 
 
 def over_slow_links(folder: Path) -> str:
@@ -93,7 +64,7 @@ def start_up(folder: Path) -> str:
 
 
 def main() -> None:
-    parts = {"pooling": against_pooling, "links": over_slow_links, "start": start_up}
+    parts = {"links": over_slow_links, "start": start_up}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", choices=parts)
     only = parser.parse_args().only

@@ -69,6 +69,8 @@ def test_unknown_values_work_and_a_missing_main_one_warns(made):
     assert "Too little of the score" in made.query(ward.OLD | {"age": None}).warnings[-1]
     results = made.query_many([ward.OLD, ward.OLD | {"age": None, "smoker": "no"}])
     assert results.to_arrow()["conclusive"].to_pylist() == [each.conclusive for each in results] == [True, False]
+
+
 def test_a_number_survival_and_three_classes(make):
     stay = make(outcome="stay").query_many(POINTS)
     assert np.abs(np.array([each.prediction for each in stay]) - (5 + 20 * RISK)).mean() < 1
