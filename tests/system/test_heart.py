@@ -8,6 +8,8 @@ import pytest
 from tests.support import oracle, public
 from tests.support.harness import ROOT, Trial
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def patients():

@@ -9,6 +9,8 @@ from tests.support.harness import ROOT
 from tests.support.manual import blocks
 from tests.support.pair import CATEGORY, NUMBER, call, found, schema_of
 
+pytestmark = pytest.mark.slow
+
 SCHEMA = schema_of(
     {"values": ["well", "ill"]},
     age=NUMBER,

@@ -11,6 +11,8 @@ import pytest
 from tests.support.harness import ROOT, environment
 from tests.support.pair import NUMBER, schema_of
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def scenes():

@@ -93,6 +93,7 @@ def test_a_site_from_a_foreign_ca_is_not_trusted(shared, trial):
         assert federation.status()[0].state == "untrusted certificate"
 
 
+@pytest.mark.slow
 def test_a_certificate_that_expires_on_an_open_connection_stops_working(trial):
     trial.start()
     with trial.open() as federation:
@@ -107,6 +108,7 @@ def test_a_certificate_that_expires_on_an_open_connection_stops_working(trial):
     assert "expired on" in trial.run("status", status=2).stderr
 
 
+@pytest.mark.slow
 def test_a_site_renews_without_a_restart_after_a_warning_and_an_expiry(trial):
     site = trial["north"]
     pki.reissue(trial, site.folder, NORTH, pki.SERVER, timedelta(days=29))

@@ -22,6 +22,8 @@ from tests.support import sites
 from tests.support.harness import Trial, eventually
 from tests.support.postgres import postgres  # noqa: F401 (a fixture)
 
+pytestmark = pytest.mark.slow
+
 NAN = np.nan
 PATIENTS = """
 CREATE TYPE sex AS ENUM ('female', 'male');

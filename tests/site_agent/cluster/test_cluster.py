@@ -25,6 +25,8 @@ from tests.support import oracle
 from tests.support.harness import Trial, eventually, own_port
 from tests.support.ray_cluster import ray_cluster, shards_under
 
+pytestmark = pytest.mark.slow
+
 pytest.importorskip("ray", reason="the extra 'ray' is not installed")
 
 SCHEMA = {
@@ -206,7 +208,6 @@ def test_a_worker_killed_mid_query_fails_it_and_is_restarted(site, cluster):
         json.loads(line)
 
 
-@pytest.mark.slow
 def test_a_restarted_worker_refuses_changed_files_until_a_reload(site, cluster):
     before = (site.rows / "ward=d/part.parquet").stat()
     path = write(site.rows, "d", [row | {"dose": row["dose"] + 7} for row in WARDS["d"]])
@@ -230,7 +231,6 @@ def test_a_restarted_worker_refuses_changed_files_until_a_reload(site, cluster):
     eventually(lambda: not alive(old))
 
 
-@pytest.mark.slow
 def test_open_queries_finish_on_the_old_workers_which_then_end(site, cluster):
     old = cluster.shards()
     added = write(site.rows, "e", [{"mrn": "e-0", "age": 63.5, "dose": 1, "outcome": "new", "dx": ["I509", "Ed"]}])
@@ -244,7 +244,6 @@ def test_open_queries_finish_on_the_old_workers_which_then_end(site, cluster):
     eventually(lambda: len(cluster.shards()) == 2)
 
 
-@pytest.mark.slow
 def test_a_bad_cell_fails_a_reload_or_a_restart_and_is_shown_nowhere(site, cluster):
     old = cluster.shards()
     as_text = COLUMNS.set(2, pa.field("dose", pa.string()))
@@ -264,7 +263,6 @@ def test_a_bad_cell_fails_a_reload_or_a_restart_and_is_shown_nowhere(site, clust
     assert site.recovered()
 
 
-@pytest.mark.slow
 def test_a_patient_whose_rows_lie_on_two_nodes_is_served_once(cluster, tmp_path):
     for name, ages in {"a": [60, 71], "d": [61, 70]}.items():
         rows = [{"mrn": f"p{n}", "age": age, "dose": 1, "outcome": "ill"} for n, age in enumerate(ages)]
@@ -277,7 +275,6 @@ def test_a_patient_whose_rows_lie_on_two_nodes_is_served_once(cluster, tmp_path)
     assert [each.distance for each in found.neighbors] == [0.5, 3]
 
 
-@pytest.mark.slow
 def test_a_lost_node_s_files_move_to_another(tmp_path):
     with ray_cluster(2) as cluster, serving(tmp_path, cluster.address, cluster.environment) as site:
         shard = max(cluster.shards(), key=lambda shard: shard.parent().create_time())  # not on the head
@@ -288,7 +285,6 @@ def test_a_lost_node_s_files_move_to_another(tmp_path):
         assert site.recovered()
 
 
-@pytest.mark.slow
 def test_a_local_instance_stays_on_loopback_and_ends_with_the_agent(tmp_path):
     with serving(tmp_path, "local", {}) as site:
         assert site.ask() == site.expected["some"]
@@ -318,7 +314,6 @@ def test_an_address_where_nothing_listens_is_explained(tmp_path):
     assert f"Cannot reach Ray at {address}: Connection refused" in done.stderr
 
 
-@pytest.mark.slow
 def test_a_silent_address_or_a_wrong_token_gets_one_message(cluster, tmp_path):
     agent, wrong = create(tmp_path)["north"], cluster.environment | {"RAY_AUTH_TOKEN": "wrong"}
     with socket.create_server(("127.0.0.1", 0)) as silent:
