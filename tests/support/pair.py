@@ -46,7 +46,9 @@ class Pair(Trial):
         """A site's rows are CSV text, a file's bytes, or what `Member.hold` takes. `columns` maps the south's."""
         text = schema if isinstance(schema, str) else tomli_w.dumps(schema)
         (self.folder / "schema.toml").write_text(text)
-        self.allow(**{"queries_per_day": 10**9, "max_k": 1000} | rules)
+        usual = {"queries_per_day": 10**9, "max_k": 1000, "filters": True, "scales": True, "statistics": True}
+        for site in self.sites.values():  # test files share these sites, so no earlier rule may remain
+            site.edit(lambda tables: tables["clients"].update(coordinator={"access": "neighbors"} | usual | rules))
         self["south"].edit(lambda site: site.update(columns=columns or {}))
         for site, table in zip(self.sites.values(), (north, south), strict=True):
             (site.folder / "schema.toml").write_text(text)

@@ -28,9 +28,7 @@ def predict(pair, tmp_path):
         files = "--points", STORED / "predict-7cbcf59/points.csv", "--out", tmp_path / f"{name}.csv"
         return pair.call("predict", *files, *FLAGS[name].split(), *flags, **options)
 
-    yield run
-    for site in pair.sites.values():
-        site.edit(lambda tables: tables["clients"]["coordinator"].pop("outcomes", None))
+    return run
 
 
 def predictions(path):
