@@ -37,6 +37,8 @@ class Part(NamedTuple):
     db: sqlite3.Connection
     absent: bool = False
     """For an archive that is not to be found. `db` is then the state, which may still hold some of its entries."""
+    path: Path | None = None
+    """The archive that `db` reads, or None for the state."""
 
     def rows(self) -> Iterator[tuple[int, bytes, bytes]]:
         """Each entry's number, content and hash. No read stays open between pages, so the caller may take its time."""
@@ -70,10 +72,11 @@ class AuditLog:
 
     def verify(self, earlier_head: str | None = None) -> str:
         """Check the whole chain, and that it still holds `earlier_head`. Returns the head as NUMBER:HASH."""
-        head, found = "0:", earlier_head in (None, "0:")
+        head = "0:"
+        holds_earlier = earlier_head in (None, "0:")
         for head in self._heads():
-            found = found or head == earlier_head
-        if not found:
+            holds_earlier = holds_earlier or head == earlier_head
+        if not holds_earlier:
             cause = "give the missing archives with --archive" if self.absent else "it has been cut short or rewritten"
             raise TamperedError(f"The audit log does not hold that head: {cause}.")
         return head
@@ -84,23 +87,26 @@ class AuditLog:
 
     def parts(self) -> Iterator[Part]:
         """Oldest first, as they were when the first was asked for."""
-        self.absent, after = [], 0
+        self.absent = []
+        after = 0
         with self.state.reader(snapshot=False) as db:
-            archives, newest = db.execute(_ARCHIVES).fetchall(), _last_number(db)
-            for stranger in self._moved.keys() - set([0, *(last for last, *_ in archives)][:-1]):
-                raise InputError(f"{self._moved[stranger]} is not an archive of this log, or has been cut short.")
+            archives = db.execute(_ARCHIVES).fetchall()
+            newest = _last_number(db)
+            boundaries = [0, *(last for last, *_ in archives)]
+            if strangers := self._moved.keys() - set(boundaries[:-1]):
+                raise InputError(f"{self._moved[min(strangers)]} is not an archive of this log, or has been cut short.")
             for last, link, written_to, seal in archives:
                 if seal != self.seal(after, last, link):
                     raise TamperedError(f"The note on the archive of entries up to {last} has been changed.")
                 if (path := self._moved.get(after, Path(written_to))).exists():
                     with reading(path) as archive:
-                        yield Part(after, last, link, archive)
+                        yield Part(after, last, link, archive, path=path)
                 else:
                     self.absent.append(path)
                     yield Part(after, last, link, db, absent=True)
                 after = last
             yield Part(after, newest, "", db)
-        self._check_unmoved(after)
+        self.check_unmoved(after)
 
     def seal(self, after: int, last: int, link: str) -> str:
         """The HMAC that proves that these entries were archived, and not deleted."""
@@ -111,14 +117,14 @@ class AuditLog:
         count = part.after
         for count, (number, content, stored) in enumerate(part.rows(), part.after + 1):
             if number != count:
-                self._check_unmoved(part.after if not part.link else None)
+                self.check_unmoved(part.after if not part.link else None)
                 raise TamperedError(f"Audit entry {count} has been removed.")
             link = self._link(link, number, content)
             if link.encode() != stored:
                 raise TamperedError(f"Audit entry {number} has been changed.")
             yield f"{number}:{link}"
         if part.last != count:
-            self._check_unmoved(part.after if not part.link else None)
+            self.check_unmoved(part.after if not part.link else None)
             raise TamperedError(f"The audit entries after {count} have been removed.")
 
     def _heads(self) -> Iterator[str]:
@@ -128,7 +134,8 @@ class AuditLog:
             for head in [f"{part.last}:{part.link}"] if part.absent else self.heads(part, link):
                 yield head
 
-    def _check_unmoved(self, archived_before: int | None) -> None:
+    def check_unmoved(self, archived_before: int | None) -> None:
+        """Raises if more entries have been archived since a reading began."""
         with self.state.reader() as db:
             if archived_before not in (None, archived(db)):
                 raise InputError("`audit archive` moved entries while they were being read. Run this again.")

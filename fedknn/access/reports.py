@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
 
-from fedknn.access.audit import AuditLog, Entry, Part, decode
+from fedknn.access.audit import AuditLog, Entry
+from fedknn.access.batches import batches_in
 from fedknn.protocol.messages import TERMS
 
 Row = dict[str, Any]
@@ -73,16 +74,15 @@ def queries(
     patient: str | None = None,
 ) -> Iterator[Query]:
     """Oldest first. `client` also matches an analyst behind a hub. The dates are UTC, and inclusive."""
-    for part in log.parts():
-        for entries in _batches(part):
-            if (first := next(entries, None)) is None:  # it has just been archived, which `parts` will report
-                continue
-            query = Query(first["time"], first["client"], first.get("analyst"), first["query"])
-            in_time = str(since or date.min) <= query.time[:10] <= str(until or date.max)
-            if in_time and client in (None, query.client, query.analyst):
-                _add_up(query, [first, *entries], patient)
-                if patient is None or query.winners or query.others:
-                    yield query
+    for entries in batches_in(log):
+        if (first := next(entries, None)) is None:  # it has just been archived, which `batches_in` will report
+            continue
+        query = Query(first["time"], first["client"], first.get("analyst"), first["query"])
+        in_time = str(since or date.min) <= query.time[:10] <= str(until or date.max)
+        if in_time and client in (None, query.client, query.analyst):
+            _add_up(query, [first, *entries], patient)
+            if patient is None or query.winners or query.others:
+                yield query
 
 
 def summary(batches: Iterable[Query]) -> list[Row]:
@@ -111,22 +111,6 @@ def disclosed(entry: Entry, kind: str) -> list[Row]:
         ids, absent = re.findall(".{32}", rows.get("ids", "")), itertools.repeat(None)
         rows = zip(rows["points"], ids or absent, rows["rows"], rows.get("patients", absent), strict=False)
     return [dict(zip(("point", "id", "row", "patient"), each, strict=True)) for each in rows]
-
-
-def _batches(part: Part) -> Iterator[Iterator[Entry]]:
-    """Batches interleave, so their entries' numbers are grouped first, in a temporary file."""
-
-    def read(numbers: list[int]) -> Iterator[Entry]:
-        for number in numbers:
-            for (content,) in part.db.execute("SELECT entry FROM audit WHERE number = ?", [number]).fetchall():
-                yield decode(number, content)
-
-    with closing(sqlite3.connect("")) as index:
-        index.execute("CREATE TABLE entries (number, batch)")
-        batches = ((number, content.partition(b'"query":')[2][:17]) for number, content, _ in part.rows())
-        index.executemany("INSERT INTO entries VALUES (?, ?)", batches)
-        for (numbers,) in index.execute("SELECT group_concat(number) FROM entries GROUP BY batch ORDER BY min(number)"):
-            yield read(sorted(map(int, numbers.split(","))))
 
 
 def _add_up(query: Query, entries: list[Entry], patient: str | None) -> None:

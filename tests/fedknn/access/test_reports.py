@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 import psutil
 import pytest
 
-from fedknn.access import calendar, reports
+from fedknn.access import archive, calendar, reports
 from fedknn.access.audit import AuditLog
 from fedknn.access.state import State
 from tests.support import clinic
@@ -139,6 +139,21 @@ def test_a_stopped_archive_holds_up_no_writer_and_a_killed_one_loses_nothing_mor
         site.audit("archive", "--out", name)
     assert sum(1 for _ in site.log.entries()) == left
     site.audit("verify")
+
+
+def test_a_batch_stays_one_line_wherever_an_archive_ends(site, monkeypatch):
+    """An archive that stops after its first step, and one that ends at midnight, both end within this batch."""
+    batch = {"query": "f" * 16, "labels": 1}
+    site.write("2026-03-01", *[batch] * 300)
+    site.write("2026-03-02", batch)
+    before = site.audit("show", "--json").stdout
+    assert json.loads(before.splitlines()[-1])["labels"] == 301
+    with monkeypatch.context() as patched:
+        patched.setattr(archive, "_last_before", lambda *_: archive._DELETED_AT_ONCE)
+        site.audit("archive", "--out", "killed")
+    assert held(site) == 105 and site.audit("show", "--json").stdout == before
+    site.audit("archive", "--before", "2026-03-02", "--out", "rerun")
+    assert held(site) == 1 and site.audit("show", "--json").stdout == before
 
 
 def test_archiving_stops_once_its_file_is_gone(site, archiving):
