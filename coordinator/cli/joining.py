@@ -67,6 +67,7 @@ def admit(
     unset: joining.Unset = None,
     key_fingerprint: joining.KeyFingerprint = None,
     certificate: joining.Certificate = None,
+    keep_old_key: joining.KeepOldKey = None,
     dry_run: joining.DryRun = False,
     config: flags.Config = flags.DEFAULT,
 ) -> None:
@@ -83,6 +84,8 @@ def admit(
         shown = joining.identity_in(certificate, name, [role.value], file.before.tls, keys.get("key_fingerprint"))
         wanted = ("tls_name", "key_fingerprint") if role == "analyst" else ("tls_name",)
         keys = {key: shown[key] for key in wanted if key in shown} | keys
+    listed = file.before.analysts.get(file.listed_as("analysts", name) or name) if role == "analyst" else None
+    keys = joining.with_old_key(listed, keys, keep_old_key)
     print(list_member(file, role.value, name, keys | ({"address": address} if address is not None else {})))
     if dry_run:
         note("Nothing was written.")

@@ -5,6 +5,7 @@ from typing import Any
 
 from coordinator.config import AnalystPolicy, FederationConfig
 from fedknn import config
+from fedknn.access import calendar
 from fedknn.access.editing import Edit
 from fedknn.errors import InputError
 from fedknn.statistics.messages import MIN_CELL
@@ -63,4 +64,6 @@ def in_words(name: str, policy: AnalystPolicy) -> str:
         f"It is admitted until {policy.until}." if policy.until else "Unset: until, so its access never ends.",
         *([] if policy.key_fingerprint else ["Unset: key_fingerprint, so whoever holds the CA's key can pose as it."]),
     ]
+    if policy.old_key_accepted(calendar.now().date()):
+        lines.append(f"Its old key is accepted too, until {policy.old_key_until}.")
     return "\n  ".join(map(printable, [f"{name} (analyst)", *lines]))

@@ -84,7 +84,7 @@ class AccessControl(Generic[P]):
             raise Refusal("unlisted", "you are not listed in its configuration. Retry once its administrator adds you")
         _, policy = listed
         # 3. The key is the one that was agreed, whatever else the CA has signed.
-        if policy.key_fingerprint and certs.plain_fingerprint(policy.key_fingerprint) != peer.key_fingerprint:
+        if not policy.accepts_key(peer.key_fingerprint, today):
             reason = "your key is not the one on record. Retry once its administrator updates it"
             raise Refusal("key_fingerprint", reason)
         # 4. Access has not ended.

@@ -91,18 +91,18 @@ class Edit(Generic[T]):
 def rules(entries: Sequence[str], kind: type[Settings]) -> dict[str, Any]:
     """Read flags of the form KEY=VALUE. Text needs no quotes, and a list no brackets."""
     lists = {field.name for field in msgspec.structs.fields(kind) if "tuple[" in str(field.type)}
-    found: dict[str, Any] = {}
+    values: dict[str, Any] = {}
     for entry in entries:
         key, equals, written = (part.strip() for part in entry.partition("="))
         if not equals or not key:
             raise InputError(f"Write --rule KEY=VALUE, such as max_k=50, not {entry!r}.")
         try:
-            found[key] = written if key == "key_fingerprint" else tomllib.loads(f"value = {written}")["value"]
+            values[key] = written if key.endswith("key_fingerprint") else tomllib.loads(f"value = {written}")["value"]
         except ValueError:
-            found[key] = written
-        if key in lists and not isinstance(found[key], list):
-            found[key] = [each.strip(" \"'") for each in written.split(",") if each.strip()]
-    return found
+            values[key] = written
+        if key in lists and not isinstance(values[key], list):
+            values[key] = [item.strip(" \"'") for item in written.split(",") if item.strip()]
+    return values
 
 
 def _headed(container: Any) -> list[Table]:

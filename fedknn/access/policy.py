@@ -1,5 +1,6 @@
 """What one caller may ask."""
 
+import re
 from datetime import date
 from typing import Annotated, Any
 
@@ -40,14 +41,25 @@ class Policy(Settings, frozen=True, kw_only=True):
     until: date | None = None
     """The last day of access, in UTC."""
     key_fingerprint: str | None = None
+    old_key_fingerprint: str | None = None
+    """The key that the caller is replacing. It is accepted too, up to and including `old_key_until`."""
+    old_key_until: date | None = None
     tls_name: str | None = None
     """The DNS name in the caller's certificate, where another CA chose it."""
 
     def __post_init__(self) -> None:
-        if self.key_fingerprint is not None:
-            digits = plain_fingerprint(self.key_fingerprint)
-            if len(digits) != 64 or digits.strip("0123456789abcdef"):
-                raise ValueError("key_fingerprint must be the 64 hex digits that `cert show` prints")
+        _check_fingerprint("key_fingerprint", self.key_fingerprint)
+        _check_fingerprint("old_key_fingerprint", self.old_key_fingerprint)
+        if (self.old_key_fingerprint is None) != (self.old_key_until is None):
+            raise ValueError("old_key_fingerprint and old_key_until must be set together")
+
+    def old_key_accepted(self, today: date) -> bool:
+        return self.old_key_until is not None and today <= self.old_key_until
+
+    def accepts_key(self, fingerprint: str, today: date) -> bool:
+        if self.key_fingerprint is None or plain_fingerprint(self.key_fingerprint) == fingerprint:
+            return True
+        return self.old_key_accepted(today) and plain_fingerprint(self.old_key_fingerprint or "") == fingerprint
 
     @property
     def allowances(self) -> dict[str, int | None]:
@@ -56,8 +68,8 @@ class Policy(Settings, frozen=True, kw_only=True):
 
     def permissions(self, schema: Schema) -> Permissions:
         """These rules, as their caller is told them."""
-        outcomes = tuple(each.name for each in schema.outcomes if self.allows_outcome(each, schema))
-        by = tuple(each.name for each in groupings(schema) if fold(each.name) in map(fold, self.by))
+        outcomes = tuple(outcome.name for outcome in schema.outcomes if self.allows_outcome(outcome, schema))
+        by = tuple(grouping.name for grouping in groupings(schema) if fold(grouping.name) in map(fold, self.by))
         return Permissions(
             max_k=self.max_k,
             by=by,
@@ -92,3 +104,8 @@ class Policy(Settings, frozen=True, kw_only=True):
         self.check_by(question.by)
         if not self.scales and scales.chosen(question.scales, schema):
             raise Refusal("scales", "scales of your own are not allowed. Retry without them")
+
+
+def _check_fingerprint(rule: str, written: str | None) -> None:
+    if written is not None and not re.fullmatch("[0-9a-f]{64}", plain_fingerprint(written)):
+        raise ValueError(f"{rule} must be the 64 hex digits that `cert show` prints")

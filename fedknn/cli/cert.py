@@ -31,10 +31,14 @@ def commands(program: str, default: Path, tls_files: Callable[[Path], "TlsFiles"
 
         if out.exists() and enrolment.request_in(out) is None:
             raise InputError(f"{out} exists and is not a request. Choose another --out.")
-        made = enrolment.request(tls_files(config), replace_key=new_key, dns_name=dns_name)
-        files.replace(out, made.public_bytes(certificates.PEM))
+        tls = tls_files(config)
+        signing_request = enrolment.request(tls, replace_key=new_key, dns_name=dns_name)
+        files.replace(out, signing_request.public_bytes(certificates.PEM))
+        fingerprint = certificates.key_fingerprint(signing_request.public_key())
+        if new_key and tls.certificate.exists():
+            _explain_new_key(program, fingerprint)
         note(f"Send {out} to the CA's operator. It holds no secret. Tell them this by another route:")
-        print(f"key fingerprint {certificates.key_fingerprint(made.public_key())}")
+        print(f"key fingerprint {fingerprint}")
 
     @app.command(
         epilog=example(f"""
@@ -95,3 +99,16 @@ def commands(program: str, default: Path, tls_files: Callable[[Path], "TlsFiles"
             warn(*revocation.overdue(revocation.lists_in(tls.revocations)))
 
     return app
+
+
+def _explain_new_key(program: str, fingerprint: str) -> None:
+    if program == "site-agent":
+        warn("sites that share noise with this one list its key. They stop sharing once the new key is installed.")
+        note("After `cert install`, each of them, and this site, must put the new fingerprint in [privacy.shared].")
+        return
+    warn("a site or hub that lists this member's key refuses the new one. Keep this order, or queries will stop.")
+    note("1. Tell each site's steward (an analyst: each hub's operator) the new fingerprint, by another route.")
+    note("2. Each of them runs this, at a hub with `coordinator`, and reloads:")
+    note(f"   site-agent admit NAME --key-fingerprint {fingerprint} --keep-old-key 14")
+    note("3. When all have done so, and within those 14 days, run `cert install` here. Until then the old key serves.")
+    note("A member on 0.3.0 or older accepts one key only. Upgrade it first, or have it change the key at step 3.")

@@ -13,6 +13,7 @@ from fedknn.errors import InputError
 
 if TYPE_CHECKING:
     from fedknn.access.invitation import Invitation
+    from fedknn.access.policy import Policy
     from fedknn.config import Settings
     from fedknn.names import Role
     from fedknn.pki.credentials import TlsFiles
@@ -29,6 +30,9 @@ Unset = Annotated[list[str] | None, typer.Option(metavar="KEY", help="Leave this
 KeyFingerprint = Annotated[str | None, typer.Option(help="Its key's, as the member told you by another route.")]
 Certificate = Annotated[
     Path | None, typer.Option(metavar="FILE", help="Its certificate, to take the key's fingerprint from.")
+]
+KeepOldKey = Annotated[
+    int | None, typer.Option(metavar="DAYS", min=1, max=90, help="With a new key: accept the old one too for so long.")
 ]
 DryRun = Annotated[bool, typer.Option("--dry-run", help="Show the rules, and write nothing.")]
 
@@ -117,6 +121,26 @@ def identity_in(path: Path, name: str, roles: "Sequence[Role]", tls: "TlsFiles",
         found = ", ".join(sorted(names)) or "nobody"
         raise InputError(f"{path} is for {found}, not for a {' or '.join(roles)} named {name}.")
     return {"tls_name": min(names), "key_fingerprint": fingerprint}
+
+
+def with_old_key(listed: "Policy | None", rules: dict[str, Any], days: int | None) -> dict[str, Any]:
+    """`rules`, and what becomes of the key that they replace. It ends at once unless it is kept for `days`."""
+    from fedknn.pki.certificates import plain_fingerprint
+
+    new_key = rules.get("key_fingerprint")
+    if days is None:
+        if listed is not None and listed.old_key_fingerprint and "key_fingerprint" in rules:
+            return {"old_key_fingerprint": None, "old_key_until": None} | rules
+        return rules
+    if new_key is None:
+        raise InputError("--keep-old-key goes with the new key. Give --key-fingerprint or --certificate.")
+    old_key = listed.key_fingerprint if listed else None
+    if listed is not None and plain_fingerprint(old_key or "") == new_key:  # the command is being repeated
+        old_key = listed.old_key_fingerprint
+    if old_key is None:
+        raise InputError("No other key is on record for this member. Leave out --keep-old-key.")
+    last_day = datetime.now(UTC).date() + timedelta(days=days)
+    return rules | {"old_key_fingerprint": old_key, "old_key_until": last_day}
 
 
 def require_key(name: str, rules: dict[str, Any]) -> None:

@@ -19,6 +19,7 @@ Name = Annotated[str, typer.Argument(help="The client's or hub's name, as in its
 
 _CAPS = {"max_k": 100, "queries_per_day": 500, "distances_per_day": 10_000, "labels_per_day": 5000, "filters": False}
 _VOTES_WITHOUT_A_BUDGET = 5
+_NEVER_PROPOSED = ("tls_name", "old_key_fingerprint", "old_key_until")  # these would admit someone else
 
 
 @app.command(epilog=example("site-agent join north.invitation --ca-fingerprint 3fa1..."))
@@ -44,6 +45,7 @@ def join(
     epilog=example("""
     site-agent admit alpha
     site-agent admit ada --certificate ada.pem --rule access=neighbors
+    site-agent admit alpha --key-fingerprint 5d1c... --keep-old-key 14
     site-agent admit alpha --rule max_k=20 --rule until=2027-06-30 --rule deny_analysts=bob
     """)
 )
@@ -53,6 +55,7 @@ def admit(
     unset: joining.Unset = None,
     key_fingerprint: joining.KeyFingerprint = None,
     certificate: joining.Certificate = None,
+    keep_old_key: joining.KeepOldKey = None,
     dial: Annotated[str | None, typer.Option(metavar="HOST:PORT", help="Also dial out to this hub, there.")] = None,
     dry_run: joining.DryRun = False,
     config: Config = DEFAULT,
@@ -72,6 +75,7 @@ def admit(
     if (listed := edit.listed_as("clients", name)) is None:
         rules = _for_newcomer(name, site, _proposed(config, name), rules, dials=dial is not None)
     name = listed or name
+    rules = joining.with_old_key(site.clients.get(name), rules, keep_old_key)
     edit.set(["clients", name], rules)
     if dial is not None:
         edit.set(["hubs", edit.listed_as("hubs", name) or name], {"address": dial, **_only(rules, "tls_name")})
@@ -111,8 +115,8 @@ def _proposed(config: Path, name: str) -> dict[str, Any]:
 
     kept = config.with_name(KEPT_AS)
     proposals = Invitation.load(kept).clients if kept.exists() else {}
-    found = next((rules for each, rules in proposals.items() if each.lower() == name.lower()), {})
-    return {key: value for key, value in found.items() if key != "tls_name"}  # that would admit someone else
+    proposal = next((rules for client, rules in proposals.items() if client.lower() == name.lower()), {})
+    return {key: value for key, value in proposal.items() if key not in _NEVER_PROPOSED}
 
 
 def _for_newcomer(
