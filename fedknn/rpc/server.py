@@ -4,7 +4,7 @@ import asyncio
 import json
 import logging
 import signal
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
@@ -24,8 +24,8 @@ from fedknn.rpc.calls import CallRunner, Context
 
 log = logging.getLogger("fedknn")
 
-Reload = Callable[[], dict[str, int] | None]
-"""It may return figures for the log."""
+ReloadTable = Callable[[], Awaitable[dict[str, int]]]
+"""The part of a site's reload that may take any time. It returns figures for the log."""
 
 DRAIN_SECONDS = 30
 _OPTIONS = [
@@ -57,9 +57,15 @@ class Server:
             except RuntimeError:
                 raise InputError(f"Cannot listen on {address}. Is the port in use?") from None
 
-    async def serve(self, reload: Reload, **fields: object) -> None:
-        """Serve until SIGTERM or Ctrl-C, calling `reload` in a thread after each SIGHUP. Then call `drain`."""
-        stop, reloading = asyncio.Event(), asyncio.Event()
+    async def serve(
+        self, reload: Callable[[], None], reload_table: ReloadTable | None = None, **fields: object
+    ) -> None:
+        """Serve until SIGTERM or Ctrl-C. Then call `drain`.
+
+        Each SIGHUP cancels a `reload_table` that is under way, calls `reload` in a thread, and starts `reload_table`.
+        """
+        stop = asyncio.Event()
+        reloading = asyncio.Event()
         loop = asyncio.get_running_loop()
         loop.add_signal_handler(signal.SIGHUP, reloading.set)
         hangup.release()
@@ -73,8 +79,8 @@ class Server:
             log.warning("%s", warning)
         log.info("Serving", extra={"fields": fields})
         systemd.notify("READY=1")
-        routines = (self._reload_on(reloading, reload), self._watch_expiry(), self._keep_the_day())
-        chores = [asyncio.create_task(each) for each in routines]
+        routines = (self._reload_on(reloading, reload, reload_table), self._watch_expiry(), self._keep_the_day())
+        chores = [asyncio.create_task(routine) for routine in routines]
         await stop.wait()
         for chore in chores:
             chore.cancel()
@@ -86,19 +92,46 @@ class Server:
         self._health.closing.set()
         await self._server.stop(DRAIN_SECONDS)
 
-    async def _reload_on(self, asked: asyncio.Event, reload: Reload) -> None:
-        while True:
-            await asked.wait()
-            asked.clear()
-            try:
-                fields = await asyncio.to_thread(reload)
-            except Exception as error:
-                cause = error if isinstance(error, FedknnError) else f"Unexpected {type(error).__name__}."
-                log.error("Reload failed, so what was loaded before keeps serving. %s", cause)
-                self._control.metrics.reloaded("failed")
-            else:
-                log.info("Reloaded", extra={"fields": fields or {}})
-                self._control.metrics.reloaded("ok")
+    async def _reload_on(
+        self, asked: asyncio.Event, reload: Callable[[], None], reload_table: ReloadTable | None
+    ) -> None:
+        reading: asyncio.Task[None] | None = None
+        try:
+            while True:
+                await asked.wait()
+                asked.clear()
+                if reading is not None and reading.cancel():
+                    log.warning("A newer reload replaces one that was still reading the table")
+                    self._control.metrics.reloaded("replaced")
+                try:
+                    await asyncio.to_thread(reload)
+                except Exception as error:
+                    self._log_failed_reload(error)
+                    continue
+                if reload_table is None:
+                    self._log_reload({})
+                else:
+                    reading = asyncio.create_task(self._finish_reload(reload_table))
+        finally:
+            if reading is not None and reading.cancel():
+                log.warning("Giving up a reload that was still reading the table")
+
+    async def _finish_reload(self, reload_table: ReloadTable) -> None:
+        try:
+            figures = await reload_table()
+        except Exception as error:
+            self._log_failed_reload(error)
+        else:
+            self._log_reload(figures)
+
+    def _log_reload(self, figures: dict[str, int]) -> None:
+        log.info("Reloaded", extra={"fields": figures})
+        self._control.metrics.reloaded("ok")
+
+    def _log_failed_reload(self, error: Exception) -> None:
+        cause = error if isinstance(error, FedknnError) else f"Unexpected {type(error).__name__}."
+        log.error("Reload failed, so what was loaded before keeps serving. %s", cause)
+        self._control.metrics.reloaded("failed")
 
     async def _watch_expiry(self) -> None:
         while True:

@@ -1,5 +1,7 @@
 """The administrator's commands: `serve`, `check`, `init` and `health`."""
 
+import atexit
+import os
 from typing import Annotated, Any
 
 import typer
@@ -47,7 +49,12 @@ def serve(
     from site_agent.server.agent import Agent
 
     log_as_json()
-    asyncio.run(Agent(config, {"path": data, "table": table, "ray": ray, **reading}, listen, metrics).run())
+    agent = Agent(config, {"path": data, "table": table, "ray": ray, **reading}, listen, metrics)
+    asyncio.run(agent.run())
+    if agent.loads.running:
+        # Python's own exit would wait for that thread's helpers, or abort as it tears down a library that is in use.
+        atexit._run_exitfuncs()
+        os._exit(0)
 
 
 @app.command(epilog=example("site-agent check --data patients.parquet"))
@@ -115,8 +122,11 @@ def confirm_rows(
 
 @app.command()
 def health(listen: flags.Listen = None, config: Config = DEFAULT) -> None:
-    """Exit with 0 if this site's agent is serving. For a container's health check."""
+    """Exit with 0 if this site's agent is serving, and warn if its rules or its table are out of date."""
+    from site_agent.server import standing
     from site_agent.server.health import check_serving
 
-    check_serving(read_settings(config), listen)
+    settings = read_settings(config)
+    check_serving(settings, listen)
     print("serving")
+    warn(*standing.warnings(settings))

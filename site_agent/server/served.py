@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from fedknn.access import calendar
+from fedknn.access.state import State
 from fedknn.errors import InputError
 from fedknn.schema import Schema
 from fedknn.tables.opening import open_parquet, open_table, parquet_files
@@ -29,13 +30,20 @@ class Served:
     """New with each load, whether or not the rows have changed."""
 
 
+def prepare(rows: ServedRows, config: SiteConfig, state: State) -> Served:
+    """Make loaded rows ready to serve, at the start and at each reload."""
+    votes = PrivateVotes(rows, config.privacy, state) if config.privacy else None
+    return Served(rows, votes)
+
+
 def load_rows(config: SiteConfig) -> ServedRows:
     rows: ServedRows
     if config.data.ray is None:
         dataset, source = loading.load_dataset(config)
         rows = MemoryRows(dataset)
     else:
-        rows, source = _load_on_ray(config, config.data.ray), str(config.data.path)
+        rows = _load_on_ray(config, config.data.ray)
+        source = str(config.data.path)
     rows.origin = {"source": source, "loaded": calendar.now().isoformat(timespec="milliseconds")}
     return rows
 
@@ -45,7 +53,8 @@ def _load_on_ray(config: SiteConfig, address: str) -> ServedRows:
         raise InputError(NO_PRIVACY_ON_RAY)
     if config.data.has_query:
         raise InputError("Ray cannot run a query. Save the query's rows as a Parquet folder, or drop --ray.")
-    schema, folder = Schema.load(config.schema), Path(config.data.path or "").absolute()
+    schema = Schema.load(config.schema)
+    folder = Path(config.data.path or "").absolute()
     files, unserved = _survey(folder, schema, config)
 
     from site_agent.cluster.connection import connect
@@ -79,6 +88,7 @@ def retire(rows: ServedRows) -> None:
         time.sleep(pause)
         while held() is not None:
             gc.collect()
-            time.sleep(pause := min(2 * pause, 60))
+            pause = min(2 * pause, 60)
+            time.sleep(pause)
 
     threading.Thread(target=collect, daemon=True).start()

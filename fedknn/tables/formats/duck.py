@@ -18,6 +18,7 @@ from fedknn.tables.errors import QueryError
 from fedknn.tables.formats import folders
 from fedknn.tables.formats.column_types import typed
 from fedknn.tables.formats.query import Query
+from fedknn.tables.interrupts import stopped_by
 from fedknn.tables.notices import Notices
 from fedknn.text import fold, printable, suggestion
 
@@ -42,7 +43,7 @@ def open_query(folder: Path, query: Query, wanted: Sequence[str], open_text: Cal
     """`open_text` reads a CSV file, so that it means the same as it would alone."""
     duckdb = import_extra("duckdb", "sql", "A query over a folder")
     tables, notices = _tables(folder), Notices()
-    with duckdb.connect(config=_SETTINGS) as db:
+    with duckdb.connect(config=_SETTINGS) as db, stopped_by(db.interrupt):
         try:
             _confine(db, [path for paths in tables.values() for path in paths])
             if [each.type for each in db.extract_statements(query.sql)] != [duckdb.StatementType.SELECT]:

@@ -14,6 +14,7 @@ from fedknn.tables.arrays import mixed
 from fedknn.tables.base import HeldSource, Source, wanted_positions
 from fedknn.tables.errors import QueryError, setting
 from fedknn.tables.formats.query import Query
+from fedknn.tables.interrupts import stopped_by
 from fedknn.tables.options import TableOptions
 from fedknn.text import printable
 
@@ -90,7 +91,7 @@ def open_postgres(url: str, options: TableOptions, wanted: Sequence[str]) -> Sou
             "Check the URL, and the password in ~/.pgpass or PGPASSWORD."
         ) from None
     try:
-        with connection, connection.cursor() as cursor:
+        with connection, connection.cursor() as cursor, stopped_by(cursor.adbc_cancel):
             for statement in _SNAPSHOT:
                 cursor.execute(statement)
             cursor.execute("SELECT current_setting('lock_timeout')")

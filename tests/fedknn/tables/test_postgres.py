@@ -349,6 +349,20 @@ def test_an_agent_stops_without_waiting_for_the_database(clinic, server):
     site.start()
 
 
+def test_a_newer_reload_cancels_the_query_of_a_stuck_one(clinic, server):
+    site, *_ = clinic
+    url = server.url.replace("@", f":{server.password}@") + "?options=-clock_timeout%3D600s"
+    waiting = "SELECT pid FROM pg_locks WHERE NOT granted"
+    site.hold(url)
+    with locked(server, "visits"):
+        site.signal(signal.SIGHUP)
+        first = eventually(lambda: server.execute(waiting))
+        site.signal(signal.SIGHUP)
+        eventually(lambda: (pids := server.execute(waiting)) and first not in pids.split())
+        before = len(site.log())
+    eventually(lambda: '"Reload' in site.log()[before:])
+
+
 def test_the_last_row_of_each_patient_by_a_timestamp(postgres, tmp_path, monkeypatch):  # noqa: F811
     monkeypatch.setenv("PGPASSWORD", postgres.password)
     visits = "(1, timestamptz '2021-01-01 09:00Z', 5, 'a'), (1, '2021-01-01 10:00+02', 6, 'a'), (2, NULL, 7, 'a')"
