@@ -2,6 +2,7 @@
 
 import errno
 import functools
+import hashlib
 import os
 import re
 import shutil
@@ -9,7 +10,7 @@ import sqlite3
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,6 +26,7 @@ from fedknn.access.invitation import KEPT_AS
 from fedknn.access.state import State, fact, set_fact
 from fedknn.config import Settings
 from fedknn.errors import FedknnError, InputError
+from fedknn.pki import revoked
 from fedknn.pki.enrolment import next_key
 
 RESTORED = "restored from"
@@ -33,7 +35,20 @@ RESTORED = "restored from"
 _FORMAT = 1
 _MANIFEST = "backup.json"
 _ARCHIVES = "archive-{}.sqlite"
-_USUAL = ("schema.toml", "ca.pem", "certificate.pem", "private.key", "next-private.key", "revoked.pem", "state.sqlite")
+_USUAL = (
+    "schema.toml",
+    "ca.pem",
+    "certificate.pem",
+    "private.key",
+    "next-private.key",
+    "revoked.pem",
+    revoked.FILE_NAME,
+    "state.sqlite",
+)
+_KEYS = ("next-private.key", "private.key")
+_STATE_FILES = ("state.sqlite", "state.sqlite-wal", "state.sqlite-shm", "state.sqlite-journal")
+_UNFINISHED = "unfinished-restore.toml"
+"""The configuration's name while a restore is under way. It marks the folder as one that a rerun may clear."""
 _DAMAGE = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, ValueError, RuntimeError, msgspec.DecodeError)
 
 
@@ -52,23 +67,24 @@ class Kind:
     def paths(self, loaded: Any) -> dict[str, tuple[tuple[str, ...], Path]]:
         """By its name in a backup, each file's key in the configuration, and where it is."""
         tls = loaded.tls
-        found = {
+        places = {
             "schema.toml": (("schema",), loaded.schema),
             "ca.pem": (("tls", "ca"), tls.ca),
             "certificate.pem": (("tls", "certificate"), tls.certificate),
             "private.key": (("tls", "key"), tls.key),
             "next-private.key": ((), next_key(tls)),
             "revoked.pem": (("tls", "revoked") if tls.revoked else (), tls.revocations),
+            revoked.FILE_NAME: ((), tls.ever_revoked),
         }
         if (keeper := functools.reduce(getattr, self.state_table, loaded)) is not None:
-            found["state.sqlite"] = ((*self.state_table, "state"), keeper.state)
-            found[self.secret_name] = ((*self.state_table, "secret"), keeper.secret)
-        return found
+            places["state.sqlite"] = ((*self.state_table, "state"), keeper.state)
+            places[self.secret_name] = ((*self.state_table, "secret"), keeper.secret)
+        return places
 
     def has_state(self, paths: Mapping[str, Path]) -> bool:
         """A site must have one. A hub makes its own when it first starts."""
-        own = [paths[name] for name in ("state.sqlite", self.secret_name) if name in paths]
-        return not self.state_table or any(path.exists() for path in own)
+        state_paths = [paths[name] for name in ("state.sqlite", self.secret_name) if name in paths]
+        return not self.state_table or any(path.exists() for path in state_paths)
 
 
 class Manifest(msgspec.Struct, frozen=True):
@@ -83,12 +99,15 @@ class Manifest(msgspec.Struct, frozen=True):
 def write(kind: Kind, config_path: Path, out: Path) -> tuple[Manifest, list[Path]]:
     """`out` appears only once it is whole. Also returns the log's archives that were no longer there to be taken."""
     files.check_absent([out])
-    edit, sources = Edit(config_path, kind.settings), {KEPT_AS: config_path.with_name(KEPT_AS)}
+    edit = Edit(config_path, kind.settings)
+    sources = {KEPT_AS: config_path.with_name(KEPT_AS)}
     for name, (keys, path) in kind.paths(edit.before).items():
         sources[name] = path
         if keys and path != config_path.absolute().with_name(name):  # a backup is one flat folder
             edit.set(keys[:-1], {keys[-1]: name})
-    time, absent, damage = calendar.now().isoformat(timespec="seconds"), [], None
+    time = calendar.now().isoformat(timespec="seconds")
+    absent = []
+    damage = None
     with files.appearing(out) as file, ExitStack() as stack:
         snapshot = None
         if kind.has_state(sources):
@@ -97,7 +116,8 @@ def write(kind: Kind, config_path: Path, out: Path) -> tuple[Manifest, list[Path
             stack.callback(state.close)
             snapshot, archives = stack.enter_context(_snapshot(state, out.parent))
             sources |= archives
-            absent, damage = [path for path in archives.values() if not path.exists()], _damage(kind, state)
+            absent = [path for path in archives.values() if not path.exists()]
+            damage = _damage(kind, state)
         for needed in ("schema.toml", "private.key"):
             if not sources[needed].exists():
                 raise InputError(f"{sources[needed]} is missing, so a backup could not bring this member back.")
@@ -116,26 +136,70 @@ def write(kind: Kind, config_path: Path, out: Path) -> tuple[Manifest, list[Path
 
 
 def restore(kind: Kind, backup: Path, folder: Path) -> tuple[Manifest, str | None]:
-    """Check everything in a draft first. Also returns the head of the log, if there is one that verifies."""
+    """Also returns the head of the log, if there is one that verifies.
+
+    Every file goes straight to its place, so a kill leaves no stray copy. The keys come once all else has been checked.
+    One rename then gives the configuration its name, and nothing can start before that.
+    """
     with _opened(backup) as archive:
         manifest = _manifest(kind, archive, backup)
-        # SQLite would replay a log that an earlier state has left behind.
-        files.check_absent(folder / name for name in [*manifest.files, "state.sqlite-wal", "state.sqlite-journal"])
-        with _draft_in(folder) as draft:
-            for name in manifest.files:
-                files.create(draft / name, b"", secret=True)
-                with archive.open(name) as source, (draft / name).open("wb") as file:
-                    shutil.copyfileobj(source, file)
-                    file.flush()
-                    os.fsync(file.fileno())
+        names = [name for name in manifest.files if name != kind.config_name]
+        keys = [name for name in names if name in _KEYS]
+        with _held(folder):
+            files.check_absent([folder / kind.config_name])
+            if (folder / _UNFINISHED).exists():
+                _check_left_by_restore(archive, folder, names)
+            else:  # SQLite would replay a log that an earlier state has left behind, so that must be absent too
+                files.check_absent(folder / name for name in [*names, *_STATE_FILES])
+            _clear(folder, names)
             try:
-                head = _revive(kind, draft, folder, manifest)
-            except FedknnError as error:
-                raise InputError(f"{backup} does not hold a whole member, so nothing was restored. {error}") from None
-            files.check_absent(folder / name for name in manifest.files)
-            for name in sorted(manifest.files, key=kind.config_name.__eq__):  # nothing starts without the last
-                (draft / name).replace(folder / name)
+                _unpack(archive, kind.config_name, folder / _UNFINISHED)
+                for name in names:
+                    if name not in keys:
+                        _unpack(archive, name, folder / name)
+                try:
+                    head = _revive(kind, folder.absolute(), manifest)
+                except FedknnError as error:
+                    raise InputError(
+                        f"{backup} does not hold a whole member, so nothing was restored. {error}"
+                    ) from None
+                for name in keys:
+                    _unpack(archive, name, folder / name)
+            except BaseException:
+                _clear(folder, names)
+                raise
+            (folder / _UNFINISHED).replace(folder / kind.config_name)
     return manifest, head
+
+
+def _unpack(archive: zipfile.ZipFile, name: str, path: Path) -> None:
+    with archive.open(name) as member, files.appearing(path) as file:
+        shutil.copyfileobj(member, file)
+
+
+def _check_left_by_restore(archive: zipfile.ZipFile, folder: Path, names: Sequence[str]) -> None:
+    """A rerun deletes only files that it can put back. The state differs, since the restore is noted in it."""
+    for name in names:
+        if name != "state.sqlite" and (folder / name).exists():
+            with archive.open(name) as member, (folder / name).open("rb") as file:
+                is_same = _digest(member) == _digest(file)
+            if not is_same:
+                raise InputError(
+                    f"{folder} holds an unfinished restore, but its {name} is not this backup's and is never "
+                    "overwritten. Restore the same backup as before, or delete the folder."
+                )
+
+
+def _digest(file: Any) -> bytes:
+    return hashlib.file_digest(file, "sha256").digest()
+
+
+def _clear(folder: Path, names: Sequence[str]) -> None:
+    """Delete what a restore has written. The mark goes last, in case this is killed too."""
+    for name in [*names, *_STATE_FILES, _UNFINISHED]:
+        for half_written in folder.glob(f"{name}.unfinished-*"):  # see `files.appearing`
+            half_written.unlink()
+        (folder / name).unlink(missing_ok=True)
 
 
 @contextmanager
@@ -215,37 +279,39 @@ def _manifest(kind: Kind, archive: zipfile.ZipFile, backup: Path) -> Manifest:
 
 
 @contextmanager
-def _draft_in(folder: Path) -> Iterator[Path]:
-    """A temporary folder inside `folder`, which may be a mount point. On failure, folders that it made are removed."""
-    made = [each for each in (folder, *folder.parents) if not each.exists()]
+def _held(folder: Path) -> Iterator[None]:
+    """Make `folder` if need be, and keep other restores out of it. On failure, the folders made here are removed."""
+    new_folders = [path for path in (folder, *folder.parents) if not path.exists()]
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
     try:
-        with tempfile.TemporaryDirectory(prefix="unfinished-restore-", dir=folder) as draft:
-            yield Path(draft).absolute()
+        with files.locked(folder, seconds=0):
+            yield
+    except BlockingIOError:
+        raise InputError(f"Another restore is writing to {folder}. Wait until it ends.") from None
     except BaseException:
-        for each in made:
+        for path in new_folders:
             with suppress(OSError):
-                each.rmdir()
+                path.rmdir()
         raise
 
 
-def _revive(kind: Kind, draft: Path, folder: Path, manifest: Manifest) -> str | None:
+def _revive(kind: Kind, folder: Path, manifest: Manifest) -> str | None:
     """Check the unpacked member, and note the restore in its state."""
-    paths = kind.paths(config.load(draft / kind.config_name, kind.settings))
+    paths = kind.paths(config.load(folder / _UNFINISHED, kind.settings))
     for name, (_, path) in paths.items():
-        if path != draft / name or (name in ("schema.toml", "private.key") and not path.exists()):
+        if path != folder / name or (name in ("schema.toml", "private.key") and name not in manifest.files):
             raise InputError(f"It lacks {name}.")
     if not kind.has_state({name: path for name, (_, path) in paths.items()}):
         return None
     time = manifest.time
-    with closing(State(draft / "state.sqlite", draft / kind.secret_name)) as state:
+    with closing(State(folder / "state.sqlite", folder / kind.secret_name)) as state:
         with state.reader() as db:
             taken = [last for (last,) in db.execute("SELECT last FROM archives")]
-        taken = [last for last in taken if (draft / _ARCHIVES.format(last)).exists()]
-        log = AuditLog(state, [draft / _ARCHIVES.format(last) for last in taken])
+        taken = [last for last in taken if (folder / _ARCHIVES.format(last)).exists()]
+        log = AuditLog(state, [folder / _ARCHIVES.format(last) for last in taken])
         head = None if manifest.damage else _verify(kind, log)
         with state.transaction() as db:
-            moves = [(str(folder.absolute() / _ARCHIVES.format(last)), last) for last in taken]
+            moves = [(str(folder / _ARCHIVES.format(last)), last) for last in taken]
             db.executemany("UPDATE archives SET path = ? WHERE last = ?", moves)
             set_fact(db, RESTORED, min(time, fact(db, RESTORED, time)))
             log.append(db, by_steward("restored", flags=[f"restored from a backup of {time}"]))

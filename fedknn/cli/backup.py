@@ -40,7 +40,8 @@ def commands(program: str, default: Path, kind: Callable[[], "Kind"], afterwards
         from fedknn.access import backup, storage
 
         manifest, head = backup.restore(kind(), file, to)
-        note(f"Restored {to} as it was at {manifest.time}. Repeat any later change of rules or revocation.")
+        note(f"Restored {to} as it was at {manifest.time}. Repeat any later change of rules.")
+        note("Later revocations are lost too. Before you start it, run `cert install` on each CA's current lists.")
         if "state.sqlite" in manifest.files:
             note(f"What was logged and charged since then is lost. {afterwards}".rstrip())
             warn(storage.network_warning(to / "state.sqlite"))

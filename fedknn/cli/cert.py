@@ -1,4 +1,4 @@
-"""`cert request`, `install`, `trust` and `show`, for any member."""
+"""`cert request`, `install`, `trust`, `reinstate` and `show`, for any member."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -8,6 +8,7 @@ import typer
 
 from fedknn.cli import example, group, note, warn
 from fedknn.cli.flags import Config
+from fedknn.errors import InputError
 from fedknn.text import columns, printable
 
 if TYPE_CHECKING:
@@ -26,7 +27,6 @@ def commands(program: str, default: Path, tls_files: Callable[[Path], "TlsFiles"
     ) -> None:
         """Write a request for the CA, making a private key first if there is none."""
         from fedknn import files
-        from fedknn.errors import InputError
         from fedknn.pki import certificates, enrolment
 
         if out.exists() and enrolment.request_in(out) is None:
@@ -65,7 +65,10 @@ def commands(program: str, default: Path, tls_files: Callable[[Path], "TlsFiles"
             print(printable(f"Installed the certificate for {names}, valid until {leaf.not_valid_after_utc:%Y-%m-%d}."))
         if lists:
             installed = enrolment.install_revocations(tls, *lists)
-            print(f"Installed. Certificates revoked: {len(revocation.revoked_in(installed))}.")
+            revoked = enrolment.all_revoked(tls)
+            print(f"Installed. Certificates revoked: {len(revoked)}.")
+            if unlisted := revoked - revocation.revoked_in(installed):
+                note(f"The lists no longer name {len(unlisted)} of them, which stay revoked until `cert reinstate`.")
             warn(*revocation.overdue(installed))
 
     @app.command(epilog=example(f"{program} cert trust north-root.cer --ca-fingerprint 3fa1..."))
@@ -79,6 +82,26 @@ def commands(program: str, default: Path, tls_files: Callable[[Path], "TlsFiles"
 
         authority = enrolment.install_authority(tls_files(config), file, ca_fingerprint)
         print(printable(f"Now trusting {authority.subject.rfc4514_string()}."))
+
+    @app.command(epilog=example(f"{program} cert reinstate ada.pem\n{program} cert reinstate --serial 5f3a..."))
+    def reinstate(
+        file: Annotated[Path | None, typer.Argument(help="The certificate.")] = None,
+        serial: Annotated[
+            str | None, typer.Option(metavar="HEX", help="Its serial number, in place of a file.")
+        ] = None,
+        config: Config = default,
+    ) -> None:
+        """Trust a revoked certificate again, after its CA has taken it off the list."""
+        from fedknn.pki import certificates, enrolment
+
+        if file is not None and serial is None:
+            issuer, number = certificates.serial(certificates.read_certificates(file)[0])
+            enrolment.reinstate(tls_files(config), number, issuer)
+        elif file is None and serial is not None:
+            enrolment.reinstate(tls_files(config), _serial_number(serial))
+        else:
+            raise InputError("Give either the certificate's file, or --serial.")
+        print("Reinstated. A list that names the certificate will revoke it again.")
 
     @app.command()
     def show(config: Config = default) -> None:
@@ -99,6 +122,13 @@ def commands(program: str, default: Path, tls_files: Callable[[Path], "TlsFiles"
             warn(*revocation.overdue(revocation.lists_in(tls.revocations)))
 
     return app
+
+
+def _serial_number(written: str) -> int:
+    try:
+        return int(written.replace(":", "").replace(" ", ""), 16)
+    except ValueError:
+        raise InputError(f"{written!r} is not a serial number in hex.") from None
 
 
 def _explain_new_key(program: str, fingerprint: str) -> None:

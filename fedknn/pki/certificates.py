@@ -118,7 +118,9 @@ def plain_fingerprint(written: str) -> str:
     return re.sub(r"[\s:]", "", written.lower().strip().removeprefix("sha256"))
 
 
-def extension(holder: x509.Certificate | x509.CertificateRevocationList, kind: type[E]) -> E | None:
+def extension(
+    holder: x509.Certificate | x509.CertificateRevocationList | x509.RevokedCertificate, kind: type[E]
+) -> E | None:
     """The extension of that kind, or None if there is none."""
     return next((each.value for each in holder.extensions if isinstance(each.value, kind)), None)
 

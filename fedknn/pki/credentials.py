@@ -10,9 +10,9 @@ from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
 from fedknn.config import Settings
-from fedknn.errors import InputError
+from fedknn.errors import FedknnError, InputError
 from fedknn.pki import certificates as certs
-from fedknn.pki import revocation
+from fedknn.pki import revocation, revoked
 
 log = logging.getLogger("fedknn")
 
@@ -29,6 +29,11 @@ class TlsFiles(Settings, frozen=True):
     @property
     def revocations(self) -> Path:
         return self.revoked or self.ca.with_name("revoked.pem")
+
+    @property
+    def ever_revoked(self) -> Path:
+        """Beside the certificate, since `ca` and `revoked` may be in a folder that the whole machine shares."""
+        return self.certificate.with_name(revoked.FILE_NAME)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +72,10 @@ class Credentials:
         self._identity = Identity.load(files)
         self._revoked: certs.Revoked = frozenset()
         self._lists: list[revocation.RevocationList] = []
-        self._revoked = self._read_revoked()
+        self._unrecorded: certs.Revoked = frozenset()
+        """What is revoked but could not be written to the record."""
+        self._read_lists()
+        self._update_revoked(revoked.read(files.ever_revoked))
 
     def current(self) -> tuple[Identity, certs.Revoked]:
         with self._lock:
@@ -79,9 +87,10 @@ class Credentials:
                 except InputError as error:
                     log.warning("Keeping the previous certificate. %s", error)
                 try:
-                    self._revoked = self._read_revoked()
+                    self._read_lists()
                 except InputError as error:
                     log.warning("Keeping the previous revocation list. %s", error)
+                self._update_revoked(self._read_record())
             return self._identity, self._revoked
 
     def use(self, files: TlsFiles) -> None:
@@ -99,7 +108,7 @@ class Credentials:
         """What this member must soon renew or replace."""
         expiry = certs.expiry_warning(whose, self.current()[0].expires)
         authorities = self._identity.roots + self._identity.chain[1:]
-        strange = {each.issuer.rfc4514_string() for each in self._lists if not revocation.signer(each, authorities)}
+        strange = {crl.issuer.rfc4514_string() for crl in self._lists if not revocation.signer(crl, authorities)}
         unknown = [
             f"{self.files.revocations} holds a list from {name}, whose certificate is not here. It still revokes. To "
             "install that CA's newer lists, add it with `cert trust`."
@@ -107,25 +116,34 @@ class Credentials:
         ]
         return ([expiry] if expiry else []) + unknown + revocation.overdue(self._lists)
 
-    def _read_revoked(self) -> certs.Revoked:
+    def _read_lists(self) -> None:
         if self.files.revoked is None and not self.files.revocations.exists():
-            return self._revoked
-        authorities = self._identity.roots + self._identity.chain[1:]
-        lists = revocation.read(self.files.revocations)
-        # The file may have been copied over by hand. What was revoked stays so, unless its own CA has said otherwise.
-        kept = [old for old in self._lists if old not in lists and not revocation.outdated(old, lists, authorities)]
-        if kept:
-            log.warning(
-                "%s lacks a list that was installed, which stays in force only until a restart. Install it again with "
-                "`cert install`.",
-                self.files.revocations,
-            )
-        self._lists = kept + lists
-        return revocation.revoked_in(self._lists)
+            self._lists = []
+        else:
+            self._lists = revocation.read(self.files.revocations)
+
+    def _read_record(self) -> certs.Revoked | None:
+        """None if the record is gone or damaged, which must reinstate nobody."""
+        try:
+            return revoked.read(self.files.ever_revoked) if self.files.ever_revoked.exists() else None
+        except InputError:
+            return None
+
+    def _update_revoked(self, recorded: certs.Revoked | None) -> None:
+        """Put the lists in force, and record what they add, since they may have been copied here by hand."""
+        earlier = self._revoked if recorded is None else recorded
+        self._revoked = earlier | self._unrecorded | revocation.revoked_in(self._lists)
+        self._unrecorded = self._revoked - (recorded or frozenset())
+        try:
+            revoked.add(self.files.ever_revoked, self._unrecorded)
+            self._unrecorded = frozenset()
+        except FedknnError as error:
+            log.warning("Revocations are in force, but not recorded. Run `cert install` on the lists. %s", error)
 
     def _stamp(self) -> list[tuple[int, ...]]:
         stamps: list[tuple[int, ...]] = []
-        for path in (self.files.ca, self.files.certificate, self.files.key, self.files.revocations):
+        files = self.files
+        for path in (files.ca, files.certificate, files.key, files.revocations, files.ever_revoked):
             try:
                 stat = path.stat()
                 stamps.append((stat.st_ino, stat.st_size, stat.st_ctime_ns))

@@ -12,7 +12,7 @@ from cryptography.hazmat.primitives.asymmetric.types import CertificatePublicKey
 from fedknn import files
 from fedknn.errors import InputError
 from fedknn.pki import certificates as certs
-from fedknn.pki import revocation
+from fedknn.pki import revocation, revoked
 from fedknn.pki.authority import common_name, new_key
 from fedknn.pki.credentials import TlsFiles
 
@@ -90,14 +90,42 @@ def install_authority(tls: TlsFiles, source: Path, fingerprint: str) -> x509.Cer
 
 
 def install_revocations(tls: TlsFiles, *sources: Path) -> list[revocation.RevocationList]:
-    """Add the lists in `sources` to those installed, and return all."""
+    """Record what the lists in `sources` revoke, put them among the installed lists, and return those."""
     authorities = certs.read_certificates(tls.ca) + certs.read_certificates(tls.certificate)[1:]
-    lists = revocation.read(tls.revocations) if tls.revocations.exists() else []
+    lists = installed_lists(tls)
+    serials = revocation.revoked_in(lists)
     for source in sources:
-        for each in revocation.read(source):
-            lists = revocation.merge(lists, each, authorities, source)
-    files.replace(tls.revocations, b"".join(each.public_bytes(certs.PEM) for each in lists))
+        for crl in revocation.read(source):
+            lists = revocation.merge(lists, crl, authorities, source)
+            serials |= revocation.revoked_in([crl])
+    revoked.add(tls.ever_revoked, serials)  # first, so that a kill between the two writes loses nothing
+    files.replace(tls.revocations, b"".join(crl.public_bytes(certs.PEM) for crl in lists))
     return lists
+
+
+def installed_lists(tls: TlsFiles) -> list[revocation.RevocationList]:
+    return revocation.read(tls.revocations) if tls.revocations.exists() else []
+
+
+def all_revoked(tls: TlsFiles) -> certs.Revoked:
+    return revoked.read(tls.ever_revoked) | revocation.revoked_in(installed_lists(tls))
+
+
+def reinstate(tls: TlsFiles, serial_number: int, issuer: str | None = None) -> None:
+    """Trust a certificate again, once its CA's installed lists no longer name it. `issuer` is a `plain_name`."""
+    matches = [
+        (name, number) for name, number in all_revoked(tls) if number == serial_number and issuer in (None, name)
+    ]
+    if not matches:
+        raise InputError(f"The certificate with the serial number {serial_number:x} is not revoked here.")
+    if len(matches) > 1:
+        raise InputError("Several CAs have revoked a certificate with that serial number. Give the certificate's file.")
+    if matches[0] in revocation.revoked_in(installed_lists(tls)):
+        raise InputError(
+            f"{tls.revocations} still names that certificate. First install a complete list from its CA that does "
+            "not, or have the member get a new certificate."
+        )
+    revoked.remove(tls.ever_revoked, matches[0])
 
 
 def _trusted(tls: TlsFiles) -> list[x509.Certificate]:

@@ -1,7 +1,12 @@
-"""Revocation lists. Only a newer, complete list from the same key can take a certificate off one."""
+"""Reading a CA's revocation lists (RFC 5280, section 5).
 
-from collections.abc import Sequence
-from datetime import UTC, datetime
+A list can only add to what a member holds as revoked (see `revoked.py`), so lists need no order. They are kept only
+to tell when the next one is due, and whether the CA still names a certificate.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 from cryptography import x509
@@ -11,10 +16,14 @@ from fedknn.pki.certificates import Revoked, extension, key_fingerprint, plain_n
 
 RevocationList = x509.CertificateRevocationList
 
+_CLOCK_SKEW = timedelta(hours=1)
+_HOLD_ENDED = x509.CRLReason(x509.ReasonFlags.remove_from_crl)
+_INSTALL = "Install the current one with `cert install`."
+
 
 def lists_in(path: Path) -> list[RevocationList]:
     """The revocation lists in a file. Their signatures are not checked."""
-    return read_all(path, b"X509 CRL", x509.load_der_x509_crl)
+    return read_all(path, b"X509 CRL", _parse)
 
 
 def read(path: Path) -> list[RevocationList]:
@@ -23,71 +32,119 @@ def read(path: Path) -> list[RevocationList]:
     return lists
 
 
-def signer(each: RevocationList, authorities: Sequence[x509.Certificate]) -> tuple[str, str] | None:
+def signer(crl: RevocationList, authorities: Sequence[x509.Certificate]) -> tuple[str, str] | None:
     """The name and key of the CA that signed it. A CA that changed its key keeps a list for each, under one name."""
     for authority in authorities:
-        name, key = plain_name(authority.subject), authority.public_key()
-        if name == plain_name(each.issuer) and each.is_signature_valid(key):  # type: ignore[arg-type]
+        name = plain_name(authority.subject)
+        key = authority.public_key()
+        if name == plain_name(crl.issuer) and crl.is_signature_valid(key):  # type: ignore[arg-type]
             return name, key_fingerprint(key)
     return None
 
 
 def revoked_in(lists: Sequence[RevocationList]) -> Revoked:
-    entries = ((each, entry) for each in lists for entry in each if not _lifts(entry))
-    return frozenset((plain_name(each.issuer), entry.serial_number) for each, entry in entries)
-
-
-def overdue(lists: Sequence[RevocationList]) -> list[str]:
-    """A warning for each issuer whose newest list is past its next update. Such a list still revokes."""
-    newest = {each.issuer: each for each in sorted(lists, key=_age)}
-    return [
-        f"The revocation list of {issuer.rfc4514_string()} was due to be replaced on {due:%Y-%m-%d}, "
-        "so later revocations are unknown here. Install the current one with `cert install`."
-        for issuer, each in newest.items()
-        if (due := each.next_update_utc) and due < datetime.now(UTC)
-    ]
-
-
-def is_complete(each: RevocationList) -> bool:
-    """A delta list holds only changes, and a partitioned one only some certificates or reasons (RFC 5280, 5.2)."""
-    partial = (x509.DeltaCRLIndicator, x509.IssuingDistributionPoint)
-    return not any(isinstance(extension.value, partial) for extension in each.extensions)
-
-
-def outdated(old: RevocationList, lists: Sequence[RevocationList], authorities: Sequence[x509.Certificate]) -> bool:
-    """Whether one of `lists` is complete, no older, and from the same key."""
-    source = signer(old, authorities)
-    later = (each for each in lists if is_complete(each) and _age(each) >= _age(old))
-    return source is not None and any(signer(each, authorities) == source for each in later)
+    return frozenset(serial for crl in lists for serial in _serials(crl))
 
 
 def merge(
     installed: Sequence[RevocationList], new: RevocationList, authorities: Sequence[x509.Certificate], origin: Path
 ) -> list[RevocationList]:
-    """`new`, and those of the installed lists that it does not make needless.
-
-    An installed list stays when its CA is no longer among the `authorities`, as after a renewal from another one.
-    """
+    """`new`, and the installed lists whose place it does not take."""
     if (source := signer(new, authorities)) is None:
         raise InputError(f"{origin} was not signed by a trusted CA. Add its issuer to the CA file.")
-    complete, covered = is_complete(new), revoked_in([new])
-    kept = []
-    for old in installed:
-        same = signer(old, authorities) == source
-        older = same and _age(old) <= _age(new)
-        if complete and is_complete(old) and same and not older:
-            raise InputError(f"{origin} is older than the list already installed, and would undo a revocation.")
-        repeated = revoked_in([old]) <= covered and not is_complete(old)
-        if not (older and (complete or repeated)):
-            kept.append(old)
+    kept = [old for old in installed if not (signer(old, authorities) == source and _replaces(new, old))]
     return [*kept, new]
 
 
-def _age(each: RevocationList) -> tuple[float, int]:
-    number = extension(each, x509.CRLNumber)
-    return each.last_update_utc.timestamp(), number.crl_number if number else 0
+def overdue(lists: Sequence[RevocationList]) -> list[str]:
+    """A warning for each issuer and scope whose lists may lack a revocation. Such lists still revoke."""
+    by_scope = defaultdict(list)
+    for crl in lists:
+        by_scope[plain_name(crl.issuer), _scope(crl)].append(crl)
+    warnings = [_lateness(alike) for alike in by_scope.values()]
+    return list(dict.fromkeys(filter(None, warnings)))
 
 
-def _lifts(entry: x509.RevokedCertificate) -> bool:
-    """A delta list's note that a hold has ended. It revokes nothing, and the hold stays until a complete list."""
-    return any(each.value == x509.CRLReason(x509.ReasonFlags.remove_from_crl) for each in entry.extensions)
+def _parse(der: bytes) -> RevocationList:
+    """Raises ValueError for a damaged list. The library would only do so once the damaged part is used."""
+    crl = x509.load_der_x509_crl(der)
+    try:
+        _scope(crl)
+        revoked_in([crl])
+    except (x509.DuplicateExtension, x509.UnsupportedGeneralNameType) as error:
+        raise ValueError(error) from None
+    return crl
+
+
+def _serials(crl: RevocationList) -> Iterator[tuple[str, int]]:
+    """An entry that names another issuer does so for the entries after it too (5.3.3)."""
+    issuers = [plain_name(crl.issuer)]
+    for entry in crl:
+        if (names := extension(entry, x509.CertificateIssuer)) is not None:
+            issuers = [plain_name(name) for name in names.get_values_for_type(x509.DirectoryName)]
+        if not issuers:
+            raise ValueError("certificateIssuer lacks the issuer's distinguished name")
+        if extension(entry, x509.CRLReason) != _HOLD_ENDED:
+            yield from ((issuer, entry.serial_number) for issuer in issuers)
+
+
+def _scope(crl: RevocationList) -> tuple[object, ...] | None:
+    """Which certificates and reasons the list is about (5.2.5), or None if it does not say."""
+    if (point := extension(crl, x509.IssuingDistributionPoint)) is None:
+        return None
+    return (
+        tuple(point.full_name or ()),
+        point.relative_name,
+        point.only_contains_user_certs,
+        point.only_contains_ca_certs,
+        point.only_contains_attribute_certs,
+        point.only_some_reasons,
+    )
+
+
+def _is_delta(crl: RevocationList) -> bool:
+    return extension(crl, x509.DeltaCRLIndicator) is not None
+
+
+def _replaces(new: RevocationList, old: RevocationList) -> bool:
+    """Whether `new` takes the place of `old`, which has the same signer."""
+    if _is_delta(new):
+        return _is_delta(old) and _scope(new) == _scope(old)
+    point = extension(new, x509.IssuingDistributionPoint)
+    if point is None or _scope(new) == _scope(old):
+        return True
+    # Some CAs, such as step-ca, put a distribution point on the one complete list that they issue.
+    is_partial = point.only_some_reasons or point.only_contains_ca_certs or point.only_contains_attribute_certs
+    return _scope(old) is None and not is_partial
+
+
+def _has_base(delta: RevocationList, complete_lists: Sequence[RevocationList]) -> bool:
+    """A delta list holds only the changes since the complete list whose number it gives (5.2.4)."""
+    base = extension(delta, x509.DeltaCRLIndicator)
+    numbers = [extension(crl, x509.CRLNumber) for crl in complete_lists]
+    return any(base and number and number.crl_number >= base.crl_number for number in numbers)
+
+
+def _lateness(lists: Sequence[RevocationList]) -> str | None:
+    """The warning, if any, for lists that share an issuer and a scope."""
+    issuer = lists[0].issuer.rfc4514_string()
+    now = datetime.now(UTC)
+    complete_lists = [crl for crl in lists if not _is_delta(crl)]
+    deltas = [crl for crl in lists if _is_delta(crl)]
+    usable_deltas = [delta for delta in deltas if _has_base(delta, complete_lists)]
+    usable = complete_lists + usable_deltas
+    due = max((crl.next_update_utc for crl in usable if crl.next_update_utc), default=now)
+    if due < now:
+        return (
+            f"The revocation list of {issuer} was due to be replaced on {due:%Y-%m-%d}, so later revocations are "
+            f"unknown here. {_INSTALL}"
+        )
+    if deltas and not usable_deltas:
+        return f"A delta list of {issuer} lacks its complete list, so some revocations are unknown here. {_INSTALL}"
+    dated = max(crl.last_update_utc for crl in usable)
+    if dated > now + _CLOCK_SKEW:
+        return (
+            f"The revocation list of {issuer} is dated {dated:%Y-%m-%d %H:%M} UTC, which is in the future, so it may "
+            f"be overdue. Check the clocks. {_INSTALL}"
+        )
+    return None

@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import random
 import shutil
 import sqlite3
@@ -14,9 +15,12 @@ from contextlib import closing
 import pytest
 
 from coordinator import RefusedError
+from fedknn import files
 from fedknn.access.audit import AuditLog
 from fedknn.access.state import State
-from tests.support import clinic
+from fedknn.pki import certificates as certs
+from fedknn.pki.credentials import Credentials, TlsFiles
+from tests.support import clinic, pki
 from tests.support.harness import ROOT, Member, Trial, eventually
 from tests.support.pair import call
 
@@ -161,6 +165,69 @@ def test_nothing_is_overwritten(trial, backup, tmp_path):
     ):
         assert "never overwritten" in agent(trial["north"].folder, *arguments, status=2).stderr
     assert contents(tmp_path) == before
+
+
+def killed_restore(backup, folder, monkeypatch, step):
+    """Copy `folder` as a kill would leave it, just before the restore's step of that number. False if it has fewer."""
+    steps, killed = itertools.count(), folder.with_name(f"killed{step}")
+
+    def watched(function):
+        def watching(*arguments, **options):
+            if next(steps) == step:
+                shutil.copytree(folder, killed)
+            return function(*arguments, **options)
+
+        return watching
+
+    with monkeypatch.context() as patched:
+        for name in ("fsync", "replace"):
+            patched.setattr(os, name, watched(getattr(os, name)))
+        agent(folder.parent, "restore", backup, "--to", folder)
+    shutil.rmtree(folder)
+    return killed.exists() and killed
+
+
+@pytest.mark.parametrize("nameless_files", [True, False])
+def test_a_restore_killed_at_any_step_can_be_rerun_and_leaves_one_key(backup, tmp_path, monkeypatch, nameless_files):
+    if not nameless_files:
+        monkeypatch.delattr(os, "O_TMPFILE")
+    agent(tmp_path, "restore", backup, "--to", "whole")
+    expected = sorted(os.listdir(tmp_path / "whole"))
+    for step in itertools.count():
+        if not (killed := killed_restore(backup, tmp_path / "new", monkeypatch, step)):
+            break
+        keys = [path for path, content in contents(killed).items() if content and b"PRIVATE KEY" in content]
+        assert keys in ([], [killed / "private.key"]) or not nameless_files
+        assert not (killed / "site.toml").exists()
+        agent(tmp_path, "restore", backup, "--to", killed)
+        assert sorted(os.listdir(killed)) == expected
+        assert agent(killed, "audit", "show").stdout.count("restored from a backup") == 1
+    assert step > len(expected)
+
+
+def test_a_rerun_deletes_no_file_that_the_backup_lacks_and_waits_for_no_other(backup, tmp_path, monkeypatch):
+    killed = killed_restore(backup, tmp_path / "new", monkeypatch, 3)
+    with files.locked(killed, 0):
+        assert "Another restore" in agent(tmp_path, "restore", backup, "--to", killed, status=2).stderr
+    (killed / "private.key").write_text("put here since")
+    before = contents(killed)
+    assert "never overwritten" in agent(tmp_path, "restore", backup, "--to", killed, status=2).stderr
+    assert contents(killed) == before
+
+
+@pytest.mark.parametrize(
+    ("program", "member"), [("site-agent", "north"), ("coordinator", "alpha"), ("coordinator", "")]
+)
+def test_a_revocation_outlasts_an_older_list_and_a_restore(trial, tmp_path, program, member):
+    folder, issuer = trial[member].folder if member else trial.folder, pki.issuer_of(trial)
+    gone, _ = pki.certify("gone", issuer)
+    (tmp_path / "list.pem").write_bytes(pki.revocations(issuer, gone))
+    call(program, "cert", "install", tmp_path / "list.pem", cwd=folder)
+    shutil.copy(trial.folder / "ca/revoked.pem", folder)
+    call(program, "backup", tmp_path / "b", cwd=folder)
+    call(program, "restore", "b", "--to", "new", cwd=tmp_path)
+    tls = TlsFiles(*(tmp_path / "new" / name for name in ("ca.pem", "certificate.pem", "private.key")))
+    assert Credentials(tls).current()[1] == {certs.serial(gone)}
 
 
 def test_files_kept_elsewhere_and_archives_come_back_in_one_folder(trial, tmp_path):

@@ -134,7 +134,8 @@ def test_revoking_a_client_ends_its_open_stream(trial):
         trial.run("ca", "revoke", "--role", "client", "--name", "coordinator")
         site.run("cert", "install", trial.folder / "ca/revoked.pem")
         assert "revoked" in raw.failure(stream.send, m.Probes.of([m.Probe(0, [2])]))[1]
-    assert "older" in site.run("cert", "install", trial.folder / "older.pem", status=2).stderr
+    assert "no longer name 1" in site.run("cert", "install", trial.folder / "older.pem").stderr
+    site.restart()
     (site.folder / "revoked.pem").write_text("damaged")
     with trial.open() as federation, pytest.raises(RefusedError, match=r"north refused.*revoked"):
         federation.query(clinic.POINT)
@@ -175,6 +176,8 @@ def test_an_institution_s_ca_with_an_intermediate_works_and_revokes(trial):
         (site.folder / "revoked.pem").write_bytes(pki.revocations(root))
         assert federation.status()[0].state == "refused"  # another issuer's list lifts nothing
         (site.folder / "revoked.pem").write_bytes(pki.revocations(middle))
+        assert federation.status()[0].state == "refused"  # nor does the same issuer's
+        site.run("cert", "reinstate", trial.folder / "certificate.pem")
         assert federation.status()[0].state == "ok"
         (site.folder / "revoked.pem").write_bytes(pki.revocations(root, middle[0]))
         assert federation.status()[0].state == "refused"
