@@ -1,6 +1,6 @@
 """What `describe` returns."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,7 +28,7 @@ class Description:
 
     @staticmethod
     def of(pooled: Aggregates, sites: Mapping[str, Aggregates], schema: Schema) -> "Description":
-        by_site = {site: _table(each, schema) for site, each in sites.items()}
+        by_site = {site: _table(aggregates, schema) for site, aggregates in sites.items()}
         return Description(**_table(pooled, schema), sites=by_site, warnings=pooled.warnings)
 
     def to_dict(self) -> dict[str, Any]:
@@ -46,41 +46,66 @@ def combine(
     sites = pooling.respelled(sites, schema)
     pooled = pooling.pool(list(sites.values()))
     warnings = list(oddities.warnings(sites, schema)) if named and not request.products else []
-    what = "figures: it has too few rows"
-    if request.products:
-        what = "cross-products: it has too few rows, or too few of some class"
-    for site, each in sites.items():
-        who = f"Site {site}" if named else "At least one site"
-        if each.rows is None:
-            warnings.append(f"{who} withheld all its {what}.")
-        if not request.products and (absent := [name for name in request.outcomes if name not in each.outcomes]):
-            warnings.append(f"{who} does not give these outcomes: {', '.join(absent)}.")
-    tables = [table for each in sites.values() if each.rows for table in (each.outcomes, each.features)]
-    if withheld := sorted({name for table in tables for name, given in table.items() if given.withheld}):
+    for site, aggregates in sites.items():
+        warnings += _unanswered(f"Site {site}" if named else "At least one site", aggregates, request)
+    if withheld := _withheld_columns(sites.values()):
         warnings.append(
             f"Some figures were withheld, as they rest on too few rows or would reveal some that do: for "
             f"{', '.join(withheld)}. The pooled figures go without them."
         )
-    warnings = warnings if named else sorted(set(warnings))  # their order and number would follow the sites'
+    if not named:
+        warnings = sorted(set(warnings))  # their order and number would follow the sites'
     return replace(pooled, warnings=warnings + schema.unsummed_notices), sites
 
 
-def _table(found: Aggregates, schema: Schema) -> dict[str, Any]:
-    outcomes = {name: _figures(each, schema.outcome(name).columns) for name, each in found.outcomes.items()}
-    return {
-        "rows": found.rows,
-        "features": {f.name: _figures(found.features.get(f.name, Summary(withheld=True)), (f,)) for f in schema.summed},
-        "label": outcomes.pop(schema.label.name, None),
-        "outcomes": outcomes,
-    }
+def _unanswered(who: str, aggregates: Aggregates, request: Wanted) -> Iterator[str]:
+    """Warnings about the parts of the request that one site did not answer at all."""
+    if request.products:
+        if aggregates.rows is None:
+            yield f"{who} withheld all its cross-products: it has too few rows, or too few of some class."
+        return
+    if aggregates.rows is None:
+        yield f"{who} withheld all its figures: it has too few rows."
+    if absent := [name for name in request.outcomes if name not in aggregates.outcomes]:
+        yield f"{who} does not give these outcomes: {', '.join(absent)}."
+
+
+def _withheld_columns(sites: Iterable[Aggregates]) -> list[str]:
+    """The outcomes and features of which a site that gave figures withheld some."""
+    names = set()
+    for site in sites:
+        if site.rows:
+            summaries = [*site.outcomes.items(), *site.features.items()]
+            names |= {name for name, summary in summaries if summary.withheld}
+    return sorted(names)
+
+
+def _table(aggregates: Aggregates, schema: Schema) -> dict[str, Any]:
+    """One site's figures, or the pooled ones, as the JSON has them."""
+    outcomes = {name: _figures(summary, schema.outcome(name).columns) for name, summary in aggregates.outcomes.items()}
+    label = outcomes.pop(schema.label.name, None)
+    features = {}
+    for feature in schema.summed:
+        summary = aggregates.features.get(feature.name, Summary(withheld=True))
+        features[feature.name] = _figures(summary, (feature,))
+    return {"rows": aggregates.rows, "features": features, "label": label, "outcomes": outcomes}
 
 
 def _figures(summary: Summary, columns: tuple[Column, ...]) -> Figures:
+    """One feature's or outcome's summary, as the JSON has it. Survival has two columns, and the others one."""
     figures: Figures = {"present": summary.present}
     for column in columns:
         if column.kind == "category":
             figures["counts"] = dict(sorted(summary.counts.items(), key=lambda item: (-item[1], item[0])))
         else:
-            for name, values in (("mean", summary.mean), ("sd", summary.sd)):
-                figures[name] = None if not values else list(values) if column.kind == "vector" else values[0]
-    return figures | ({"withheld": True} if summary.withheld else {})
+            figures["mean"] = _number_or_list(summary.mean, column)
+            figures["sd"] = _number_or_list(summary.sd, column)
+    if summary.withheld:
+        figures["withheld"] = True
+    return figures
+
+
+def _number_or_list(values: tuple[float, ...], column: Column) -> float | list[float] | None:
+    if not values:
+        return None
+    return list(values) if column.kind == "vector" else values[0]

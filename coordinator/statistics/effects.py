@@ -36,72 +36,105 @@ class Model(NamedTuple):
 
 
 def estimate(products: Products, rows: int, outcome: Outcome, features: Sequence[str]) -> Model:
-    own, covariance = products.targets, products.sums / rows
-    targets = targets_of(products, outcome)
-    variances, axes = np.linalg.eigh(targets.T @ np.nan_to_num(covariance[np.ix_(own, own)]) @ targets)
-    if not (real := variances > max(1e-9 * variances.sum(), 0)).any():
-        return Model({}, 0.0)
-    # From here on the targets are uncorrelated, with variances that add up to 1.
-    targets, variances = (targets @ axes)[:, real] / math.sqrt(variances.sum()), variances[real] / variances.sum()
-    known = ~np.isnan(covariance[:, own].sum(axis=1))
-    groups: dict[str, list[int]] = {}
+    """Each feature's effect on the outcome, allowing for the other `features`."""
+    covariance = products.sums / rows
+    targets, variances = _uncorrelated_targets(products, covariance, outcome)
+    with_outcome = covariance[:, products.targets]
+    is_known = ~np.isnan(with_outcome.sum(axis=1))
+    positions: dict[str, list[int]] = {}
     for position, term in enumerate(products.terms):
-        if not term.outcome and term.name in features and known[position]:
-            groups.setdefault(term.name, []).append(position)
-    if not groups:
+        if not term.outcome and term.name in features and is_known[position]:
+            positions.setdefault(term.name, []).append(position)
+    if not (positions and len(variances)):
         return Model({}, 0.0)
-    straight, fit = _straight(covariance, covariance[:, own] @ targets, variances, groups, rows)
+    straight, fit = _straight(covariance, with_outcome @ targets, variances, positions, rows)
     curved = _curved(products, targets, variances, features, rows)
-    found = {name: Effect(straight[name], max(curved.get(name, 0.0) - _BORROWED * fit, 0.0)) for name in groups}
-    return Model(found, math.hypot(fit, *(each.curved for each in found.values())) ** 2)
+    effects = {name: Effect(straight[name], max(curved.get(name, 0.0) - _BORROWED * fit, 0.0)) for name in positions}
+    explained = math.hypot(fit, *(effect.curved for effect in effects.values())) ** 2
+    return Model(effects, explained)
+
+
+def _uncorrelated_targets(products: Products, covariance: Floats, outcome: Outcome) -> tuple[Floats, Floats]:
+    """Targets that are uncorrelated, and their variances, which add up to 1. A constant outcome has none."""
+    targets = targets_of(products, outcome)
+    outcome_covariance = np.nan_to_num(covariance[np.ix_(products.targets, products.targets)])
+    variances, axes = np.linalg.eigh(targets.T @ outcome_covariance @ targets)
+    total = variances.sum()
+    varies = variances > max(1e-9 * total, 0)
+    if not varies.any():
+        return targets[:, varies], variances[varies]
+    return (targets @ axes)[:, varies] / math.sqrt(total), variances[varies] / total
 
 
 def _straight(
-    covariance: Floats, with_targets: Floats, variances: Floats, groups: dict[str, list[int]], rows: int
+    covariance: Floats, with_targets: Floats, variances: Floats, positions: dict[str, list[int]], rows: int
 ) -> tuple[dict[str, float], float]:
-    """By ridge regression, in which a feature's terms are tested together. Also gives its R."""
-    order = [position for members in groups.values() for position in members]
-    spread = np.array([math.sqrt(covariance.diagonal()[m].sum()) or 1.0 for m in groups.values() for _ in m])
-    values, vectors = np.linalg.eigh(np.nan_to_num(covariance[np.ix_(order, order)]) / np.outer(spread, spread))
+    """Each feature's straight effect by ridge regression, and the regression's R.
+
+    `positions` has each feature's terms, which are tested together. An effect that could be chance is zero.
+    """
+    order = [position for terms in positions.values() for position in terms]
+    feature_spreads = [math.sqrt(covariance.diagonal()[terms].sum()) or 1.0 for terms in positions.values()]
+    spreads = np.repeat(feature_spreads, [len(terms) for terms in positions.values()])
+    values, vectors = np.linalg.eigh(np.nan_to_num(covariance[np.ix_(order, order)]) / np.outer(spreads, spreads))
     values = np.maximum(values, 0)  # what was withheld can leave the matrix a little inconsistent
-    correlation, shrunk = vectors * values @ vectors.T, 1 / (values + _LEAST_RIDGE + _RIDGE_ROWS * len(order) / rows)
-    observed = with_targets[order] / spread[:, np.newaxis]
-    slopes = vectors * shrunk @ vectors.T @ observed
+    correlation = vectors * values @ vectors.T
+    shrinkage = 1 / (values + _LEAST_RIDGE + _RIDGE_ROWS * len(order) / rows)
+    observed = with_targets[order] / spreads[:, np.newaxis]
+    slopes = vectors * shrinkage @ vectors.T @ observed
     explained = (slopes * (2 * observed - correlation @ slopes)).sum(axis=0)
-    left = np.maximum(variances - explained, 0.02 * variances) / max(rows - len(order), 1)
-    noise = vectors * (values * shrunk**2) @ vectors.T
-    sizes, chances, start = {}, {}, 0
-    for name, members in groups.items():
-        part = slice(start, start := start + len(members))
-        own, block = slopes[part], correlation[part, part]
-        chance_size = np.trace(block @ noise[part, part]) * left.sum()
-        sizes[name] = math.sqrt(max(float(np.trace(own.T @ block @ own) - chance_size), 0))
-        levels, directions = np.linalg.eigh(noise[part, part])
-        free = levels > max(1e-4 * levels.max(), 1e-12)
-        statistic = ((directions.T @ own)[free] ** 2 / np.outer(levels[free], left)).sum()
-        chances[name] = _chi_squared_tail(float(statistic), int(free.sum()) * len(left))
-    bar = _greatest_chance(list(chances.values()))
-    return {name: sizes[name] if chances[name] <= bar else 0.0 for name in groups}, math.sqrt(max(explained.sum(), 0))
+
+    # A target's slopes have the covariance `slope_noise` times that target's `residual`.
+    residual = np.maximum(variances - explained, 0.02 * variances) / max(rows - len(order), 1)
+    slope_noise = vectors * (values * shrinkage**2) @ vectors.T
+    sizes = {}
+    p_values = {}
+    start = 0
+    for name, terms in positions.items():
+        part = slice(start, start + len(terms))
+        start = part.stop
+        block = correlation[part, part]
+        variance = np.trace(slopes[part].T @ block @ slopes[part])
+        variance_by_chance = np.trace(block @ slope_noise[part, part]) * residual.sum()
+        sizes[name] = math.sqrt(max(float(variance - variance_by_chance), 0))
+        p_values[name] = _wald_p_value(slopes[part], slope_noise[part, part], residual)
+    cutoff = _largest_discovery(list(p_values.values()))
+    effects = {name: sizes[name] if p_values[name] <= cutoff else 0.0 for name in positions}
+    return effects, math.sqrt(max(explained.sum(), 0))
 
 
-def _greatest_chance(chances: list[float]) -> float:
-    """Benjamini and Hochberg's step-up rule, which is more lenient where few features look like noise."""
-    noise = min(len(chances), 2 * sum(p > 0.5 for p in chances) + 1)
-    return max((p for rank, p in enumerate(sorted(chances), 1) if p <= _FALSE_DISCOVERIES * rank / noise), default=-1)
+def _wald_p_value(slopes: Floats, slope_noise: Floats, residual: Floats) -> float:
+    """The chance of slopes this large, for all targets together, from a feature that has no effect."""
+    variances, directions = np.linalg.eigh(slope_noise)
+    free = variances > max(1e-4 * variances.max(), 1e-12)
+    statistic = ((directions.T @ slopes)[free] ** 2 / np.outer(variances[free], residual)).sum()
+    return _chi_squared_tail(float(statistic), int(free.sum()) * len(residual))
+
+
+def _largest_discovery(p_values: list[float]) -> float:
+    """The largest p-value that counts as an effect, or -1 if none does.
+
+    This is Benjamini and Hochberg's step-up rule, made more lenient where few features look like noise.
+    """
+    noise_features = min(len(p_values), 2 * sum(p > 0.5 for p in p_values) + 1)
+    ranked = enumerate(sorted(p_values), 1)
+    return max((p for rank, p in ranked if p <= _FALSE_DISCOVERIES * rank / noise_features), default=-1)
 
 
 def _curved(
     products: Products, targets: Floats, variances: Floats, features: Sequence[str], rows: int
 ) -> dict[str, float]:
-    """A U-shape shows in the outcome times a number's square."""
+    """The curved effect of each feature that clearly has one. A U-shape shows in the outcome times a square."""
     names = [products.terms[position].name for position in products.curved]
-    used, found = [index for index, name in enumerate(names) if name in features], dict[str, float]()
+    used = [index for index, name in enumerate(names) if name in features]
+    sizes: dict[str, float] = {}
     for index in used:
         bends = np.nan_to_num(products.bends[:, index]) @ targets / rows
-        if _chi_squared_tail(rows * float((bends**2 / variances).sum()), len(variances)) < _FALSE_BENDS / len(used):
+        p_value = _chi_squared_tail(rows * float((bends**2 / variances).sum()), len(variances))
+        if p_value < _FALSE_BENDS / len(used):
             size = math.sqrt(max((bends**2).sum() - 1 / rows, 0))
-            found[names[index]] = math.hypot(found.get(names[index], 0.0), size)
-    return found
+            sizes[names[index]] = math.hypot(sizes.get(names[index], 0.0), size)  # a vector has several
+    return sizes
 
 
 def _chi_squared_tail(statistic: float, freedom: int) -> float:

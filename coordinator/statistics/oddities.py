@@ -26,74 +26,90 @@ _STRANGE_SHARE = 0.2
 
 
 def warnings(sites: Mapping[str, Aggregates], schema: Schema) -> Iterator[str]:
-    """At most one for each site and column."""
-    columns = [(False, each.name) for each in schema.features] + [(True, each.name) for each in schema.outcomes]
+    """A warning for each feature or outcome in which a site stands apart from the others."""
+    answered = {site: aggregates for site, aggregates in sites.items() if aggregates.rows}
+    columns = [(False, feature.name) for feature in schema.features]
+    columns += [(True, outcome.name) for outcome in schema.outcomes]
     for is_outcome, name in columns:
-        tables = {site: each.outcomes if is_outcome else each.features for site, each in sites.items() if each.rows}
-        given = {site: table[name] for site, table in tables.items() if name in table}
-        for site, own in given.items():
-            others = [each for other, each in given.items() if other != site]
-            found = _missing(own, sites[site].rows or 0) or _number(own, others) or _codes(own, others)
-            if found := found or (_rate(own, others) if is_outcome else None):
-                yield f"At {site}, {name} {found}."
+        tables = {site: figures.outcomes if is_outcome else figures.features for site, figures in answered.items()}
+        summaries = {site: table[name] for site, table in tables.items() if name in table}
+        for site, here in summaries.items():
+            others = [summary for other, summary in summaries.items() if other != site]
+            oddity = (
+                _mostly_missing(here, sites[site].rows or 0) or _odd_number(here, others) or _odd_codes(here, others)
+            )
+            if is_outcome and not oddity:
+                oddity = _odd_rate(here, others)
+            if oddity:
+                yield f"At {site}, {name} {oddity}."
 
 
-def _missing(own: Summary, rows: int) -> str | None:
-    if own.present is None:
+def _mostly_missing(here: Summary, rows: int) -> str | None:
+    if here.present is None:
         return "is mostly missing: too few rows have it to be counted"
-    if own.present < rows / 2:
-        return f"is mostly missing: {own.present:,} of {rows:,} rows have it"
+    if here.present < rows / 2:
+        return f"is mostly missing: {here.present:,} of {rows:,} rows have it"
     return None
 
 
-def _number(own: Summary, others: Sequence[Summary]) -> str | None:
-    """It must differ from most other sites, so that one odd site does not make the rest look odd."""
-    peers = [each for each in others if len(each.mean) == 1 and each.sd[0] > 0]
-    if len(own.mean) != 1 or not peers:
+def _odd_number(here: Summary, others: Sequence[Summary]) -> str | None:
+    """How a number differs from most other sites', if it does. "Most" keeps one odd site from making the rest odd."""
+    peers = [other for other in others if len(other.mean) == 1 and other.sd[0] > 0]
+    if len(here.mean) != 1 or not peers:
         return None
-    if own.sd[0] == 0:
-        value = f"{own.mean[0]:g}" if own.mean[0] else "zero"
+    if here.sd[0] == 0:
+        value = f"{here.mean[0]:g}" if here.mean[0] else "zero"
         return f"is {value} in every row. If that means no value, list it under `missing`"
-    for differs, explain in ((_has_zeros, _zeros), (_is_rescaled, _unit), (_is_shifted, _shift)):
-        unlike = [each for each in peers if differs(own, each)]
+    tests = ((_has_zeros, _explain_zeros), (_is_rescaled, _explain_unit), (_is_shifted, _explain_shift))
+    for differs, explain in tests:
+        unlike = [peer for peer in peers if differs(here, peer)]
         if len(unlike) > len(peers) / 2:
-            mean = statistics.median(each.mean[0] for each in unlike)
-            usual = Summary(mean=(mean,), sd=(statistics.median(each.sd[0] for each in unlike),))
-            return f"{explain(own, usual)}. Its mean is {own.mean[0]:.4g}, and {usual.mean[0]:.4g} elsewhere"
+            usual_mean = statistics.median(peer.mean[0] for peer in unlike)
+            usual_sd = statistics.median(peer.sd[0] for peer in unlike)
+            usual = Summary(mean=(usual_mean,), sd=(usual_sd,))
+            return f"{explain(here, usual)}. Its mean is {here.mean[0]:.4g}, and {usual_mean:.4g} elsewhere"
     return None
 
 
-def _has_zeros(own: Summary, other: Summary) -> bool:
-    """Zeros in place of missing values lower the mean, and leave the mean square over the mean as it was."""
-    (mean, sd), (usual, spread) = (*own.mean, *own.sd), (*other.mean, *other.sd)
-    if not (usual > 3 * spread and 0 < mean < 0.9 * usual and sd > 1.4 * spread):
+def _has_zeros(here: Summary, other: Summary) -> bool:
+    """Whether this site seems to write zero for a missing value.
+
+    Such zeros lower the mean and widen the spread, but leave the mean square over the mean as it was.
+    """
+    (mean,) = here.mean
+    (sd,) = here.sd
+    (usual_mean,) = other.mean
+    (usual_sd,) = other.sd
+    if not (usual_mean > 3 * usual_sd and 0 < mean < 0.9 * usual_mean and sd > 1.4 * usual_sd):
         return False
-    return abs((mean + sd**2 / mean) / (usual + spread**2 / usual) - 1) < 0.12
+    return abs((mean + sd**2 / mean) / (usual_mean + usual_sd**2 / usual_mean) - 1) < 0.12
 
 
-def _zeros(own: Summary, usual: Summary) -> str:
-    share = 1 - own.mean[0] / usual.mean[0]
+def _explain_zeros(here: Summary, usual: Summary) -> str:
+    share = 1 - here.mean[0] / usual.mean[0]
     return f"seems to be zero in about {share:.0%} of rows. If zero means no value, list it under `missing`"
 
 
-def _is_rescaled(own: Summary, other: Summary) -> bool:
-    """Another unit multiplies the mean and the spread alike. A skewed column can do so honestly, up to a point."""
-    spreads = own.sd[0] / other.sd[0]
-    if not _has_level(own, other):
-        return not 1 / 8 < spreads < 8
-    means = own.mean[0] / other.mean[0]
-    narrow = all(abs(each.mean[0]) > 2 * each.sd[0] for each in (own, other))
-    least = 1.9 if narrow else 6
-    return not 1 / least < means < least and 1 / 2.5 < spreads / means < 2.5 and abs(math.log(spreads)) > 0.3
+def _is_rescaled(here: Summary, other: Summary) -> bool:
+    """Whether this site seems to use another unit, which multiplies the mean and the spread alike."""
+    sd_ratio = here.sd[0] / other.sd[0]
+    if not _has_level(here, other):
+        return not 1 / 8 < sd_ratio < 8
+    mean_ratio = here.mean[0] / other.mean[0]
+    narrow = all(abs(site.mean[0]) > 2 * site.sd[0] for site in (here, other))
+    least = 1.9 if narrow else 6  # a skewed column can differ that much honestly
+    means_differ = not 1 / least < mean_ratio < least
+    spreads_follow = 1 / 2.5 < sd_ratio / mean_ratio < 2.5 and abs(math.log(sd_ratio)) > 0.3
+    return means_differ and spreads_follow
 
 
-def _has_level(own: Summary, other: Summary) -> bool:
+def _has_level(here: Summary, other: Summary) -> bool:
     """Whether the means are far enough from zero for their ratio to say something."""
-    return own.mean[0] * other.mean[0] > 0 and all(abs(each.mean[0]) > 0.4 * each.sd[0] for each in (own, other))
+    return here.mean[0] * other.mean[0] > 0 and all(abs(site.mean[0]) > 0.4 * site.sd[0] for site in (here, other))
 
 
-def _unit(own: Summary, usual: Summary) -> str:
-    ratio = own.mean[0] / usual.mean[0] if _has_level(own, usual) else own.sd[0] / usual.sd[0]
+def _explain_unit(here: Summary, usual: Summary) -> str:
+    ratio = here.mean[0] / usual.mean[0] if _has_level(here, usual) else here.sd[0] / usual.sd[0]
     factor = max(ratio, 1 / ratio)
     text = f"may be in another unit: its values are about {factor:.3g} times {'larger' if ratio > 1 else 'smaller'}"
     nearest = min(_CONVERSIONS, key=lambda known: abs(math.log(known / factor)))
@@ -101,41 +117,48 @@ def _unit(own: Summary, usual: Summary) -> str:
     return f"{text}, like the factor of {nearest:g} between {_CONVERSIONS[nearest]}" if close else text
 
 
-def _is_shifted(own: Summary, other: Summary) -> bool:
-    return abs(own.mean[0] - other.mean[0]) > 4 * max(own.sd[0], other.sd[0])
+def _is_shifted(here: Summary, other: Summary) -> bool:
+    return abs(here.mean[0] - other.mean[0]) > 4 * max(here.sd[0], other.sd[0])
 
 
-def _shift(own: Summary, usual: Summary) -> str:
-    for hot, cold in ((own, usual), (usual, own)):
+def _explain_shift(here: Summary, usual: Summary) -> str:
+    for hot, cold in ((here, usual), (usual, here)):
         if abs(hot.mean[0] - (1.8 * cold.mean[0] + 32)) < hot.sd[0]:
             return "may be in another unit: °F is 1.8 times °C, plus 32"
     return "may be in another unit, or have another origin: its values hardly overlap with the other sites'"
 
 
-def _codes(own: Summary, others: Sequence[Summary]) -> str | None:
-    """A category may only be withheld elsewhere, so a site counts as lacking it only if it has no room for it."""
-    peers = [each for each in others if each.counts and each.present]
-    if not (own.counts and own.present and peers):
+def _odd_codes(here: Summary, others: Sequence[Summary]) -> str | None:
+    """Says so if many of this site's rows have categories that no other site has.
+
+    Another site may only have withheld such a category, so the rows that it left unnamed are allowed for.
+    """
+    peers = [other for other in others if other.counts and other.present]
+    if not (here.counts and here.present and peers):
         return None
-    strange = [name for name in own.counts if not any(name in each.counts for each in peers)]
-    share = sum(own.counts[name] for name in strange) / own.present
-    rooms = [1 - sum(each.counts.values()) / (each.present or 1) for each in peers]
+    strange = [name for name in here.counts if not any(name in peer.counts for peer in peers)]
+    share = sum(here.counts[name] for name in strange) / here.present
+    unnamed_shares = [1 - sum(peer.counts.values()) / (peer.present or 1) for peer in peers]
+    could_be_withheld = max(unnamed_shares) if statistics.median(unnamed_shares) else 0
     usual = list(pooling.summary(peers).counts)
-    lacks_the_commonest = not own.withheld and usual[0] not in own.counts
-    if share - (max(rooms) if statistics.median(rooms) else 0) <= (0 if lacks_the_commonest else _STRANGE_SHARE):
+    lacks_the_commonest = not here.withheld and usual[0] not in here.counts
+    tolerated = 0 if lacks_the_commonest else _STRANGE_SHARE
+    if share - could_be_withheld <= tolerated:
         return None
     return f"has other category codes: {_some(strange)} in {share:.0%} of rows, where other sites have {_some(usual)}"
 
 
-def _rate(own: Summary, others: Sequence[Summary]) -> str | None:
-    peers = [each for each in others if each.counts and not each.withheld]
-    for name, count in own.counts.items():
-        share, (low, high) = count / (own.present or 1), wilson(count, own.present or 0)
-        shares = [each.counts.get(name, 0) / (each.present or 1) for each in peers]
-        unlike = [each for each in shares if abs(share - each) > _RATE_GAP and not low - 0.15 < each < high + 0.15]
+def _odd_rate(here: Summary, others: Sequence[Summary]) -> str | None:
+    """Says so if a class of the outcome is far more or less common here than at most other sites."""
+    peers = [other for other in others if other.counts and not other.withheld]
+    for name, count in here.counts.items():
+        share = count / (here.present or 1)
+        low, high = wilson(count, here.present or 0)
+        rates = [peer.counts.get(name, 0) / (peer.present or 1) for peer in peers]
+        unlike = [rate for rate in rates if abs(share - rate) > _RATE_GAP and not low - 0.15 < rate < high + 0.15]
         if len(unlike) > len(peers) / 2:
             return (
-                f"has a very different rate: {name!r} in {share:.0%} of rows, and {statistics.median(shares):.0%} "
+                f"has a very different rate: {name!r} in {share:.0%} of rows, and {statistics.median(rates):.0%} "
                 "elsewhere. Its patients may differ, or its coding"
             )
     return None

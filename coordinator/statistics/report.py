@@ -9,21 +9,22 @@ from fedknn.schema import Column, Schema
 _MAX_LINES = 7
 
 
-def page(found: Description, schema: Schema) -> str:
-    sites, label = list(terminal.tables(found)), schema.label.name
-    titles = {("outcome", each.name): _title(each.name, each.column) for each in schema.outcomes}
-    titles |= {("feature", each.name): _title(each.name, each) for each in schema.features}
-    columns = terminal.by_column(found, label)
-    drawn = [_plot(titles.get(column, column[1]), given, sites) for column, given in columns.items()]
-    agree = len(found.sites) > 1 and not any(each.startswith("At ") for each in found.warnings)
-    parts = [
-        *(html.paragraph(warning, "warning") for warning in found.warnings),
-        *[html.paragraph("The sites agree: none stands far apart in any figure that it gave.")] * agree,
+def page(description: Description, schema: Schema) -> str:
+    sites = list(terminal.tables(description))
+    label = schema.label.name
+    titles = {("outcome", outcome.name): _title(outcome.name, outcome.column) for outcome in schema.outcomes}
+    titles |= {("feature", feature.name): _title(feature.name, feature) for feature in schema.features}
+    columns = terminal.by_column(description, label)
+    plots = [_plot(titles.get(column, column[1]), by_site, sites) for column, by_site in columns.items()]
+    parts = [html.paragraph(warning, "warning") for warning in description.warnings]
+    if len(description.sites) > 1 and not any(warning.startswith("At ") for warning in description.warnings):
+        parts.append(html.paragraph("The sites agree: none stands far apart in any figure that it gave."))
+    parts += [
         "<h2>Site by site</h2>",
-        html.plots(drawn),
+        html.plots(plots),
         "<h2>The figures</h2>",
-        html.table(terminal.table(found, label, titles)),
-        html.paragraph(terminal.footnote(found), "note"),
+        html.table(terminal.table(description, label, titles)),
+        html.paragraph(terminal.footnote(description), "note"),
     ]
     return html.page("The federation's data", parts)
 
@@ -32,21 +33,37 @@ def _title(name: str, column: Column) -> str:
     return (column.title or name) + (f" ({column.unit})" if column.unit else "")
 
 
-def _plot(name: str, given: dict[str, Figures], sites: list[str]) -> str:
-    placed = [(place, given[site]) for place, site in enumerate(sites) if site in given]
-    if given[terminal.POOLED].get("withheld") and "counts" in given[terminal.POOLED]:
-        placed = placed[1:]  # pooled shares would be too low
-    withheld = [site for site in sites if given.get(site, {"withheld": True}).get("withheld")]
-    name += ". A star marks where figures were withheld." * bool(withheld)
-    ticks = {-0.5: "", len(sites) - 0.5: ""} | {at: site + "*" * (site in withheld) for at, site in enumerate(sites)}
-    lines = []
-    for category in list(given[terminal.POOLED].get("counts", ()))[:_MAX_LINES]:
-        shares = [(at, f["counts"][category] / f["present"]) for at, f in placed if category in f["counts"]]
-        lines += [Line(category, shares)] if shares else []
-    if lines:
-        return plot(name, lines, Axis("", ticks), Axis.over("share", [0, 1]), joined=False)
-    if not (numbers := [(at, f["mean"], f["sd"]) for at, f in placed if isinstance(f.get("mean"), float)]):
+def _plot(title: str, by_site: dict[str, Figures], sites: list[str]) -> str:
+    """One column's shares, or its mean and spread, with the sites side by side. Empty if there is nothing to draw."""
+    pooled = by_site[terminal.POOLED]
+    placed = {place: by_site[site] for place, site in enumerate(sites) if site in by_site}
+    if pooled.get("withheld") and "counts" in pooled:
+        del placed[sites.index(terminal.POOLED)]  # pooled shares would be too low
+    withheld = [site for site in sites if site not in by_site or by_site[site].get("withheld")]
+    if withheld:
+        title += ". A star marks where figures were withheld."
+    margins = {-0.5: "", len(sites) - 0.5: ""}
+    names = {place: f"{site}*" if site in withheld else site for place, site in enumerate(sites)}
+    across = Axis("", margins | names)
+    if lines := _share_lines(list(pooled.get("counts", ()))[:_MAX_LINES], placed):
+        return plot(title, lines, across, Axis.over("share", [0, 1]), joined=False)
+    means = [(place, figures["mean"]) for place, figures in placed.items() if isinstance(figures.get("mean"), float)]
+    if not means:
         return ""
-    bars = [(at, mean - sd, mean + sd) for at, mean, sd in numbers]
-    line = Line("mean, and one standard deviation each way", [each[:2] for each in numbers], bars, strong=True)
-    return plot(name, [line], Axis("", ticks), Axis.over("", [end for bar in bars for end in bar[1:]]), joined=False)
+    bars = [(place, mean - placed[place]["sd"], mean + placed[place]["sd"]) for place, mean in means]
+    line = Line("mean, and one standard deviation each way", means, bars, strong=True)
+    return plot(title, [line], across, Axis.over("", [end for bar in bars for end in bar[1:]]), joined=False)
+
+
+def _share_lines(categories: list[str], placed: dict[int, Figures]) -> list[Line]:
+    """For each category, its share at each site that gave one. `placed` has the sites by their place on the axis."""
+    lines = []
+    for category in categories:
+        shares = [
+            (place, figures["counts"][category] / figures["present"])
+            for place, figures in placed.items()
+            if category in figures["counts"]
+        ]
+        if shares:
+            lines.append(Line(category, shares))
+    return lines

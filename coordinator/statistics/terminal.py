@@ -15,59 +15,62 @@ POOLED = "all sites"
 _MAX_CATEGORIES = 12
 
 
-def described(found: Description, label: str) -> str:
-    return f"{columns(table(found, label))}\n\n{footnote(found)}"
+def described(description: Description, label: str) -> str:
+    return f"{columns(table(description, label))}\n\n{footnote(description)}"
 
 
-def footnote(found: Description) -> str:
-    if found.privacy is None:
+def footnote(description: Description) -> str:
+    if description.privacy is None:
         return ROUNDING
-    error = max(each["count_error"] for each in found.features.values())
+    error = max(figures["count_error"] for figures in description.features.values())
     noise = f"These figures are noisy. Each count has a standard error of about {error:.2g}."
-    return printable(f"{noise} {guarantees(found.privacy)[0]}")
+    return printable(f"{noise} {guarantees(description.privacy)[0]}")
 
 
-def tables(found: Description) -> dict[str, Figures]:
-    return {POOLED: found.to_dict(), **found.sites}
+def tables(description: Description) -> dict[str, Figures]:
+    return {POOLED: description.to_dict(), **description.sites}
 
 
-def by_column(found: Description, label: str) -> dict[tuple[str, str], dict[str, Figures]]:
+def by_column(description: Description, label: str) -> dict[tuple[str, str], dict[str, Figures]]:
     """For each outcome and then each feature, the pooled figures and those of each site that gave any."""
-    every: dict[tuple[str, str], dict[str, Figures]] = {}
-    for site, each in tables(found).items():
-        outcomes = ({label: each["label"]} if each["label"] else {}) | each["outcomes"]
-        for role, figures in (("outcome", outcomes), ("feature", each["features"])):
-            for name, given in figures.items():
-                every.setdefault((role, name), {})[site] = given
-    return every
+    regrouped: dict[tuple[str, str], dict[str, Figures]] = {}
+    for site, site_table in tables(description).items():
+        outcomes = site_table["outcomes"]
+        if site_table["label"]:
+            outcomes = {label: site_table["label"]} | outcomes
+        for role, by_name in (("outcome", outcomes), ("feature", site_table["features"])):
+            for name, figures in by_name.items():
+                regrouped.setdefault((role, name), {})[site] = figures
+    return regrouped
 
 
-def table(found: Description, label: str, titles: Mapping[tuple[str, str], str] | None = None) -> Rows:
-    """A row that belongs to the one above it starts with spaces."""
-    sites = tables(found)
-    rows = [["", *sites], ["rows", *(_count(each["rows"]) for each in sites.values())]]
-    for column, given in by_column(found, label).items():
-        name = (titles or {}).get(column, column[1])
-        figures = [given.get(site, {"withheld": True}) for site in sites]
-        presents = [_count(each.get("present"), own["rows"]) for each, own in zip(figures, sites.values(), strict=True)]
-        rows.append([f"{name}: present", *presents])
-        if "mean" in given[POOLED]:
-            rows.append(["  mean (sd)", *map(_spread, figures)])
-        categories = list(given[POOLED].get("counts", ()))
+def table(description: Description, label: str, titles: Mapping[tuple[str, str], str] | None = None) -> Rows:
+    """The description as cells, with a column for each site. A row that belongs to the one above is indented."""
+    site_rows = {site: site_table["rows"] for site, site_table in tables(description).items()}
+    rows = [["", *site_rows], ["rows", *map(_count, site_rows.values())]]
+    for column, answered in by_column(description, label).items():
+        title = (titles or {}).get(column, column[1])
+        by_site = {site: answered.get(site, {"withheld": True}) for site in site_rows}
+        presents = [_count(figures.get("present"), site_rows[site]) for site, figures in by_site.items()]
+        rows.append([f"{title}: present", *presents])
+        if "mean" in by_site[POOLED]:
+            rows.append(["  mean (sd)", *map(_mean_and_sd, by_site.values())])
+        categories = list(by_site[POOLED].get("counts", ()))
         for category in categories[:_MAX_CATEGORIES]:
-            rows.append([f"  {category}", *(_share(site, f, category) for site, f in zip(sites, figures, strict=True))])
+            rows.append([f"  {category}", *(_share(site, figures, category) for site, figures in by_site.items())])
         if more := categories[_MAX_CATEGORIES:]:
-            rows.append([f"  {len(more):,} more in --json", *[""] * len(sites)])
+            rows.append([f"  {len(more):,} more in --json", *[""] * len(site_rows)])
     return rows
 
 
-def tuned(found: Tuning) -> str:
+def tuned(tuning: Tuning) -> str:
+    """The scales as a table for the terminal, with the largest effect first and the dropped features last."""
     rows = [["feature", "scale", "effect", "why"]]
-    for name in sorted(found.scales, key=lambda name: (math.isinf(found.scales[name]), -(found.effects[name] or 0))):
-        effect = found.effects[name]
-        rows.append([name, f"{found.scales[name]:g}", f"{effect:.3f}" if effect else "-", found.reasons[name]])
+    for name in sorted(tuning.scales, key=lambda name: (math.isinf(tuning.scales[name]), -(tuning.effects[name] or 0))):
+        effect = tuning.effects[name]
+        rows.append([name, f"{tuning.scales[name]:g}", f"{effect:.3f}" if effect else "-", tuning.reasons[name]])
     return (
-        f"Scales for {found.outcome}, from {found.rows:,} rows.\n\n{columns(rows)}\n\n"
+        f"Scales for {tuning.outcome}, from {tuning.rows:,} rows.\n\n{columns(rows)}\n\n"
         "An effect is in standard deviations of the outcome. Check the gain with `coordinator evaluate --scales`."
     )
 
@@ -80,21 +83,26 @@ def _share(site: str, figures: Figures, category: str) -> str:
 
 
 def _count(count: int | None, among: int | None = None) -> str:
+    """A count with its share, as "12 (40%)". Only all rows show as 100%, and only none as 0%."""
     if count is None:
         return "withheld"
     if not among:
         return f"{count:,}"
-    share = min(max(count / among, 0.01 * (count > 0)), 1 - 0.01 * (count < among))  # 100% means all, and 0% none
-    return f"{count:,} ({share:.0%})"
+    least = 0.01 if count > 0 else 0
+    most = 0.99 if count < among else 1
+    return f"{count:,} ({min(max(count / among, least), most):.0%})"
 
 
-def _spread(figures: Figures) -> str:
-    mean, sd = figures.get("mean"), figures.get("sd")
+def _mean_and_sd(figures: Figures) -> str:
+    mean = figures.get("mean")
+    sd = figures.get("sd")
     if mean is None or sd is None:
         return "withheld" if figures.get("withheld") else "-"
     if isinstance(mean, list):
         return "in --json"
     if "mean_error" in figures:
         return f"{mean:.4g} ± {figures['mean_error']:.2g} ({sd:.3g} ± {figures['sd_error']:.2g})"
-    digits = 4 + (min(11, max(0, int(math.log10(abs(mean) / sd)) - 1)) if mean and sd else 0)
+    digits = 4
+    if mean and sd:  # a mean that dwarfs its spread needs more
+        digits += min(11, max(0, int(math.log10(abs(mean) / sd)) - 1))
     return f"{mean:.{digits}g} ({sd:.3g})"

@@ -39,25 +39,28 @@ class Tuning:
 def tune(
     described: Aggregates, crossed: Aggregates, schema: Schema, outcome: Outcome, used: Sequence[Column]
 ) -> Tuning:
+    """Scales for the features in `used`, from the pooled summaries (`described`) and cross-products (`crossed`)."""
     if not (crossed.products and crossed.rows):
         raise InputError(
             f"No site gave cross-products for {outcome.name!r}. A site needs {ROWS_PER_SUM} rows for each category "
             f"and {2 * ROWS_PER_SUM} for each number, enough rows of each class, and no earlier outcome that differs "
             "from this one by only a few rows."
         )
-    coded, used = [f for f in used if f in schema.coded], [f for f in used if f not in schema.coded]
-    found = effects.estimate(crossed.products, crossed.rows, outcome, [feature.name for feature in used]).effects
-    summaries = {feature.name: described.features.get(feature.name, Summary()) for feature in used}
+    coded = [feature for feature in used if feature in schema.coded]
+    names = [feature.name for feature in used if feature not in schema.coded]
+    model = effects.estimate(crossed.products, crossed.rows, outcome, names)
+    summaries = {name: described.features.get(name, Summary()) for name in names}
     warnings = list(dict.fromkeys(crossed.warnings + described.warnings))  # another unit spoils a scale
     unseen = _unseen(crossed.products, crossed.rows, schema, outcome)
-    tuned = from_effects(found, summaries, described.rows or 0, schema, outcome, warnings, unseen)
+    tuned = from_effects(model.effects, summaries, described.rows or 0, schema, outcome, warnings, unseen)
     for feature in coded:
-        tuned.scales[feature.name], tuned.reasons[feature.name] = feature.scale, "a list of codes keeps its scale"
+        tuned.scales[feature.name] = feature.scale
+        tuned.reasons[feature.name] = "a list of codes keeps its scale"
     return replace(tuned, rows=crossed.rows)
 
 
 def from_effects(
-    found: dict[str, effects.Effect],
+    by_feature: dict[str, effects.Effect],
     summaries: dict[str, Summary],
     rows: int,
     schema: Schema,
@@ -65,30 +68,33 @@ def from_effects(
     warnings: list[str],
     unseen: str | None = None,
 ) -> Tuning:
-    """`summaries` are those of the features in use. `unseen` is a reason to keep the schema's scales."""
+    """Scales under which each feature's usual gap, squared, is in proportion to its effect.
+
+    `summaries` are those of the features in use. `unseen` is a reason to keep the schema's scales instead.
+    """
     used = list(map(schema.feature, summaries))
     gaps = {feature.name: _usual_gap(feature, summaries[feature.name]) for feature in used}
-    weights = {name: effect.size for name, effect in found.items() if effect.size and gaps[name]}
+    weights = {name: effect.size for name, effect in by_feature.items() if effect.size and gaps[name]}
     scales = {feature.name: math.inf for feature in schema.features}
     reasons = dict.fromkeys(scales, "not chosen")
     if weights and not unseen:
-        unknown = [name for name, gap in gaps.items() if gap and name not in found]
+        unknown = [name for name, gap in gaps.items() if gap and name not in by_feature]
         weights |= dict.fromkeys(unknown, statistics.median(weights.values()))
         unit = _unit(weights, summaries, rows, schema)
         scales |= {name: _rounded(gaps[name] / math.sqrt(unit * weight)) for name, weight in weights.items()}
-        reasons |= {name: _reason(found.get(name), gap) for name, gap in gaps.items()}
+        reasons |= {name: _reason(by_feature.get(name), gap) for name, gap in gaps.items()}
     else:
         warnings.append(unseen or f"No feature shows an effect on {outcome.name!r}, so the schema's scales are kept.")
         scales |= {feature.name: feature.scale for feature in used}
         reasons |= dict.fromkeys(gaps, "the schema's scale")
     if schema.metric == "hamming":
         warnings.append("Under hamming scales have no effect, so only the dropped features matter.")
-    sizes = {name: found[name].size if name in found else None for name in scales}
+    sizes = {name: by_feature[name].size if name in by_feature else None for name in scales}
     return Tuning(outcome.name, rows, scales, sizes, reasons, warnings)
 
 
 def _unseen(products: Products, rows: int, schema: Schema, outcome: Outcome) -> str | None:
-    """A warning if the sites' plain k-NN clearly beats the sums. Like it, they get every feature, chosen or not."""
+    """A warning if the sites' plain k-NN explains clearly more than the sums do, both from all the features."""
     if (plain := products.baseline) is None:
         return None
     seen = effects.estimate(products, rows, outcome, [feature.name for feature in schema.summed]).explained
