@@ -35,7 +35,7 @@ def decode_request(data: bytes, schema: Schema) -> Wanted:
     if message.analyst and not is_name(message.analyst):
         raise InputError("the analyst's name is malformed")
     wanted = {fold(name): definition for name, definition in message.outcomes.items()}
-    known = tuple(each.name for each in schema.outcomes if wanted.get(fold(each.name)) == _definition(each))
+    known = tuple(outcome.name for outcome in schema.outcomes if wanted.get(fold(outcome.name)) == _definition(outcome))
     if message.products and not len(known) == len(wanted) == 1:
         raise different_schema(outcome=True)
     if message.products:
@@ -48,14 +48,14 @@ def check_width(schema: Schema) -> None:
         raise InputError(f"tune takes fewer than {MAX_TERMS:,} dimensions, and the schema has {schema.dimensions:,}.")
 
 
-def encode_reply(found: Aggregates) -> bytes:
+def encode_reply(aggregates: Aggregates) -> bytes:
     message = pb.DescribeResponse(
-        rows=found.rows,
-        features={name: pb.Summary(**vars(each)) for name, each in found.features.items()},
-        outcomes={name: pb.Summary(**vars(each)) for name, each in found.outcomes.items()},
-        warnings=found.warnings,
+        rows=aggregates.rows,
+        features={name: pb.Summary(**vars(summary)) for name, summary in aggregates.features.items()},
+        outcomes={name: pb.Summary(**vars(summary)) for name, summary in aggregates.outcomes.items()},
+        warnings=aggregates.warnings,
     )
-    if (products := found.products) is not None:
+    if (products := aggregates.products) is not None:
         message.products.terms.extend(pb.Term(**term._asdict()) for term in products.terms)
         message.products.means.extend(products.means.tolist())
         message.products.sums.extend(products.sums.ravel().tolist())
@@ -72,7 +72,7 @@ def encode_reply(found: Aggregates) -> bytes:
 def decode_reply(data: bytes, request: Wanted, schema: Schema) -> Aggregates:
     message = parse(pb.DescribeResponse, data, ProtocolError)
     _require(message.rows <= _MAX_ROWS)
-    features = {fold(each.name): (each.name, each) for each in schema.summed}
+    features = {fold(feature.name): (feature.name, feature) for feature in schema.summed}
     outcomes = {fold(name): (name, schema.outcome(name).column) for name in request.outcomes}
     return Aggregates(
         message.rows or None,
@@ -88,50 +88,57 @@ def _definition(outcome: Outcome) -> bytes:
 
 
 def _summaries(
-    given: Mapping[str, pb.Summary], known: Mapping[str, tuple[str, Column]], rows: int
+    sent: Mapping[str, pb.Summary], known: Mapping[str, tuple[str, Column]], rows: int
 ) -> dict[str, Summary]:
-    """In schema order, and under our own spelling of each name."""
-    by_name, found = {fold(name): each for name, each in given.items()}, {}
-    _require(by_name.keys() <= known.keys())
-    for key, (name, column) in known.items():
-        if (each := by_name.get(key)) is None:
-            continue
-        _require(sum(each.counts.values()) <= each.present <= rows and all(each.counts.values()))
-        _require(len(each.mean) == len(each.sd) and len(each.mean) in (0, column.size))
-        _require(not each.mean or (each.present > 0 and column.kind != "category"))
-        _require(all(abs(number) <= 2 * limits.MAX_MAGNITUDE for number in (*each.mean, *each.sd)))
-        _require(all(0 < len(category) <= limits.MAX_TEXT_BYTES for category in each.counts))
-        present = each.present if each.HasField("present") else None
-        found[name] = Summary(present, tuple(each.mean), tuple(each.sd), dict(each.counts), each.withheld)
-    return found
+    """The checked summaries in schema order, under our own spelling of each name."""
+    by_folded_name = {fold(name): summary for name, summary in sent.items()}
+    _require(by_folded_name.keys() <= known.keys())
+    return {
+        name: _summary(by_folded_name[key], column, rows)
+        for key, (name, column) in known.items()
+        if key in by_folded_name
+    }
+
+
+def _summary(sent: pb.Summary, column: Column, rows: int) -> Summary:
+    _require(sum(sent.counts.values()) <= sent.present <= rows and all(sent.counts.values()))
+    _require(len(sent.mean) == len(sent.sd) and len(sent.mean) in (0, column.size))
+    _require(not sent.mean or (sent.present > 0 and column.kind != "category"))
+    _require(all(abs(number) <= 2 * limits.MAX_MAGNITUDE for number in (*sent.mean, *sent.sd)))
+    _require(all(0 < len(category) <= limits.MAX_TEXT_BYTES for category in sent.counts))
+    present = sent.present if sent.HasField("present") else None
+    return Summary(present, tuple(sent.mean), tuple(sent.sd), dict(sent.counts), sent.withheld)
 
 
 def _products(
     message: pb.DescribeResponse, features: Mapping[str, tuple[str, Column]], outcomes: Mapping[str, tuple[str, Column]]
 ) -> Products:
-    given, terms = message.products, []
-    _require(message.rows > 0 and 0 < len(given.terms) <= 2 * MAX_TERMS)
-    for term in given.terms:
+    sent = message.products
+    terms = []
+    _require(message.rows > 0 and 0 < len(sent.terms) <= 2 * MAX_TERMS)
+    for term in sent.terms:
         known = outcomes if term.outcome else features
         _require(fold(term.name) in known)
         name, column = known[fold(term.name)]
         _require(term.component < column.size and len(term.category) <= limits.MAX_TEXT_BYTES)
         _require(term.outcome or term.HasField("category") == (column.kind == "category"))
         terms.append(Term(name, term.outcome, term.component, term.category if term.HasField("category") else None))
-    width, curved, targets = len(terms), list(given.curved), sum(term.outcome for term in terms)
-    means, sums, bends = (np.array(each, dtype=np.float64) for each in (given.means, given.sums, given.bends))
+    width = len(terms)
+    curved = list(sent.curved)
+    targets = sum(term.outcome for term in terms)
+    means, sums, bends = (np.array(numbers, dtype=np.float64) for numbers in (sent.means, sent.sums, sent.bends))
     _require(len(set(terms)) == len(means) == width and len(sums) == width**2)
     _require(len(bends) == targets * len(curved) ** 2 and all(position < width for position in curved))
     _require(bool((np.abs(means) <= limits.MAX_MAGNITUDE).all() and (sums[:: width + 1] >= 0).all()))
     _require(not ((np.abs(sums) > _MAX_SUM).any() or (np.abs(bends) > _MAX_SUM).any()))
     bends = bends.reshape(targets, len(curved), len(curved)).diagonal(axis1=1, axis2=2)
-    baseline = _baseline(given.baseline, message.rows) if given.HasField("baseline") else None
+    baseline = _baseline(sent.baseline, message.rows) if sent.HasField("baseline") else None
     return Products(terms, means, sums.reshape(width, width), curved, bends, baseline)
 
 
-def _baseline(given: pb.Baseline, rows: int) -> Baseline:
-    _require(0 < given.rows <= rows and abs(given.explained) <= 1 and 0 <= given.error <= 1)
-    return Baseline(given.rows, given.explained, given.error)
+def _baseline(sent: pb.Baseline, rows: int) -> Baseline:
+    _require(0 < sent.rows <= rows and abs(sent.explained) <= 1 and 0 <= sent.error <= 1)
+    return Baseline(sent.rows, sent.explained, sent.error)
 
 
 def _require(holds: bool) -> None:

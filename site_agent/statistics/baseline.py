@@ -26,23 +26,32 @@ class Sums(NamedTuple):
     missed: int
     """How many rows their neighbours do not predict exactly."""
     first: Floats
-    """Of each row's squared error: by the sample's mean, and by its neighbours'."""
+    """The sums of the rows' squared errors: when predicted by the sample's mean, and by their neighbours."""
     second: Floats
+    """The sums of the products of those two squared errors, as a 2 x 2 matrix."""
 
 
 def add_up(outcome: Sequence[Entry], targets: Floats, names: set[str], dataset: Dataset) -> Sums | None:
-    """Each row of a fixed sample is predicted by its neighbours among the others."""
-    schema, space = dataset.schema, Space.of(dataset.schema)
-    used = np.array([each.name in names for each in schema.numeric + schema.categorical for _ in range(each.size)])
-    if not used.any() or (size := min(len(dataset), _MAX_ROWS, math.isqrt(_MAX_GAPS // used.sum()))) < _MIN_ROWS:
+    """Predict each row of a fixed sample by its neighbours among the others, and add up the errors.
+
+    The distance uses the features in `names`. Returns None if the sample would be too small.
+    """
+    schema = dataset.schema
+    features = schema.numeric + schema.categorical
+    used = np.array([feature.name in names for feature in features for _ in range(feature.size)])
+    if not used.any():
         return None
+    size = min(len(dataset), _MAX_ROWS, math.isqrt(_MAX_GAPS // used.sum()))
+    if size < _MIN_ROWS:
+        return None
+    space = Space.of(schema)
     space = replace(space, scales=space.scales[used], numeric=int(used[: space.numeric].sum()))
     sample = np.random.default_rng(0).choice(len(dataset), size, replace=False)
     values = dataset.values[np.ix_(used, sample)]
-    terms = np.vstack([each.columns(dataset, sample) for each in outcome])
+    terms = np.vstack([entry.columns(dataset, sample) for entry in outcome])
     truth = terms.T @ targets
     truth -= truth.mean(axis=0)
-    errors = np.array([truth, truth])
+    errors = np.array([truth, truth])  # of predicting the mean, and of predicting by the neighbours
     for row in range(size):
         apart = distances(space, values, values[:, row : row + 1])
         apart[row] = np.nan  # which sorts after infinity
@@ -53,12 +62,14 @@ def add_up(outcome: Sequence[Entry], targets: Floats, names: set[str], dataset: 
 
 
 def screen(parts: Sequence[Sums | None], least: int) -> Baseline | None:
-    if not (given := [each for each in parts if each]):
+    """The share of the variance that the neighbours explain, or None if a count behind it is below `least`."""
+    sampled = [part for part in parts if part]
+    if not sampled:
         return None
-    sums = Sums(*(sum(others, first) for first, *others in zip(*given, strict=True)))
+    sums = Sums(*(sum(others, first) for first, *others in zip(*sampled, strict=True)))
     if any(0 < count < least for count in (*sums.cells, sums.rows, sums.missed)) or not sums.first[0]:
         return None
-    left = float(sums.first[1] / sums.first[0])
-    slope = np.array([-left, 1]) / sums.first[0]  # of that ratio, for its error by the delta method
+    unexplained = float(sums.first[1] / sums.first[0])
+    slope = np.array([-unexplained, 1]) / sums.first[0]  # of that ratio, for its error by the delta method
     error = math.sqrt(max(slope @ sums.second @ slope, 0))
-    return Baseline(sums.rows, round(max(1 - left, -1), _DECIMALS), round(min(error, 1), _DECIMALS))
+    return Baseline(sums.rows, round(max(1 - unexplained, -1), _DECIMALS), round(min(error, 1), _DECIMALS))

@@ -24,25 +24,33 @@ class Screened:
         return commonest(spellings[category]) if category in spellings else category
 
     def summary(self, variables: list[Variable]) -> Summary:
-        """Of one feature or outcome."""
-        tally = self.tally
-        presents = [
-            tally.rows - tally.categories[each].counts[REST] if each.is_category else tally.numbers[each].count
-            for each in variables
-        ]
-        if (present := min(presents)) < tally.min_cell:
-            return Summary(None, withheld=True) if any(presents) else Summary(0)
-        numbers = [each for each in variables if not each.is_category]
-        given = [self.numbers[each] for each in numbers] if all(each in self.numbers for each in numbers) else []
-        classed = [each for each in variables if each.is_category]
-        counts = {self.spelling(each, name): n for each in classed for name, n in self.counts.get(each, {}).items()}
-        withheld = len(given) < len(numbers) or (bool(classed) and sum(counts.values()) < present)
-        return Summary(present, tuple(m.mean for m in given), tuple(m.sd for m in given), counts, withheld).rounded()
+        """What may be shown of the one feature or outcome that consists of these variables."""
+        present = min(map(self.tally.present, variables))
+        if present < self.tally.min_cell:
+            return Summary(None, withheld=True) if any(map(self.tally.present, variables)) else Summary(0)
+        numbers = [variable for variable in variables if not variable.is_category]
+        categories = [variable for variable in variables if variable.is_category]
+        hides_numbers = any(variable not in self.numbers for variable in numbers)
+        moments = [] if hides_numbers else [self.numbers[variable] for variable in numbers]
+        counts = {
+            self.spelling(variable, name): count
+            for variable in categories
+            for name, count in self.counts.get(variable, {}).items()
+        }
+        hides_counts = bool(categories) and sum(counts.values()) < present
+        means = tuple(column.mean for column in moments)
+        sds = tuple(column.sd for column in moments)
+        return Summary(present, means, sds, counts, hides_numbers or hides_counts).rounded()
 
 
 def screen(tally: Tally) -> Screened:
+    """The figures of a tally that may leave the site."""
     repeats = _unsafe_repeats(tally)
-    numbers = {v: m for v, m in tally.numbers.items() if v not in repeats and _is_safe(m, tally.min_cell)}
+    numbers = {
+        variable: moments
+        for variable, moments in tally.numbers.items()
+        if variable not in repeats and _is_safe(moments, tally.min_cell)
+    }
     hidden = _hidden(tally)
     counts = {
         variable: {
@@ -57,11 +65,19 @@ def screen(tally: Tally) -> Screened:
 
 
 def _is_safe(moments: Moments, min_cell: int) -> bool:
-    """A count, a mean and a spread give the counts of up to three values, and the sum of the few that stand out."""
-    if moments.count < min_cell or moments.values is None:
-        return moments.count >= min_cell
+    """Whether a number's count, mean and spread may be shown.
+
+    They give away how often each value occurs if there are at most three, and otherwise the sum of the few rows that
+    differ from a value which nearly all share.
+    """
+    if moments.count < min_cell:
+        return False
+    if moments.values is None:
+        return True
     counts = moments.values.values()
-    return min(counts) >= min_cell if len(counts) <= 3 else moments.count - max(counts) >= min(min_cell, max(counts))
+    if len(counts) <= 3:
+        return min(counts) >= min_cell
+    return moments.count - max(counts) >= min(min_cell, max(counts))
 
 
 def _unsafe_repeats(tally: Tally) -> set[Variable]:
@@ -77,7 +93,7 @@ def _unsafe_repeats(tally: Tally) -> set[Variable]:
             return nests(one, other) or nests(other, one)
         return tally.numbers.get(one) == tally.numbers.get(other)
 
-    outcomes = [each for each in tally.variables if each.outcome]
+    outcomes = [variable for variable in tally.variables if variable.outcome]
     return {
         later
         for position, later in enumerate(outcomes)
@@ -87,18 +103,26 @@ def _unsafe_repeats(tally: Tally) -> set[Variable]:
 
 def _hidden(tally: Tally) -> set[Cell]:
     """The small cells, and as many others as it takes that no known sum gives one away."""
-    least = tally.min_cell
-    size = {(v, name): n for v, levels in tally.categories.items() for name, n in levels.counts.items() if name != REST}
-    hidden = {cell for cell, count in size.items() if count < least}
-    sums, before = list(_sums(tally)), 0
-    while len(hidden) > before:
-        before = len(hidden)
+    sizes = {
+        (variable, name): count
+        for variable, levels in tally.categories.items()
+        for name, count in levels.counts.items()
+        if name != REST
+    }
+    hidden = {cell for cell, count in sizes.items() if count < tally.min_cell}
+    sums = list(_sums(tally))
+    hidden_before = 0
+    while len(hidden) > hidden_before:
+        hidden_before = len(hidden)
         for total, parts in sums:
-            unknown = [size[cell] for cell in parts if cell in hidden]
-            smallest = min(((size[cell], cell) for cell in parts if cell not in hidden), default=None)
-            exposed = not unknown if total in hidden else _gives_away(unknown, smallest[0] if smallest else None, least)
-            if exposed:
-                hidden.update([smallest[1]] if smallest else [total] if total else [])
+            unknown = [sizes[cell] for cell in parts if cell in hidden]
+            smallest = min((cell for cell in parts if cell not in hidden), key=lambda c: (sizes[c], c), default=None)
+            if total in hidden:
+                exposed = not unknown
+            else:
+                exposed = _gives_away(unknown, sizes[smallest] if smallest else None, tally.min_cell)
+            if exposed and (cell_to_hide := smallest or total):
+                hidden.add(cell_to_hide)
     return hidden
 
 

@@ -44,53 +44,59 @@ class Entry:
 
 
 def entries(shown: Screened, outcome: str) -> list[Entry]:
-    """The outcome's and the features', for as far as `describe` shows them."""
-    found, rows = [], shown.tally.rows
-    for variable in (each for each in shown.tally.variables if not each.outcome or each.name == outcome):
+    """An entry for each variable of the outcome and the features, unless `describe` withholds it."""
+    design = []
+    rows = shown.tally.rows
+    for variable in shown.tally.variables:
+        if variable.outcome and variable.name != outcome:
+            continue
         if moments := shown.numbers.get(variable):
             mean, sd = rounded(moments.count, moments.mean, moments.sd)
-            bends = not variable.outcome and (moments.values is None or len(moments.values) > 2)
-            found.append(Entry(variable, (mean,), sd or 1.0, bends=bends and len(shown.numbers) <= _MAX_CURVED))
+            has_three_values = moments.values is None or len(moments.values) > 2
+            bends = not variable.outcome and has_three_values and len(shown.numbers) <= _MAX_CURVED
+            design.append(Entry(variable, (mean,), sd or 1.0, bends=bends))
         elif counts := dict(list(shown.counts.get(variable, {}).items())[:_MAX_GROUPS]):
             rest = rows - sum(counts.values())
             sizes = {REST: rest, **counts} if rest >= shown.tally.min_cell else counts
             shares = [size / rows for size in sizes.values()]
-            found.append(Entry(variable, (1 - sum(shares[1:]), *shares[1:]), groups=tuple(sizes)))
-    return found
+            design.append(Entry(variable, (1 - sum(shares[1:]), *shares[1:]), groups=tuple(sizes)))
+    return design
 
 
 def width(design: Sequence[Entry]) -> int:
     """In how many sums each value of a row takes part."""
-    return sum(len(each.means) + each.bends for each in design)
+    return sum(len(entry.means) + entry.bends for entry in design)
 
 
 def add_up(design: Sequence[Entry], dataset: Dataset) -> Floats:
     """The cross-products of the terms, then of the halved squares, and last of a column of ones."""
     total = np.zeros((width(design) + 1,) * 2)
     for rows in read.slices(dataset, len(total)):
-        terms = [each.columns(dataset, rows) for each in design]
-        squares = [own**2 / 2 for own, each in zip(terms, design, strict=True) if each.bends]
+        terms = [entry.columns(dataset, rows) for entry in design]
+        squares = [standard**2 / 2 for standard, entry in zip(terms, design, strict=True) if entry.bends]
         columns = np.vstack([*terms, *squares, np.ones(terms[0].shape[1])])
         total += columns @ columns.T
     return total
 
 
 def release(design: Sequence[Entry], parts: Sequence[Floats], shown: Screened) -> Products:
+    """The sums that `add_up` gave for each part of the table, centred and rounded so that they may leave."""
     total = functools.reduce(np.add, parts)
     centred = (total - np.outer(total[-1], total[-1]) / total[-1, -1])[:-1, :-1]
     sums = np.round(centred / _STEP) * _STEP
-    owners = [each for each in design for _ in each.means]
-    terms, squares = slice(len(owners)), slice(len(owners), None)
+    owners = [entry for entry in design for _ in entry.means]
+    terms = slice(len(owners))
+    squares = slice(len(owners), None)
     # A category's sums with itself follow from its counts, which are shown.
     known = np.array([[one is other and bool(one.groups) for other in owners] for one in owners])
-    units = np.array([each.sd for each in owners])
-    targets = [place for place, each in enumerate(owners) if each.variable.outcome]
+    units = np.array([entry.sd for entry in owners])
+    targets = [place for place, entry in enumerate(owners) if entry.variable.outcome]
     spreads = np.sqrt(np.maximum(sums.diagonal()[squares], _STEP) / total[-1, -1])
     return Products(
-        [_term(each.variable, group, shown) for each in design for group in each.groups or [None]],
-        np.concatenate([each.means for each in design]),
+        [_term(entry.variable, group, shown) for entry in design for group in entry.groups or [None]],
+        np.concatenate([entry.means for entry in design]),
         np.where(known, centred[terms, terms], sums[terms, terms]) * np.outer(units, units),
-        [place for place, each in enumerate(owners) if each.bends],
+        [place for place, entry in enumerate(owners) if entry.bends],
         sums[targets, squares] * units[targets, np.newaxis] / spreads,
     )
 

@@ -32,8 +32,8 @@ def aggregates(rows: Parts, request: Wanted, allowed: tuple[str, ...], min_cell:
     shown = _shown(rows, allowed, min_cell)
     enough = shown.tally.rows >= min_cell
     if request.products:
-        found = _products(rows, shown, request.outcomes[0]) if enough else None
-        return Aggregates(shown.tally.rows if found else None, products=found)
+        crossed = _products(rows, shown, request.outcomes[0]) if enough else None
+        return Aggregates(shown.tally.rows if crossed else None, products=crossed)
     columns: dict[tuple[bool, str], list[Variable]] = {}
     for variable in shown.tally.variables:
         columns.setdefault((variable.outcome, variable.name), []).append(variable)
@@ -46,7 +46,7 @@ def aggregates(rows: Parts, request: Wanted, allowed: tuple[str, ...], min_cell:
 
 
 def _shown(rows: Parts, allowed: tuple[str, ...], min_cell: int) -> cells.Screened:
-    """Kept for as long as the rows are served."""
+    """The figures that may leave. They are worked out once, and kept for as long as the rows are served."""
     known = _screened.setdefault(rows, {})
     if (allowed, min_cell) not in known:
         total, *others = rows.each_part(functools.partial(tally.count, variables(rows.schema, allowed), min_cell))
@@ -56,16 +56,18 @@ def _shown(rows: Parts, allowed: tuple[str, ...], min_cell: int) -> cells.Screen
     return known[allowed, min_cell]
 
 
-def _products(rows: Parts, shown: cells.Screened, outcome: str) -> Products | None:
-    design = products.entries(shown, outcome)
-    own, width = [each for each in design if each.variable.outcome], products.width(design)
-    if len(own) < len(rows.schema.outcome(outcome).columns) or sum(len(each.means) for each in design) > MAX_TERMS:
+def _products(rows: Parts, shown: cells.Screened, outcome_name: str) -> Products | None:
+    """The cross-products for `tune`, or None if they must be withheld."""
+    outcome = rows.schema.outcome(outcome_name)
+    design = products.entries(shown, outcome_name)
+    outcome_entries = [entry for entry in design if entry.variable.outcome]
+    if len(outcome_entries) < len(outcome.columns) or sum(len(entry.means) for entry in design) > MAX_TERMS:
         return None
-    if shown.tally.rows < ROWS_PER_SUM * width:  # or whoever knows the other columns could solve for one
+    if shown.tally.rows < ROWS_PER_SUM * products.width(design):  # or whoever knows the other columns could solve
         return None
-    found = products.release(design, rows.each_part(functools.partial(products.add_up, design)), shown)
-    targets = targets_of(found, rows.schema.outcome(outcome)) * [[each.sd] for each in own for _ in each.means]
+    crossed = products.release(design, rows.each_part(functools.partial(products.add_up, design)), shown)
+    targets = targets_of(crossed, outcome) * [[entry.sd] for entry in outcome_entries for _ in entry.means]
     targets /= np.abs(targets).max() or 1.0  # so that fourth powers stay finite
-    names = {each.variable.name for each in design if not each.variable.outcome}
-    samples = rows.each_part(functools.partial(baseline.add_up, own, targets, names))
-    return replace(found, baseline=baseline.screen(samples, shown.tally.min_cell))
+    names = {entry.variable.name for entry in design if not entry.variable.outcome}
+    samples = rows.each_part(functools.partial(baseline.add_up, outcome_entries, targets, names))
+    return replace(crossed, baseline=baseline.screen(samples, shown.tally.min_cell))

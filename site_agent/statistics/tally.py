@@ -40,7 +40,8 @@ class Moments:
     def add(self, other: "Moments", few: int) -> None:
         if not other.count:
             return
-        share, gap = other.count / (self.count + other.count), other.mean - self.mean
+        share = other.count / (self.count + other.count)
+        gap = other.mean - self.mean
         self.squares += other.squares + gap**2 * self.count * share
         self.mean += gap * share
         self.count += other.count
@@ -72,8 +73,14 @@ class Tally:
         self.variables = list(variables)
         self.min_cell = min_cell
         self.few = max(min_cell, 3)  # with more values, min_cell rows differ from the commonest
-        self.numbers = {each: Moments() for each in variables if not each.is_category}
-        self.categories = {each: Levels() for each in variables if each.is_category}
+        self.numbers = {variable: Moments() for variable in variables if not variable.is_category}
+        self.categories = {variable: Levels() for variable in variables if variable.is_category}
+
+    def present(self, variable: Variable) -> int:
+        """How many rows have a value for it."""
+        if variable.is_category:
+            return self.rows - self.categories[variable].counts[REST]
+        return self.numbers[variable].count
 
     def add(self, other: "Tally") -> None:
         self.rows += other.rows
@@ -86,11 +93,11 @@ class Tally:
 def count(variables: Sequence[Variable], min_cell: int, dataset: Dataset) -> Tally:
     tally = Tally(variables, min_cell)
     tally.rows = len(dataset)
-    names = {each: [*read.categories(dataset, each), REST] for each in tally.categories}
+    names = {variable: [*read.categories(dataset, variable), REST] for variable in tally.categories}
     for rows in read.slices(dataset, 8 + len(names)):
         for variable, moments in tally.numbers.items():
             moments.add(Moments.of(read.numbers(dataset, variable, rows), tally.few), tally.few)
-        table = np.array([read.codes(dataset, each, rows) for each in names])
+        table = np.array([read.codes(dataset, variable, rows) for variable in names])
         for position, levels in enumerate(tally.categories.values()):
             levels.add(_levels(table, position, names))
     for variable, levels in tally.categories.items():
@@ -100,16 +107,19 @@ def count(variables: Sequence[Variable], min_cell: int, dataset: Dataset) -> Tal
 
 
 def _levels(table: NDArray[np.int64], position: int, names: dict[Variable, list[str]]) -> Levels:
-    """`table` holds a row of codes for each variable in `names`."""
+    """The counts of one category column, and the other columns in which each category's rows all agree.
+
+    `table` holds a row of codes for each variable in `names`, and the column is the one at `position`.
+    """
     variables = list(names)
     held, first, group, counts = np.unique(table[position], return_index=True, return_inverse=True, return_counts=True)
-    own = [names[variables[position]][code] for code in held.tolist()]
-    levels = Levels(Counter(dict(zip(own, counts.tolist(), strict=True))))
-    if len(own) <= _MAX_NESTED:
-        levels.within = {name: {} for name in own}
+    categories = [names[variables[position]][code] for code in held.tolist()]
+    levels = Levels(Counter(dict(zip(categories, counts.tolist(), strict=True))))
+    if len(categories) <= _MAX_NESTED:
+        levels.within = {name: {} for name in categories}
         for other, codes in zip(variables, table, strict=True):
             if other != variables[position]:
                 mixed = np.bincount(group, codes != codes[first][group])
                 for level in np.flatnonzero(mixed == 0).tolist():
-                    levels.within[own[level]][other] = names[other][codes[first[level]]]
+                    levels.within[categories[level]][other] = names[other][codes[first[level]]]
     return levels

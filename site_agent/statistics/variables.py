@@ -29,15 +29,15 @@ class Variable(NamedTuple):
 
 def variables(schema: Schema, outcomes: tuple[str, ...]) -> list[Variable]:
     """Outcomes come first: where two columns cannot both be shown, the later gives way."""
-    found = [
+    of_outcomes = [
         Variable(name, True, column.name, column.kind == "category")
         for name in outcomes
         for column in schema.outcome(name).columns
     ]
-    return found + [
-        Variable(each.name, False, each.name, each.kind == "category", component)
-        for each in schema.summed
-        for component in range(each.size)
+    return of_outcomes + [
+        Variable(feature.name, False, feature.name, feature.kind == "category", component)
+        for feature in schema.summed
+        for component in range(feature.size)
     ]
 
 
@@ -63,9 +63,9 @@ def codes(dataset: Dataset, variable: Variable, rows: Rows) -> NDArray[np.int64]
 
 
 def categories(dataset: Dataset, variable: Variable) -> list[str]:
-    """By names that every part of the site's table agrees on."""
+    """A category column's names in the order of its codes, spelt so that every part of the table agrees."""
     if not variable.outcome:
-        own = {code: name for name, code in reversed(dataset.codes[variable.name].items())}
-        return [own[code] for code in range(len(own))]
+        names = {code: name for name, code in reversed(dataset.codes[variable.name].items())}
+        return [names[code] for code in range(len(names))]
     outcome = dataset.outcome(variable.name)
     return [CENSORED, EVENT] if outcome.events is not None else sorted(outcome.spellings) or list(outcome.classes)
