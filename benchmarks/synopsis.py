@@ -22,6 +22,7 @@ import tomli_w
 from sklearn.metrics import r2_score, roc_auc_score
 
 from benchmarks.tuning import SUPPORT2_FEATURES
+from coordinator.asker import engine_of
 from coordinator.outcomes import kind_of
 from coordinator.setup import trial
 from fedknn.protocol.messages import Question
@@ -172,7 +173,8 @@ def speed(folder):
             middle = time.perf_counter()
             answered = made.query_many(pa.table(rows[features].reset_index(drop=True))).to_arrow()
             print(f"{len(features)} features: 1M rows summarised in {middle - started:.1f} s,", end=" ")
-            print(f"{len(answered):,} points in {time.perf_counter() - middle:.1f} s; {len(made._encoded()):,} bytes")
+            print(f"{len(answered):,} points in {time.perf_counter() - middle:.1f} s;", end=" ")
+            print(f"{len(engine_of(made).encoded()):,} bytes")
         print(running["site0"].run("privacy").stdout.splitlines()[-1])
 
 

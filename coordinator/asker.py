@@ -1,49 +1,40 @@
 """What a federation and a synopsis have in common: both answer points, one at a time or by the table."""
 
 import itertools
-import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Mapping
-from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, Unpack
-
-import numpy as np
+from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar, Unpack
 
 from coordinator.batches import Batch
-from coordinator.client.unfinished import Unfinished
+from coordinator.engine import Engine
 from coordinator.options import Keywords, Options, documented
 from coordinator.results import Result, Results, Status
 from coordinator.statistics.description import Description
 from coordinator.statistics.tuning import Tuning
-from fedknn.errors import FedknnError, InputError
+from fedknn.errors import FedknnError
 from fedknn.schema import Schema, points
 from fedknn.schema.points import Points
 
 if TYPE_CHECKING:
     from coordinator.evaluation.findings import Evaluation
-    from coordinator.evaluation.study import Subject
+
+E_co = TypeVar("E_co", bound=Engine, covariant=True)
 
 
 class Asker(ABC):
-    _schema: Schema
-    _role: str
-    """coordinator, analyst or synopsis."""
-    _members: list[str]
-    """The names of the sites or hubs that answer."""
-    _folder: Path | None = None
-    """Where the answers of a run that stopped early are kept."""
+    _engine: Engine
 
     @property
     def schema(self) -> Schema:
         """The agreed `features`, `label` and `outcomes`. docs/python.md lists what may be relied on."""
-        return self._schema
+        return self._engine.schema
 
     @documented
     def query(self, point: object, k: int = 10, **options: Unpack[Keywords]) -> Result:
         """Ask about one point: a mapping by feature name, or a sequence in schema order."""
-        checked = self._options(k, options)
-        one = points.from_rows([point], self._schema, numbered=False, used=checked.used(self._schema))
-        return next(self._results(one, checked))[0]
+        checked = self._engine.options(k, options)
+        one_point = points.from_rows([point], self.schema, numbered=False, used=checked.used(self.schema))
+        return next(iter(next(self._batches(one_point, checked))))
 
     @documented
     def query_many(self, rows: object, k: int = 10, **options: Unpack[Keywords]) -> Results:
@@ -52,10 +43,10 @@ class Asker(ABC):
         Nothing is sent if a row is wrong, or if today's allowance is sure not to cover them all.
         `timeout` applies to each batch: 256 points, or more if that is quick.
         """
-        checked = self._options(k, options)
+        checked = self._engine.options(k, options)
         batches: list[Batch] = []
         try:
-            for batch in self._batches(self._points(rows, checked), checked, whole=True):
+            for batch in self._engine.batches(self._engine.points(rows, checked), checked, whole=True):
                 batches.append(batch)
         except FedknnError as error:
             if done := Results(itertools.chain(*batches)):
@@ -81,7 +72,7 @@ class Asker(ABC):
         """Score held-out points at each k. `rows` is a table, mappings or a file's name, with the true outcome too."""
         from coordinator.evaluation.study import Study, source_of
 
-        return Study(self._subject(), lambda wanted: source_of(rows, wanted), k, options, each_site, group).run()
+        return Study(self._engine, lambda wanted: source_of(rows, wanted), k, options, each_site, group).run()
 
     @abstractmethod
     def describe(self) -> Description: ...
@@ -101,38 +92,18 @@ class Asker(ABC):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _options(self, k: int, given: Mapping[str, Any]) -> Options:
-        return Options.of(self._schema, k, given)
+    def _options(self, k: int, keywords: Mapping[str, Any]) -> Options:
+        return self._engine.options(k, keywords)
 
-    @abstractmethod
-    def _batches(self, every: Points, options: Options, *, whole: bool = False) -> Iterator[Batch]:
-        """`whole` is for a caller who wants all the answers or none. Its batches may be larger."""
+    def _batches(self, rows: Points, options: Options) -> Iterator[Batch]:
+        return self._engine.batches(rows, options)
 
-    def _results(self, every: Points, options: Options) -> Iterator[list[Result]]:
-        return map(list, self._batches(every, options))
 
-    def _subject(self) -> "Subject":
-        from coordinator.evaluation.study import Subject
+class _HasEngine(Protocol[E_co]):
+    @property
+    def _engine(self) -> E_co: ...
 
-        return Subject(
-            self._schema, self._role, self._members, self._options, self.status, self._results, self._unfinished()
-        )
 
-    def _unfinished(self) -> Unfinished:
-        return Unfinished(self._folder, self._schema, self._members)
-
-    def _points(self, rows: Any, options: Options) -> Points:
-        used = options.used(self._schema)
-        if isinstance(rows, Points):
-            return rows
-        if hasattr(rows, "columns") or hasattr(rows, "__arrow_c_stream__"):
-            from fedknn.tables.cells.queries import read_points
-            from fedknn.tables.opening import from_memory
-
-            return read_points(from_memory(rows), self._schema, used)
-        if isinstance(rows, str | os.PathLike):
-            raise InputError("query_many takes several rows, not a file's name. Read the file first.")
-        if isinstance(rows, Mapping | bytes) or not isinstance(rows, Iterable) or getattr(rows, "ndim", 2) == 0:
-            raise InputError("query_many takes several rows. For one point, use query.")
-        plain = points.from_array(rows, self._schema) if isinstance(rows, np.ndarray) and not options.features else None
-        return points.from_rows(rows, self._schema, used=used) if plain is None else plain
+def engine_of(asker: _HasEngine[E_co]) -> E_co:
+    """The way in for the rest of this package. It is a function so that the public classes gain no name."""
+    return asker._engine

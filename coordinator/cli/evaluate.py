@@ -46,6 +46,7 @@ def evaluate(
     reading: dict[str, Any],
 ) -> None:
     """Score labelled points: which k, and is federating worth it?"""
+    from coordinator.asker import engine_of
     from coordinator.cli import spending
     from coordinator.evaluation import terminal
     from coordinator.evaluation.report import page
@@ -64,7 +65,7 @@ def evaluate(
         check_path(report)
     with flags.asker(config, synopsis) as asker:
         read = functools.partial(open_table, points, TableOptions(**reading))
-        study = Study(asker._subject(), read, ks, options, each_site, group)
+        study = Study(engine_of(asker), read, ks, options, each_site, group)
         for notice in study.notices:
             note(notice)
         if not spending.agreed(asker, study.queries_at_a_site, study.largest, study.mean_k, dry_run=dry_run, yes=yes):

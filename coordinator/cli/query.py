@@ -38,6 +38,7 @@ def query(
     config: flags.Config = flags.DEFAULT,
 ) -> None:
     """Predict for one point, and show its neighbours."""
+    from coordinator.asker import engine_of
     from coordinator.cli import display
 
     with flags.asker(config, synopsis) as asker:
@@ -45,7 +46,7 @@ def query(
     if as_json:
         print(json.dumps(result.to_dict()), flush=True)
     else:
-        print(display.result(result, asker._options(k, options).kind(asker.schema)), flush=True)
+        print(display.result(result, engine_of(asker).options(k, options).kind(asker.schema)), flush=True)
     warn(*result.warnings)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import typer
 
-from coordinator.asker import Asker
+from coordinator.asker import Asker, engine_of
 from coordinator.client import pacing, private
 from coordinator.options import Options
 from fedknn.cli import note, warn
@@ -14,7 +14,7 @@ from fedknn.errors import InputError
 
 def agreed(asker: Asker, queries: int, options: Options, mean_k: int = 0, *, dry_run: bool, yes: bool) -> bool:
     """Whether to go ahead. A run that will not fit, or can use up private votes, gets a question at a terminal."""
-    if asker._role == "synopsis":
+    if engine_of(asker).role == "synopsis":
         if dry_run:
             print("Answers from a synopsis spend nothing.")
         return not dry_run

@@ -24,6 +24,7 @@ def status(
     config: flags.Config = flags.DEFAULT,
 ) -> None:
     """Show who is up, whether the schemas agree, and each round trip's time."""
+    from coordinator.asker import engine_of
     from coordinator.federation import Federation
 
     deadline = time.monotonic() + wait
@@ -32,7 +33,7 @@ def status(
         while any(each.state in ("down", "busy", "failing") for each in found) and time.monotonic() < deadline:
             time.sleep(0.2)
             found = federation.status()
-        warn(*federation._credentials.warnings("Your"))
+        warn(*engine_of(federation).credentials.warnings("Your"))
     if as_json:
         print(json.dumps([dataclasses.asdict(each) for each in found]))
     else:

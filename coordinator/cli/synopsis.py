@@ -40,9 +40,12 @@ def synopsis(
 
     import msgspec
 
+    from coordinator.asker import engine_of
     from coordinator.client.private import guarantees
     from coordinator.federation import Federation
+    from coordinator.synopsis import content, making
     from coordinator.synopsis.totals import rows_needed
+    from fedknn.synopsis.layout import Layout
     from fedknn.synopsis.plan import CELLS, PORTIONS
     from fedknn.text import printable
 
@@ -51,10 +54,16 @@ def synopsis(
     options["timeout"] = timeout
     with Federation.open(config) as federation:
         if dry_run:
-            (layout, terms), made = federation._terms(share, new_rows, options), None
+            engine = engine_of(federation)
+            checked = engine.options(1, options)
+            plan = making.plan(engine.schema, checked, share, new_rows)
+            made = None
+            layout = Layout(engine.schema, plan)
+            terms = content.decode_terms(engine.run(making.SynopsisJob(plan, checked, dry_run=True), checked))
         else:
-            made = federation._synopsis(share, new_rows, options, out)
-            layout, terms = made._layout, made._content.terms
+            made = federation.synopsis(share=share, new_rows=new_rows, out=out, **options)
+            layout = engine_of(made).layout
+            terms = engine_of(made).content.terms
     facts: dict[str, Any] = {
         "share": share,
         "epsilon": max(each.synopsis_epsilon for each in terms.guarantee.values()),

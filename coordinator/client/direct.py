@@ -4,14 +4,16 @@ import asyncio
 import random
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 from coordinator.batches import Batch, Listed
 from coordinator.client import assembly, private
 from coordinator.client.link import Link
+from coordinator.client.members import Job, Members
 from coordinator.client.retries import Retries
 from coordinator.options import Options
 from coordinator.outcomes import comparison
-from coordinator.results import Result
+from coordinator.results import Result, Status
 from coordinator.selection import batch
 from fedknn.errors import InputError
 from fedknn.protocol import messages as m
@@ -19,18 +21,24 @@ from fedknn.schema import Schema
 from fedknn.schema.groups import group_names
 from fedknn.text import fold, some
 
+T = TypeVar("T")
 
-class SiteClient:
+
+class SiteClient(Members):
+    kind = "site"
+    asker_role = "coordinator"
+    takes_large_batches = True
+
     def __init__(self, links: Mapping[str, Link], schema: Schema, *, for_analysts: bool = False) -> None:
-        self._for_analysts = for_analysts
         self.links = links
         self.schema = schema
+        self.for_analysts = for_analysts
+        """Whether this is a hub's client, whose askers must not be able to choose the sites that answer."""
 
     async def ask(self, question: m.Question, options: Options) -> Batch:
-        """One batch. Raises Faults if too few sites answer."""
         if question.by and not question.group:
             return Listed(await self._compare(question, options))
-        retries = Retries(self.links, self.schema, options, self._for_analysts)
+        retries = Retries(self.links, self.schema, options, self.for_analysts)
         if options.private:
             results = await private.ask(question, self.links, self.schema, options, retries)
             answers: Batch = Listed([replace(r, complete=not retries.dropped, sites=retries.states) for r in results])
@@ -40,17 +48,24 @@ class SiteClient:
             answers.warn(warning)
         return answers
 
-    def only(self, names: Sequence[str]) -> "SiteClient":
-        """The same connections to some of the sites, or without names to all."""
-        known = {fold(name): name for name in self.links}
-        for name in (name for name in names if fold(name) not in known):
-            raise InputError(f"{name!r:.60} is not a site. Choose from {some(self.links)}.", option="sites")
-        chosen = {known[fold(name)] for name in names} or self.links
-        return SiteClient({name: link for name, link in self.links.items() if name in chosen}, self.schema)
+    async def run(self, job: Job[T]) -> T:
+        return await job.ask_sites(self)
 
-    async def close(self) -> None:
-        for link in self.links.values():
-            await link.close()
+    def only(self, sites: Sequence[str]) -> "SiteClient":
+        if not sites:
+            return self
+        known = set(map(fold, self.links))
+        unknown = [name for name in sites if fold(name) not in known]
+        if unknown:
+            raise InputError(f"{unknown[0]!r:.60} is not a site. Choose from {some(self.links)}.", option="sites")
+        chosen = set(map(fold, sites))
+        links = {name: link for name, link in self.links.items() if fold(name) in chosen}
+        return SiteClient(links, self.schema, for_analysts=self.for_analysts)
+
+    def in_the_way(self, statuses: Sequence[Status], min_sites: int | None) -> list[Status]:
+        troubled = [status for status in statuses if status.state != "ok"]
+        needed = min_sites or len(statuses)
+        return troubled if len(statuses) - len(troubled) < needed else []
 
     async def _compare(self, question: m.Question, options: Options) -> list[Result]:
         """Each group is a batch of its own, so a site charges and logs it as one."""

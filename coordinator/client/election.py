@@ -2,7 +2,7 @@
 
 import asyncio
 import functools
-from collections.abc import Awaitable, Callable, Mapping
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
@@ -10,9 +10,11 @@ from coordinator.batches import Batch, Listed
 from coordinator.client import faults, hub_wire, private
 from coordinator.client.faults import RETRY_PAUSES, Fault, Faults
 from coordinator.client.link import Link
+from coordinator.client.members import Job, Members
 from coordinator.options import Options
 from coordinator.outcomes import comparison
-from coordinator.results import Result
+from coordinator.results import Result, Status
+from fedknn.errors import InputError
 from fedknn.protocol import supports
 from fedknn.protocol.messages import Question
 from fedknn.schema import Schema
@@ -26,10 +28,14 @@ _LATER_PATIENCE = 0.1
 _FINAL = ("refused", "invalid", "different schema", "failing")
 
 
-class HubClient:
+class HubClient(Members):
+    kind = "hub"
+    asker_role = "analyst"
+    takes_large_batches = False
+
     def __init__(self, links: Mapping[str, Link], schema: Schema) -> None:
         self.links = dict(sorted(links.items()))
-        self._schema = schema
+        self.schema = schema
         self._suspect: set[str] = set()
 
     async def ask(self, question: Question, options: Options) -> Batch:
@@ -38,6 +44,21 @@ class HubClient:
         return await self.through_leader(
             lambda link, left: self._ask_one(link, question, options, left), options.timeout
         )
+
+    async def run(self, job: Job[T]) -> T:
+        return await job.ask_hubs(self)
+
+    def only(self, sites: Sequence[str]) -> "HubClient":
+        if sites:
+            raise InputError("A hub shows no one site's part in an answer, so --sites does not apply.", option="sites")
+        return self
+
+    def in_the_way(self, statuses: Sequence[Status], min_sites: int | None) -> list[Status]:
+        # A hub is "failing" when one of its sites is, which `min_sites` may allow.
+        usable = ("ok", "failing") if min_sites else ("ok",)
+        if any(status.state in usable for status in statuses):
+            return []
+        return list(statuses)
 
     async def through_leader(self, call: Callable[[Link, float], Awaitable[T]], timeout: float) -> T:
         """`call` takes a greeted hub and the seconds that are left, and raises Fault."""
@@ -78,14 +99,14 @@ class HubClient:
 
     async def _ask_one(self, link: Link, question: Question, options: Options, remaining: float) -> Batch:
         # The hub stops a little early, so that its word on which site is silent arrives in time.
-        request = hub_wire.encode_ask(question, options, self._schema, remaining - min(0.5, remaining / 10))
-        groups = group_names(self._schema, question.by)
+        request = hub_wire.encode_ask(question, options, self.schema, remaining - min(0.5, remaining / 10))
+        groups = group_names(self.schema, question.by)
         read = functools.partial(hub_wire.decode_answer, points=len(question.points), leader=link.name, groups=groups)
         results = await link.call("Ask", request, read, remaining, question.terms())
         notes = [link.warning] if link.warning else []
         if options.private and supports.RETIREMENT not in link.supports:
             notes.append(f"Hub {link.name} {private.CANNOT_TELL}")
-        kind = options.kind(self._schema)
+        kind = options.kind(self.schema)
 
         def finished(sent: Result) -> Result:
             if sent.groups is None:

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from coordinator.asker import Asker
+from coordinator.asker import Asker, engine_of
 from coordinator.predicting.journal import Journal, Record, Task, finished_rows
 from coordinator.predicting.table import Predictions, wanted_columns
 from fedknn.cli import note
@@ -33,8 +33,10 @@ class Output:
         keywords: dict[str, Any],
     ) -> None:
         """Reads and checks every row, and sends nothing."""
-        self._asker, self._path, self._skipped = asker, path, from_row - 1
-        self.options = options = asker._options(k, keywords)
+        self._engine = engine_of(asker)
+        self._path = path
+        self._skipped = from_row - 1
+        self.options = options = self._engine.options(k, keywords)
         source = open_table(path, reading, wanted_columns(asker.schema, options, id_column))
         if from_row > max(source.rows, 1):
             raise InputError(f"--from-row is {from_row}, but {source.origin} has {source.rows:,} rows.")
@@ -72,7 +74,7 @@ class Output:
         writing.check_output(out)
         if out.exists() and out.samefile(self._path):
             raise InputError(f"--out would overwrite the points in {out}. Choose another file.")
-        if self._asker._role == "synopsis" and not also_json and out.suffix.lower() not in _JSON_LINES:
+        if self._engine.role == "synopsis" and not also_json and out.suffix.lower() not in _JSON_LINES:
             columns = self._table.columns()  # its answers are free, so none needs keeping
             writing.write_table(out, list(columns), itertools.chain.from_iterable(self._rows()), columns)
         else:
@@ -107,8 +109,8 @@ class Output:
                 print(json.dumps(record))
 
     def _task(self) -> Task:
-        table, members = self._table, sorted(self._asker._members)
-        return Task(self._asker.schema, members, table.options, table.points, table.id_column, table.ids)
+        table, members = self._table, sorted(self._engine.member_names)
+        return Task(self._engine.schema, members, table.options, table.points, table.id_column, table.ids)
 
     def _batches(self, done: int, *, show_progress: bool = True) -> Iterator[list[Record]]:
         with progress(len(self._points), done, wanted=show_progress) as advance:

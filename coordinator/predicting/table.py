@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
-from coordinator.asker import Asker
+from coordinator.asker import Asker, engine_of
 from coordinator.options import Options
 from coordinator.results import Result, difference_columns, summary
 from fedknn.errors import InputError
@@ -58,14 +58,14 @@ class Predictions:
 
     def batches(self, done: int = 0) -> Iterator[list[Record]]:
         """Asks about the points after the first `done`."""
-        for results in self.asker._results(self.points[done:], self.options):
+        for results in self.asker._batches(self.points[done:], self.options):
             yield [self._carried(done + i) | result.to_dict() for i, result in enumerate(results)]
             done += len(results)
 
     def rows(self) -> Iterator[tuple[list[Record], Counter[str]]]:
         """Asks about all points. Gives each batch's flat rows, from its columns if it has them, and its warnings."""
         done, names = 0, self._names
-        for batch in self.asker._batches(self.points, self.options):
+        for batch in engine_of(self.asker).batches(self.points, self.options):
             if "votes" in names or (table := batch.table()) is None:
                 records = [self._carried(done + i) | result.to_dict() for i, result in enumerate(batch)]
                 yield list(map(self.row, records)), Counter(text for each in records for text in each["warnings"])
@@ -99,7 +99,7 @@ class Predictions:
         if self.options.by:
             return types | self._side_by_side() | {"complete": bool, "warnings": str}
         types |= self.options.kind(self.asker.schema).columns()
-        if self.options.private or self.asker._role == "synopsis":
+        if self.options.private or engine_of(self.asker).role == "synopsis":
             types |= {"standard_error": float, "conclusive": bool}
         return types | {"tie": bool, "complete": bool, "warnings": str}
 

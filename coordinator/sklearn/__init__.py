@@ -9,8 +9,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator.asker import Asker
-from coordinator.client.faults import Fault, Faults
+from coordinator.asker import Asker, engine_of
 from coordinator.federation import Federation
 from coordinator.options import OPTIONS, Options
 from coordinator.results import Results
@@ -71,8 +70,9 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
     def fit(self, X: Any = None, y: Any = None) -> Self:
         """Check that the federation can answer and that X fits its schema. Neither X nor y is sent or kept."""
         with self._open() as federation:
-            schema = federation.schema
-            options = federation._options(self.n_neighbors, self._keywords())
+            engine = engine_of(federation)
+            schema = engine.schema
+            options = engine.options(self.n_neighbors, self._keywords())
             outcome = schema.outcome(options.outcome)
             if outcome.kind != self._label_kind:
                 other = {"number": "FederatedKNeighborsRegressor", "category": "FederatedKNeighborsClassifier"}
@@ -80,9 +80,8 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
                     f"The label {outcome.name!r} is a {outcome.kind}. Use {other.get(outcome.kind, 'Federation')}."
                 )
             if X is not None:
-                federation._points(_rows(X, None), options)
-            if isinstance(federation, Federation):
-                self._check_ready(federation)
+                engine.points(_rows(X, None), options)
+            engine.check_ready(options)
         self._fit_labels(outcome.column, y)
         names = _names(X)
         self.n_features_in_ = len(names) if names else X.shape[1] if hasattr(X, "shape") else schema.dimensions
@@ -123,21 +122,11 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
     def _keywords(self) -> dict[str, Any]:
         return {name: value for name, value in self.get_params().items() if name in OPTIONS}
 
-    def _check_ready(self, federation: Federation) -> None:
-        asked = federation._asked(federation._options(1, self._keywords())).links
-        statuses, kind = federation._status(self.timeout, links=asked), "hub" if federation._config.hubs else "site"
-        # A hub is "failing" when one of its sites is, which `min_sites` may allow.
-        usable = ("ok", "failing") if kind == "hub" and self.min_sites else ("ok",)
-        faults = [Fault(kind, each.name, each.state, each.detail) for each in statuses if each.state not in usable]
-        needed = 1 if kind == "hub" else self.min_sites or len(statuses)
-        if faults and len(statuses) - len(faults) < needed:
-            raise Faults(faults).error()
-
     def _ask(self, X: Any, k: int, *, need_neighbors: bool = False) -> "tuple[Results, dict[str, list[Any]]]":
         """The results, and their columns."""
         check_is_fitted(self)
         with self._open() as federation:
-            if need_neighbors and federation._role != "coordinator":
+            if need_neighbors and engine_of(federation).role != "coordinator":
                 raise InputError("A hub or a synopsis shows no neighbours. kneighbors needs a coordinator's config.")
             results = federation.query_many(_rows(X, getattr(self, "feature_names_in_", None)), k, **self._keywords())
         columns = results.to_arrow().to_pydict()

@@ -13,6 +13,7 @@ import numpy as np
 
 from coordinator.asker import Asker
 from coordinator.batches import Batch
+from coordinator.engine import Engine
 from coordinator.options import OPTIONS, Options
 from coordinator.results import Result
 from coordinator.statistics.description import Description
@@ -22,13 +23,12 @@ from coordinator.synopsis.cells import Answers, least_k
 from coordinator.synopsis.totals import Totals, rows_needed
 from fedknn import files, text
 from fedknn.errors import InputError
+from fedknn.protocol.permissions import Permissions
 from fedknn.schema.points import Points
 from fedknn.synopsis.layout import Floats, combined
 
 if TYPE_CHECKING:
     import pyarrow as pa
-
-    from coordinator.evaluation.study import Subject
 
 NOTE = "These patients are alike in predicted outcome, and not in every feature."
 
@@ -46,26 +46,14 @@ class Synopsis(Asker):
     Its `k` is the fewest patients that an answer rests on, which follows from the noise. A query can ask for more.
     """
 
-    _role = "synopsis"
+    _engine: "SynopsisEngine"
 
     def __init__(self, made: content.Content) -> None:
-        self._content, self._members = made, [hashlib.sha256(msgspec.json.encode(made)).hexdigest()]
-        self._schema, self._layout = made.layout()
-        self._totals = Totals(self._layout, made.totals, made.terms.noise)
-        self.k = least_k(made.terms.noise)
+        self._engine = SynopsisEngine(made)
+        self.k = self._engine.least_k
         self.privacy = msgspec.to_builtins(made.terms.guarantee)
         """Each site's guarantee."""
-        self.warnings = list(map(text.printable, made.terms.warnings))
-        needed = rows_needed(self._layout, made.terms.noise)
-        self._too_small = self._totals.rows < needed
-        if self._too_small:
-            self.warnings.append(
-                f"The table was too small for this budget: it had about {max(self._totals.rows, 0):,.0f} rows, and "
-                f"needs about {needed:,}. These answers are mostly noise."
-            )
-        self._answers = functools.lru_cache(maxsize=16)(
-            functools.partial(Answers, made, self._schema, self._layout, self.warnings, self._too_small)
-        )
+        self.warnings = self._engine.warnings
 
     @classmethod
     def open(cls, path: str | os.PathLike[str]) -> Self:
@@ -73,36 +61,67 @@ class Synopsis(Asker):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """An existing file is never overwritten."""
-        files.create(Path(path), self._encoded())
+        files.create(Path(path), self._engine.encoded())
 
     def describe(self, **_: object) -> Description:
         """Noisy counts, means and standard deviations, each with its standard error."""
-        return describing.describe(self._layout, self._totals, self._schema, self.privacy, self.warnings)
+        engine = self._engine
+        return describing.describe(engine.layout, engine.totals, self.schema, self.privacy, self.warnings)
 
     def tune(self, *, outcome: str | None = None, features: object = None, **_: object) -> Tuning:
         """Scales for exact queries, by each feature's part in the score."""
-        self._options(1, {"outcome": outcome, "features": features})
-        return describing.tune(self._layout, self._totals, self._schema, self._content.score.effects, self.warnings)
+        engine = self._engine
+        engine.options(1, {"outcome": outcome, "features": features})
+        return describing.tune(engine.layout, engine.totals, self.schema, engine.content.score.effects, self.warnings)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_bytes, (self._encoded(),)
+        return _from_bytes, (self._engine.encoded(),)
 
     def __repr__(self) -> str:
-        made = self._content
-        return f"Synopsis(outcome={made.plan.outcome!r}, features=<{len(made.plan.features)}>, date='{made.date}')"
+        plan = self._engine.content.plan
+        date = self._engine.content.date
+        return f"Synopsis(outcome={plan.outcome!r}, features=<{len(plan.features)}>, date='{date}')"
 
-    def _encoded(self) -> bytes:
-        return msgspec.json.encode(self._content) + b"\n"
 
-    def _options(self, k: int | None, given: Mapping[str, Any]) -> Options:
-        plan = self._content.plan
-        chosen = {name: value for name, value in given.items() if value is not None}
+class SynopsisEngine(Engine):
+    role = "synopsis"
+
+    def __init__(self, made: content.Content) -> None:
+        self.content = made
+        self.member_names = [hashlib.sha256(msgspec.json.encode(made)).hexdigest()]
+        self.schema, self.layout = made.layout()
+        self.totals = Totals(self.layout, made.totals, made.terms.noise)
+        self.least_k = least_k(made.terms.noise)
+        self.usual_k = self.least_k
+        self.warnings = list(map(text.printable, made.terms.warnings))
+        needed = rows_needed(self.layout, made.terms.noise)
+        too_small = self.totals.rows < needed
+        if too_small:
+            self.warnings.append(
+                f"The table was too small for this budget: it had about {max(self.totals.rows, 0):,.0f} rows, and "
+                f"needs about {needed:,}. These answers are mostly noise."
+            )
+        self._answers = functools.lru_cache(maxsize=16)(
+            functools.partial(Answers, made, self.schema, self.layout, self.warnings, too_small)
+        )
+
+    def encoded(self) -> bytes:
+        return msgspec.json.encode(self.content) + b"\n"
+
+    def fixed_permissions(self) -> Permissions:
+        usual = self.options(1, {})
+        outcome = self.schema.outcome(usual.outcome).name
+        return Permissions(outcomes=(outcome,), times={outcome: usual.at}, by=(self.content.plan.by,))
+
+    def options(self, k: int | None, keywords: Mapping[str, Any]) -> Options:
+        plan = self.content.plan
+        chosen = {name: value for name, value in keywords.items() if value is not None}
         if text.fold(str(chosen.get("outcome", plan.outcome))) != text.fold(plan.outcome):
             raise InputError(f"This synopsis answers only for {plan.outcome!r}.", option="outcome")
         if "by" in chosen and text.fold(str(chosen["by"])) != text.fold(plan.by):
             raise InputError(f"This synopsis was not made with --by {chosen['by']!s:.60}.", option="by")
         options = Options.of(
-            self._schema,
+            self.schema,
             1 if k is None else k,
             {"features": plan.features, "at": plan.at} | chosen | {"outcome": plan.outcome, "private": False},
         )
@@ -114,20 +133,17 @@ class Synopsis(Asker):
                 raise InputError(
                     f"A synopsis holds no rows, distances or sites, so --{flag} does not apply.", option=option
                 )
-        if others := [each.name for each in options.used(self._schema) if each.name not in plan.features]:
+        if others := [each.name for each in options.used(self.schema) if each.name not in plan.features]:
             raise InputError(f"This synopsis was made without {text.some(others)}.", option="features")
         if not set(options.at) <= set(plan.at):
             raise InputError(f"This synopsis has survival only at {text.some(f'{t:g}' for t in plan.at)}.", option="at")
         return options
 
-    def _subject(self) -> "Subject":
-        return replace(super()._subject(), k=self.k)
-
-    def _batches(self, every: Points, options: Options, *, whole: bool = False) -> Iterator[Batch]:
-        answers = self._answers(max(options.k, self.k), options.at, options.by)
-        for start in range(0, len(every), _POINTS_AT_ONCE):
-            scored = _Scored(self._content, answers, *self._parts(every[start : start + _POINTS_AT_ONCE]))
-            if (by := self._content.plan.by) and not options.by:
+    def batches(self, points: Points, options: Options, *, whole: bool = False) -> Iterator[Batch]:
+        answers = self._answers(max(options.k, self.least_k), options.at, options.by)
+        for start in range(0, len(points), _POINTS_AT_ONCE):
+            scored = _Scored(self.content, answers, *self._parts(points[start : start + _POINTS_AT_ONCE]))
+            if (by := self.content.plan.by) and not options.by:
                 scored.warn(
                     f"This answer is for all groups together, whatever the patient's {by}. Compare the groups to "
                     "see each."
@@ -136,8 +152,8 @@ class Synopsis(Asker):
 
     def _parts(self, points: Points) -> tuple[Floats, Floats]:
         """For each point, each feature's part of its score, and how much of the score is known."""
-        layout, score, names = self._layout, self._content.score, list(self._content.plan.features)
-        codes = {each.name: {name: i for i, name in enumerate(each.values or ())} for each in self._schema.categorical}
+        layout, score, names = self.layout, self.content.score, list(self.content.plan.features)
+        codes = {each.name: {name: i for i, name in enumerate(each.values or ())} for each in self.schema.categorical}
         columns = zip(codes.values(), zip(*points.categories, strict=True), strict=True)
         categories = [[table.get(cell or "", np.nan) for cell in cells] for table, cells in columns]
         values = np.vstack([points.numbers.T, np.reshape(categories, (-1, len(points)))])

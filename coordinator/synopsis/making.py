@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -60,30 +60,41 @@ def plan(schema: Schema, options: Options, share: float, new_rows: bool) -> Plan
     )
 
 
-async def make(
-    peers: SiteClient | HubClient, asked: Plan, schema: Schema, options: Options, *, dry_run: bool = False
-) -> bytes:
-    """The JSON of the `Content`, or for a dry run of the `Terms`."""
-    if isinstance(peers, SiteClient):
-        return msgspec.json.encode(await from_sites(peers.links, asked, schema, options, dry_run=dry_run))
-    request = pb.SynopsisRequest(plan=encode_plan(asked, schema), min_sites=options.min_sites or 0, dry_run=dry_run)
+@dataclass(frozen=True)
+class SynopsisJob:
+    """It gives the JSON of the `Content`, or for a dry run of the `Terms`."""
 
-    async def ask(hub: Link, seconds: float) -> bytes:
-        request.timeout_seconds = seconds - min(0.5, seconds / 10)
-        try:
-            return await hub.call("Synopsis", request.SerializeToString(), _content, seconds, [supports.SYNOPSIS])
-        except Fault as fault:  # another hub would pay again
-            doubt = "" if dry_run or fault.state not in ("down", "misbehaving") else _DOUBT
-            raise Faults([fault]).error().followed_by(doubt) from None
+    plan: Plan
+    options: Options
+    dry_run: bool = False
 
-    reply = await peers.through_leader(ask, options.timeout)
-    if dry_run:
-        return reply
-    made = content.decode(reply, "The hub's reply")  # its schema may have other titles and ranges than ours
-    names = dict(zip(made.plan.features, asked.features, strict=False))
-    made.schema, made.plan = _tables(schema, asked), asked
-    made.score.effects = {names.get(name, name): effect for name, effect in made.score.effects.items()}
-    return msgspec.json.encode(made)
+    async def ask_sites(self, sites: SiteClient) -> bytes:
+        synopsis = await from_sites(
+            sites.links, self.plan, sites.schema, self.options, dry_run=self.dry_run, for_analyst=sites.for_analysts
+        )
+        return msgspec.json.encode(synopsis)
+
+    async def ask_hubs(self, hubs: HubClient) -> bytes:
+        plan = encode_plan(self.plan, hubs.schema)
+        request = pb.SynopsisRequest(plan=plan, min_sites=self.options.min_sites or 0, dry_run=self.dry_run)
+
+        async def ask(hub: Link, seconds: float) -> bytes:
+            request.timeout_seconds = seconds - min(0.5, seconds / 10)
+            try:
+                return await hub.call("Synopsis", request.SerializeToString(), _content, seconds, [supports.SYNOPSIS])
+            except Fault as fault:  # another hub would pay again
+                doubt = "" if self.dry_run or fault.state not in ("down", "misbehaving") else _DOUBT
+                raise Faults([fault]).error().followed_by(doubt) from None
+
+        reply = await hubs.through_leader(ask, self.options.timeout)
+        if self.dry_run:
+            return reply
+        synopsis = content.decode(reply, "The hub's reply")  # its schema may have other titles and ranges than ours
+        our_names = dict(zip(synopsis.plan.features, self.plan.features, strict=False))
+        synopsis.schema = _tables(hubs.schema, self.plan)
+        synopsis.plan = self.plan
+        synopsis.score.effects = {our_names.get(name, name): effect for name, effect in synopsis.score.effects.items()}
+        return msgspec.json.encode(synopsis)
 
 
 _DOUBT = "The share may have been spent. If the hub finished, its audit log holds the synopsis."

@@ -6,11 +6,10 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from coordinator.asker import Asker
+from coordinator.asker import Asker, engine_of
 from coordinator.client.pacing import answering
 from coordinator.outcomes import kind_of
 from coordinator.results import Status
-from coordinator.synopsis.answering import Synopsis
 from fedknn.errors import InputError
 from fedknn.protocol.permissions import Permissions, common
 from fedknn.schema import Schema
@@ -20,12 +19,10 @@ from fedknn.text import fold
 
 
 def state(asker: Asker) -> dict[str, Any]:
-    statuses, schema = asker.status(), asker.schema
-    if isinstance(asker, Synopsis):
-        usual = asker._options(1, {})
-        outcome = schema.outcome(usual.outcome).name
-        allowed = Permissions(outcomes=(outcome,), times={outcome: usual.at}, by=(asker._content.plan.by,))
-    else:
+    statuses = asker.status()
+    schema = asker.schema
+    allowed = engine_of(asker).fixed_permissions()
+    if allowed is None:
         up = [each for each in answering(statuses) if each.access]
         allowed = common([each.permissions or _anything(schema, each.access) for each in up] or [_anything(schema)])
     return {

@@ -6,7 +6,7 @@ from typing import Any
 
 import msgspec
 
-from coordinator.asker import Asker
+from coordinator.asker import Asker, engine_of
 from coordinator.results import Result, Status
 from coordinator.statistics.description import Description
 from coordinator.web import bodies, problems
@@ -25,10 +25,12 @@ _ERRORS = {
 
 
 def schema(asker: Asker) -> dict[str, Any]:
-    agreed, usual = asker.schema, asker._options(1, {})
-    outcomes = [agreed.outcome(usual.outcome)] if asker._role == "synopsis" else agreed.outcomes
+    engine = engine_of(asker)
+    agreed = engine.schema
+    usual = engine.options(1, {})
+    outcomes = [agreed.outcome(usual.outcome)] if engine.role == "synopsis" else agreed.outcomes
     return {
-        "asker": asker._role,
+        "asker": engine.role,
         "metric": agreed.metric,
         "id": agreed.id,
         "label": outcomes[0].name,

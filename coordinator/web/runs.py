@@ -14,7 +14,7 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
-from coordinator.asker import Asker
+from coordinator.asker import Asker, engine_of
 from coordinator.client import pacing, private
 from coordinator.client.unfinished import Unfinished
 from coordinator.predicting.table import Predictions, Record
@@ -46,10 +46,10 @@ class Runs:
 
     def store(self) -> Unfinished:
         """Beside the configuration if that can be written. A synopsis answers again for nothing."""
-        folder = self._asker._folder
+        folder = engine_of(self._asker).folder
         if folder is not None and not os.access(folder, os.W_OK):
             folder = Path(self._scratch.name)
-        return Unfinished(folder, self._asker.schema, [*self._asker._members, "without neighbours"])
+        return Unfinished(folder, self._asker.schema, [*engine_of(self._asker).member_names, "without neighbours"])
 
     def finished(self, store: Unfinished, *, for_life: bool) -> None:
         with self._lock:
@@ -76,7 +76,7 @@ class Run:
         if rows.id_column == _SOURCE_ROW:
             raise InputError(f"A result has its own {_SOURCE_ROW!r}. Choose another column.", option="id_column")
         self._table = Predictions(asker, self._options, rows.points, rows.id_column, rows.ids)
-        every = asker._options(1, {"by": options.by or None, "outcome": options.outcome or None}).used(schema)
+        every = engine_of(asker).options(1, {"by": options.by or None, "outcome": options.outcome or None}).used(schema)
         absent = [each.name for each in every if each not in options.used(schema)]
         self._caveat = f"Answered without {some(absent)}. " if absent else ""
         self._columns = {_SOURCE_ROW: int} | self._table.columns()
@@ -92,7 +92,7 @@ class Run:
 
     def workbook(self, rows: int) -> bytes:
         """Of the first `rows` rows, which have been answered. No site is asked."""
-        ask = self._ask if self._asker._role == "synopsis" else lambda _: iter(())
+        ask = self._ask if engine_of(self._asker).role == "synopsis" else lambda _: iter(())
         records = [record for batch in self._records(ask) for record in batch][:rows]
         if len(records) < rows:
             raise InputError("The server no longer holds these answers. Download the CSV file.")
@@ -111,7 +111,7 @@ class Run:
         return found
 
     def _ask(self, points: Points) -> Iterator[list[Result]]:
-        for results in self._asker._results(points, self._options):
+        for results in engine_of(self._asker).results(points, self._options):
             yield list(map(_without_neighbours, results))
 
     def _records(self, ask: Callable[[Points], Iterator[list[Result]]]) -> Iterator[list[Record]]:

@@ -5,7 +5,7 @@ import shutil
 
 import pytest
 
-from coordinator.federation import Federation
+from coordinator.remote import RemoteEngine
 from fedknn.errors import UnavailableError
 from tests.support.disk import full_disk
 from tests.support.harness import ROOT
@@ -55,14 +55,14 @@ def test_a_run_that_a_release_began_is_finished(predict, tmp_path, release, name
 
 
 def test_rows_from_two_definitions_of_an_outcome_are_never_mixed(predict, tmp_path, monkeypatch):
-    every = Federation._batches
+    every = RemoteEngine.batches
 
     def first_row(self, points, options):
         yield from every(self, points[:1], options)
         raise UnavailableError("The site went down.")
 
     with monkeypatch.context() as patch:
-        patch.setattr(Federation, "_batches", first_row)
+        patch.setattr(RemoteEngine, "batches", first_row)
         predict("stay", status=4)
     assert "another schema" in predict("stay", SCHEMA.replace('"days"', '"later"'), status=2).stderr
     retitled = predict("stay", SCHEMA + 'title = "Length of stay"\n', "--strategy", "gather", "--timeout", 20)

@@ -9,6 +9,7 @@ import pytest
 from sklearn.base import clone
 
 from coordinator import InputError, Result, Synopsis
+from coordinator.asker import engine_of
 from coordinator.outcomes import kind_of
 from coordinator.sklearn import FederatedKNeighborsClassifier, FederatedKNeighborsRegressor
 from fedknn.schema import Schema
@@ -156,7 +157,7 @@ def test_the_estimators_take_one(made, make, tmp_path):
     ],
 )
 def test_a_damaged_or_huge_file_is_refused(made, tmp_path, spoil):
-    content = json.loads(made._encoded())
+    content = json.loads(engine_of(made).encoded())
     spoil(content)
     (tmp_path / "s").write_text(json.dumps(content))
     with pytest.raises(InputError, match=r"damaged|larger than|Upgrade"):

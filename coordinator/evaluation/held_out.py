@@ -1,0 +1,78 @@
+"""The labelled points of a study, read from the user's table."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from coordinator.evaluation.answers import Spellings
+from coordinator.options import Options
+from fedknn.errors import InputError
+from fedknn.protocol.messages import Label
+from fedknn.schema import Outcome, Schema
+from fedknn.schema.points import Points
+from fedknn.schema.values import first_spelling, spell
+from fedknn.tables.base import Source
+from fedknn.tables.cells.queries import read_column, read_points
+
+_MAX_GROUPS = 100
+
+
+@dataclass(frozen=True)
+class HeldOut:
+    origin: str
+    outcome: Outcome
+    spelling: Spellings
+    """It gives a class one spelling, in the table and in the answers."""
+    points: Points
+    truth: list[Label]
+    """Each point's true outcome."""
+    group: str | None
+    groups: list[str]
+    """Each point's value in the column `group`, if one was named."""
+    unlabelled: int
+    """How many rows were left out for having no outcome."""
+    notices: list[str]
+
+    @staticmethod
+    def read(
+        open_source: Callable[[list[str]], Source], schema: Schema, options: Options, group: str | None
+    ) -> "HeldOut":
+        """`open_source` takes the columns that will be read."""
+        outcome = schema.outcome(options.outcome)
+        features = options.used(schema)
+        wanted = [column.name for column in (*features, *outcome.columns)]
+        source = open_source([*wanted, group] if group else wanted)
+        spelling = Spellings(outcome)
+        labels = _read_labels(source, schema, options, spelling)
+        labelled_rows = [row for row, label in enumerate(labels) if label is not None]
+        if not labelled_rows:
+            column = outcome.column.name
+            raise InputError(f"{source.origin} has no row with a label. Put the true ones in the column {column!r}.")
+        return HeldOut(
+            origin=source.origin,
+            outcome=outcome,
+            spelling=spelling,
+            points=read_points(source, schema, features).take(labelled_rows),
+            truth=[label for label in labels if label is not None],
+            group=group,
+            groups=_read_groups(source, group, labelled_rows) if group else [],
+            unlabelled=len(labels) - len(labelled_rows),
+            notices=[f"{source.origin}: {notice}." for notice in source.notices.lines()],
+        )
+
+
+def _read_labels(source: Source, schema: Schema, options: Options, spelling: Spellings) -> list[Label | None]:
+    feature_names = [feature.name for feature in schema.features]
+    for column in schema.outcome(options.outcome).columns:
+        source.column(column.name, "evaluate needs the true labels; `predict` does not.", feature_names)
+    labels = options.kind(schema).read_truth(source, schema)
+    return [spelling(label) if isinstance(label, str) else label for label in labels]
+
+
+def _read_groups(source: Source, column: str, rows: Sequence[int]) -> list[str]:
+    source.column(column, "--group takes a column of the points.", [])
+    cells = read_column(source, column)
+    seen: dict[str, str] = {}
+    names = ["(missing)" if cells[row] in (None, "") else first_spelling(spell(cells[row]), seen) for row in rows]
+    if (count := len(set(names))) > _MAX_GROUPS:
+        raise InputError(f"{column!r} has {count:,} values, and --group takes up to {_MAX_GROUPS}.", option="group")
+    return names

@@ -1,0 +1,173 @@
+"""The engine of a `Federation`: it cuts a run into batches, and has the sites or the hubs answer them."""
+
+import asyncio
+import time
+from collections.abc import Coroutine, Iterable, Iterator, Mapping
+from dataclasses import replace
+from typing import Any, Literal, TypeVar
+
+import numpy as np
+
+from coordinator.batches import Batch, Listed
+from coordinator.client import loop, pacing
+from coordinator.client.direct import SiteClient
+from coordinator.client.election import HubClient
+from coordinator.client.faults import Fault, Faults
+from coordinator.client.limiter import BatchLimiter, batch_limit, is_large
+from coordinator.client.link import Link
+from coordinator.client.members import Job, Members
+from coordinator.client.shells import default_radii, within
+from coordinator.client.tunnelled import status_through
+from coordinator.config import FederationConfig
+from coordinator.engine import Engine
+from coordinator.options import Options
+from coordinator.results import Result, Status
+from fedknn.addresses import Endpoint
+from fedknn.pki.certificates import expiry_warning
+from fedknn.pki.credentials import Credentials
+from fedknn.protocol.permissions import least
+from fedknn.schema import Schema
+from fedknn.schema.points import Points, doubts
+from fedknn.text import some
+
+T = TypeVar("T")
+
+STATUS_SECONDS = 5.0
+_BATCH_POINTS = 256
+_QUICK_SECONDS = 0.5
+
+
+class RemoteEngine(Engine):
+    def __init__(self, config: FederationConfig) -> None:
+        self.config = config
+        self.schema = Schema.load(config.schema)
+        self.credentials = Credentials(config.tls)
+        self.members: Members
+        if config.hubs:
+            self.members = HubClient(self._links("hub", config.hubs), self.schema)
+        else:
+            self.members = SiteClient(self._links("site", config.sites), self.schema)
+        self.role = self.members.asker_role
+        self.member_names = list(self.members.links)
+        self._limiter = BatchLimiter()
+
+    def options(self, k: int, keywords: Mapping[str, Any]) -> Options:
+        options = super().options(k, keywords)
+        if not options.sites:
+            return options
+        names_as_configured = tuple(self.members.only(options.sites).links)
+        return replace(options, sites=names_as_configured)
+
+    def run(self, job: Job[T], options: Options) -> T:
+        """Have the members that the options name carry out a job, and wait for it."""
+        return self._wait_for(self.members.only(options.sites).run(job))
+
+    def batches(self, points: Points, options: Options, *, whole: bool = False) -> Iterator[Batch]:
+        """With `whole`, batches that are far quicker than the timeout get larger."""
+        members = self.members.only(options.sites)
+
+        def ask_status() -> list[Status]:
+            return self._status_of(members, min(options.timeout / 5, STATUS_SECONDS))
+
+        # One point is asked about at once, unless its radii depend on what the members allow.
+        needs_radii = options.private and not options.radii
+        statuses = ask_status() if len(points) > 1 or (needs_radii and len(points)) else []
+        if whole and (refusal := pacing.refusal(statuses, len(points), options)):
+            raise refusal
+        pace = pacing.Pace(statuses, ask_status, options)
+        max_radius = least(status.permissions.max_radius for status in pacing.answering(statuses) if status.permissions)
+
+        largest_size = batch_limit(options, self.schema)
+        wanted_size = min(_BATCH_POINTS, largest_size)
+        may_grow = whole and members.takes_large_batches and not options.private
+        done = 0
+        while done < len(points):
+            size = pace.take(min(wanted_size, len(points) - done))
+            batch_points = points[done : done + size]
+            started = time.monotonic()
+            if needs_radii:
+                answers = self._wait_for(self._ask_with_default_radii(members, batch_points, options, max_radius))
+            else:
+                answers = self._wait_for(self._ask(members, batch_points, options))
+            self._add_warnings(answers, batch_points, options)
+            done += size
+            if may_grow and time.monotonic() - started < min(options.timeout / 50, _QUICK_SECONDS):
+                wanted_size = largest_size  # each batch costs the same round trips and commits, however few its points
+            yield answers
+
+    def status(self) -> list[Status]:
+        return self._status_of(self.members, STATUS_SECONDS)
+
+    def status_for_operator(self, timeout: float) -> list[Status]:
+        """Like `status`. But in a hub's folder, the sites that dial out are reached through the running hub."""
+        hub = self.config.hub
+
+        async def ask(link: Link) -> Status:
+            if hub is None or link.address:
+                return await link.status(timeout)
+            endpoint = self.config.sites[link.name]
+            return await status_through(hub.state, link.name, endpoint, self.schema, self.credentials, timeout)
+
+        return self._wait_for(_together(map(ask, self.members.links.values())))
+
+    def check_ready(self, options: Options) -> None:
+        members = self.members.only(options.sites)
+        troubled = members.in_the_way(self._status_of(members, options.timeout), options.min_sites)
+        if troubled:
+            raise Faults([Fault(members.kind, status.name, status.state, status.detail) for status in troubled]).error()
+
+    def close(self) -> None:
+        loop.run(self.members.close())
+
+    def _links(self, kind: Literal["site", "hub"], endpoints: Mapping[str, Endpoint]) -> dict[str, Link]:
+        return {
+            name: Link(kind, name, endpoint, self.schema, self.credentials, self.config.proxy)
+            for name, endpoint in endpoints.items()
+        }
+
+    def _status_of(self, members: Members, timeout: float) -> list[Status]:
+        return self._wait_for(_together(link.status(timeout) for link in members.links.values()))
+
+    def _wait_for(self, work: Coroutine[Any, Any, T]) -> T:
+        """All work on the network goes through here, so none starts with our own certificate out of date."""
+        try:
+            self.credentials.check_own()
+        except BaseException:
+            work.close()
+            raise
+        try:
+            return loop.run(work)
+        except Faults as failure:
+            raise failure.error() from None
+
+    async def _ask(self, members: Members, points: Points, options: Options) -> Batch:
+        async with self._limiter.take(options, is_large(options, self.schema, len(points))) as after_waiting:
+            return await members.ask(options.question(points), after_waiting)
+
+    async def _ask_with_default_radii(
+        self, members: Members, points: Points, options: Options, max_radius: float | None
+    ) -> Batch:
+        """A point's radii depend on how many of its values are known. A stream has one set, so each set is a batch."""
+        positions_by_radii: dict[tuple[float, ...], list[int]] = {}
+        for position, dimensions in enumerate(points.dimensions()):
+            radii = within(default_radii(self.schema, dimensions), max_radius, options.scales, self.schema)
+            positions_by_radii.setdefault(radii, []).append(position)
+        results: dict[int, Result] = {}
+        for radii, positions in positions_by_radii.items():
+            answers = await self._ask(members, points.take(positions), replace(options, radii=radii))
+            results.update(zip(positions, answers, strict=True))
+        return Listed([results[position] for position in range(len(points))])
+
+    def _add_warnings(self, answers: Batch, points: Points, options: Options) -> None:
+        """Add those that follow from the question and from our own certificate."""
+        for position, doubt in doubts(points, options.filters, self.schema):
+            answers.warn(doubt, np.arange(len(points)) == position)
+        identity, _ = self.credentials.current()
+        if warning := expiry_warning("Your", identity.expires):
+            answers.warn(warning)
+        if options.ignored:
+            answers.warn(f"These have an infinite scale, and so no effect on the answer: {some(options.ignored)}.")
+
+
+async def _together(calls: Iterable[Coroutine[Any, Any, T]]) -> list[T]:
+    return list(await asyncio.gather(*calls))
