@@ -9,8 +9,9 @@ import pyarrow.compute as pc
 from fedknn.errors import InputError
 from fedknn.schema import columns
 from fedknn.schema.marks import bare
-from fedknn.tables.base import Cells
+from fedknn.tables.base import Cells, Source
 from fedknn.tables.cells.categories import Categories
+from fedknn.tables.cells.guessing import IDENTIFIER, PERSONAL_DETAIL, as_numbers, guess
 from fedknn.tables.cells.identifiers import read_identifiers
 from fedknn.tables.cells.labels import event_doubt
 from fedknn.tables.cells.numeric import NumberReader
@@ -18,6 +19,27 @@ from fedknn.tables.options import ColumnMapping
 
 _PATIENT = re.compile(r"(?i)(?<![a-z])(pat|pt(?![a-z])|ptid|pid)|patient|person|subj|participant|mrn|record|seqn")
 _PLAIN = re.compile(r"(?i)id")
+_MOST_PLACES = 20  # an identifier with so few values names hospitals or wards, unless its name says otherwise
+
+
+def identifying_columns(sample: Source) -> list[int]:
+    """The positions of all columns that may tell patients apart, whether or not the schema is to use them."""
+    positions = []
+    for position in range(len(sample.names)):
+        cells = Cells(sample, position)
+        try:
+            remark = guess(cells).remark
+            if remark not in (IDENTIFIER, PERSONAL_DETAIL):
+                continue
+            codes = as_numbers(cells, "category")
+        except InputError:  # such as dates of birth
+            continue
+        codes = codes[~np.isnan(codes)]
+        named_so = remark == IDENTIFIER and _names_patients(bare(cells.name))
+        mostly_filled = 2 * len(codes) > sample.rows
+        if (named_so and len(codes)) or (mostly_filled and len(np.unique(codes)) > _MOST_PLACES):
+            positions.append(position)
+    return positions
 
 
 def patient_column(identifiers: Sequence[Cells]) -> tuple[str | None, list[str]]:
@@ -28,14 +50,20 @@ def patient_column(identifiers: Sequence[Cells]) -> tuple[str | None, list[str]]
             ids = read_identifiers(cells, ColumnMapping())
         except InputError:
             continue
-        name, rows, patients = bare(cells.name), len(ids) - ids.null_count, pc.count_distinct(ids).as_py()
+        name = bare(cells.name)
+        rows = len(ids) - ids.null_count
+        patients = pc.count_distinct(ids).as_py()
         if 0 < rows == patients:
             return name, []
-        if rows and (_PATIENT.search(name) or _PLAIN.fullmatch(name)):
+        if rows and _names_patients(name):
             advice = 'Each site must choose a row with per_patient = "first" or "last" under [data] (docs/data.md).'
-            found = f"The id {name!r} repeats: {rows:,} rows belong to {patients:,} patients."
-            return name, [f"{found} {cells.source.redcap_advice or advice}"]
+            repeats = f"The id {name!r} repeats: {rows:,} rows belong to {patients:,} patients."
+            return name, [f"{repeats} {cells.source.redcap_advice or advice}"]
     return None, []
+
+
+def _names_patients(name: str) -> bool:
+    return bool(_PATIENT.search(name) or _PLAIN.fullmatch(name))
 
 
 def survival_doubt(time: Cells, event: Cells) -> str | None:

@@ -1,24 +1,23 @@
-"""A first schema from a sample table, for `init --like`. It goes to every site, so it holds no rare value."""
+"""A first schema from a sample table, for `init --like`. Every value in it has passed the `Gate`."""
 
-import math
 import re
 import tomllib
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 import tomli_w
 
-from coordinator.setup.cohort import patient_column, survival_doubt
-from coordinator.setup.leaks import Floats, giveaway
+from coordinator.setup.cohort import identifying_columns, patient_column, survival_doubt
+from coordinator.setup.gate import LEAST_PATIENTS, Gate
+from coordinator.setup.leaks import giveaway
 from fedknn import limits
 from fedknn.errors import InputError
-from fedknn.schema import Column, Schema
+from fedknn.schema import Schema
 from fedknn.schema.marks import PERHAPS_MISSING, bare
 from fedknn.schema.values import token
 from fedknn.tables.base import Cells, Source, matches
-from fedknn.tables.cells.categories import Categories
 from fedknn.tables.cells.guessing import (
     IDENTIFIER,
     Guess,
@@ -31,19 +30,18 @@ from fedknn.tables.cells.guessing import (
     numbers_in,
 )
 from fedknn.tables.notation import is_number
-from fedknn.tables.options import ColumnMapping
 from fedknn.text import fold, printable
 
 _MOST_CLASSES = 50
 _MOST_USUAL = 500
 _MOST_NUMBERED_CLASSES = 10
-_LEAST_ROWS_PER_CLASS = 5  # a rarer value could point to a patient
 
 _TOP = """\
 # Drafted from a sample. Review it before it goes to the sites: they load these columns and no others.
 metric = "euclidean"  # or manhattan, chebyshev, minkowski (with p = 3), hamming, cosine
 missing_cost = 1.0  # the gap for a value that a row lacks
 """
+_ROWS_AS_PATIENTS = "# No column names the patients, so each row was counted as one. Remove any value that few have."
 _FEATURES = """\
 [features]
 # A number's gap is its difference divided by `scale`, here about two standard deviations, so that it weighs
@@ -68,54 +66,182 @@ def draft_schema(
     With `listed`, each category gets its `values` if none is rare, as a synopsis needs. `survival` names the columns
     of a time and its event.
     """
-    target, followed = source.column(label), [source.column(name) for name in survival]
-    chosen, excluded = _positions(source, only), _positions(source, exclude)
-    excluded |= {cells.position for cells in (target, *followed)}
+    target = source.column(label)
+    follow_up = [source.column(name) for name in survival]
+    chosen = _positions(source, only)
+    excluded = _positions(source, exclude) | {cells.position for cells in (target, *follow_up)}
     if clash := chosen & excluded:
         name = source.names[min(clash)]
         raise InputError(f"--features names {name!r}, which is the label, the time, the event or under --exclude.")
     if not source.rows:
         raise InputError(f"{source.origin} has no rows. A draft needs a sample that shows the values.")
-    notices = [f"{source.origin}: {notice}." for notice in source.notices.lines()]
-    sample = labelled_sample(target)
-    outcomes = Cells(sample, target.position)
-    label_kind, outcome_lines, told = _label(target, outcomes)
-    if followed:
-        lines, doubts = _survival(*followed, label=target.name)
-        outcome_lines, told = outcome_lines + lines, told + doubts
-    notices += told
-    truth = as_numbers(outcomes, label_kind)
 
-    others = set(range(len(source.names))) - excluded - chosen
-    guesses = dict(_guesses(sample, others, insist=False))
-    named = [Cells(source, i) for i, found in guesses.items() if found.remark == IDENTIFIER and bare(source.names[i])]
-    patient, told = patient_column(named)
-    id_line = f"id = {_string(patient)}  # names each patient; it never leaves the site\n" if patient else ""
-    if patient:
-        notices += [f"Left out {patient!r}: {IDENTIFIER}. It is declared as `id`, so every site needs it.", *told]
-    features, left_out = [], []
-    for position, found in _guesses(sample, chosen, insist=True) if chosen else guesses.items():
-        name = bare(source.names[position])
-        if not name:
-            notices.append(f"Left out column {position + 1}: it has no name.")
-        elif found.kind is None and name != patient:
-            if chosen:
-                raise InputError(f"--features names {name!r}, which cannot be a feature: {found.remark}.")
-            left_out.append(f"# {_key(name)} is left out: {found.remark}.")
-            notices.append(f"Left out {name!r}: {found.remark}.")
-        elif found.kind:
-            found = _doubted(found, Cells(sample, position), truth, label_kind)
-            bounds = _limits(found, Cells(source, position), Cells(sample, position), listed)
-            features.append(_feature(name, found, bounds))
-            notices += [f"Check {name!r}: {found.remark}."] if found.remark else []
-    if source.redcap_advice and not told:
-        notices.append(f"Check {source.origin}. {source.redcap_advice}")
-    if not features:
-        raise InputError(f"{source.origin} has no column that can be a feature. {' '.join(notices[:5])}".strip())
-    text = "\n".join([_TOP + id_line, *outcome_lines, "", _FEATURES, *features, *left_out, ""])
-    if any(each.kind == "category" and not each.values for each in Schema.from_tables(tomllib.loads(text)).features):
-        notices.append("Declare `values` for each category. Until then, sites that spell one differently never match.")
-    return text, notices
+    draft = _Draft(target, listed=listed)
+    text = draft.write(follow_up, chosen, excluded)
+    features = Schema.from_tables(tomllib.loads(text)).features
+    if any(feature.kind == "category" and not feature.values for feature in features):
+        advice = "Declare `values` for each category. Until then, sites that spell one differently never match."
+        draft.notices.append(advice)
+    return text, draft.notices
+
+
+class _Draft:
+    """Writes the lines of a schema, and gathers the notices, which stay at the terminal.
+
+    Kinds, ranges and scales are judged on a sample of the rows. Categories are counted in all rows.
+    """
+
+    def __init__(self, label: Cells, *, listed: bool) -> None:
+        self._source = label.source
+        self._sample = labelled_sample(label)
+        self._label = Cells(self._sample, label.position)
+        self._listed = listed
+        self.notices = [f"{self._source.origin}: {notice}." for notice in self._source.notices.lines()]
+        if not count_texts(self._label):
+            name = bare(label.name)
+            raise InputError(f"{self._source.origin}: the label {name!r} is empty. Give a sample that has labels.")
+        self._label_kind = "number" if _holds_amounts(self._label) else "category"
+        self._label_values = as_numbers(self._label, self._label_kind)
+        self._identifiers = identifying_columns(self._sample)
+        self._gate = Gate(self._source, self._identifiers)
+        self._sample_gate = Gate(self._sample, self._identifiers)
+
+    def write(self, follow_up: Sequence[Cells], chosen: set[int], excluded: set[int]) -> str:
+        source = self._source
+        outcome_lines = self._label_lines()
+        if follow_up:
+            survival_lines, doubts = _survival(*follow_up, label=self._label.name)
+            outcome_lines += survival_lines
+            self.notices += doubts
+
+        others = set(range(len(source.names))) - excluded - chosen
+        guesses = _guesses(self._sample, others, insist=False)
+        identifiers = [Cells(source, position) for position in guesses if guesses[position].remark == IDENTIFIER]
+        patient, repeats = patient_column([cells for cells in identifiers if bare(cells.name)])
+        top = _TOP
+        if patient:
+            top += f"id = {_string(patient)}  # names each patient; it never leaves the site\n"
+            self.notices.append(f"Left out {patient!r}: {IDENTIFIER}. It is declared as `id`, so every site needs it.")
+            self.notices += repeats
+        if not self._identifiers:
+            top += _ROWS_AS_PATIENTS + "\n"
+
+        if chosen:
+            guesses = _guesses(self._sample, chosen, insist=True)
+        features, left_out = self._feature_lines(guesses, patient, insist=bool(chosen))
+        if source.redcap_advice and not repeats:
+            self.notices.append(f"Check {source.origin}. {source.redcap_advice}")
+        if not features:
+            reasons = " ".join(self.notices[:5])
+            raise InputError(f"{source.origin} has no column that can be a feature. {reasons}".strip())
+        return "\n".join([top, *outcome_lines, "", _FEATURES, *features, *left_out, ""])
+
+    def _label_lines(self) -> list[str]:
+        name = bare(self._label.name)
+        position = self._label.position
+        lines = ["[label]", f"name = {_string(name)}"]
+        if self._label_kind == "number":
+            self.notices.append(f'The label {name!r} is taken for a number. For classes, set kind = "category".')
+            return [*lines, 'kind = "number"  # a prediction is the mean of the neighbours', *self._range(position)]
+
+        lines.append('kind = "category"  # a prediction is the commonest class among the neighbours')
+        classes = self._gate.classes(position)
+        labels = self._gate.labels(position)
+        if not (classes.complete and labels.complete and 0 < len(classes.names) <= _MOST_CLASSES):
+            notice = f"The label {name!r} has many or rare values, so they are not listed. Add `values` if you can."
+            self.notices.append(notice)
+            return [*lines, "# values = [...]  # every class; private votes need them"]
+        values = _array(classes.names)
+        if labels.by_code:  # other sites may hold either the codes or the labels
+            values = _table({name: _codes_of(name, labels.by_code) for name in classes.names})
+        return [*lines, f"values = {values}  # add any that the sample lacks: a site refuses others"]
+
+    def _feature_lines(
+        self, guesses: Mapping[int, Guess], patient: str | None, *, insist: bool
+    ) -> tuple[list[str], list[str]]:
+        """A line for each feature, and a comment for each column that is left out."""
+        features = []
+        left_out = []
+        for position, column in guesses.items():
+            name = bare(self._source.names[position])
+            if not name:
+                self.notices.append(f"Left out column {position + 1}: it has no name.")
+            elif column.kind:
+                features.append(self._feature_line(name, position, column))
+            elif name != patient:
+                if insist:
+                    raise InputError(f"--features names {name!r}, which cannot be a feature: {column.remark}.")
+                left_out.append(f"# {_key(name)} is left out: {column.remark}.")
+                self.notices.append(f"Left out {name!r}: {column.remark}.")
+        return features, left_out
+
+    def _feature_line(self, name: str, position: int, column: Guess) -> str:
+        settings = [f'kind = "{column.kind}"']
+        if column.size:
+            settings.append(f"size = {column.size}")
+        if column.spread:
+            if scale := self._sample_gate.scale(position, column.size):
+                settings.append(f"scale = {min(max(scale, limits.MIN_SCALE), limits.MAX_SCALE):g}")
+            else:
+                column = _with_remark(column, "too few patients differ in it, so choose its scale")
+        if column.kind == "number":
+            settings += self._range(position)
+        elif column.kind == "category":
+            settings += self._categories(position)
+        elif column.prefixes:
+            settings.append(f"prefixes = {list(column.prefixes)}")
+        if reason := self._giveaway(position, column):
+            column = _with_remark(column, f"{reason}. If it is known only after the outcome, drop it with --exclude")
+
+        line = f"{_key(name)} = {{ {', '.join(settings)} }}"
+        if not column.remark:
+            return line
+        self.notices.append(f"Check {name!r}: {column.remark}.")
+        return f"{line}  # {column.remark}"
+
+    def _giveaway(self, position: int, column: Guess) -> str | None:
+        if column.kind not in ("number", "category"):
+            return None
+        values = as_numbers(Cells(self._sample, position), column.kind)
+        number_label = self._label_kind == "number"
+        return giveaway(values, self._label_values, amounts=column.kind == "number", number_label=number_label)
+
+    def _range(self, position: int) -> list[str]:
+        """A range that would refuse some of the sample's own rows is written only where a synopsis needs one."""
+        bounds = self._sample_gate.range(position)
+        if bounds is None:
+            return []
+        if not bounds.complete:
+            name = bare(self._source.names[position])
+            doubt = f"Check {name!r}: a few patients lie far from the rest, and a range that held them would show it."
+            if not self._listed:
+                self.notices.append(f"{doubt} It has no `range`; a synopsis needs one.")
+                return []
+            self.notices.append(f"{doubt} Its `range` leaves them out; widen it to what is possible.")
+        return [f"range = [{bounds.low:.12g}, {bounds.high:.12g}]"]
+
+    def _categories(self, position: int) -> list[str]:
+        """The setting `values` or `usual`, or neither."""
+        if all_labels := self._source.value_labels.get(position):
+            if not count_texts(Cells(self._source, position)).keys() <= all_labels.keys():
+                return []
+            labels = self._gate.labels(position)
+            if labels.complete:
+                if len(labels.by_code) < len(all_labels):
+                    name = bare(self._source.names[position])
+                    self.notices.append(
+                        f"Check {name!r}: value labels that fewer than {LEAST_PATIENTS} patients have are not listed. "
+                        "Add those that are no secret to `values`, since a site refuses others."
+                    )
+                return _codebook(labels.by_code)
+        try:
+            classes = self._gate.classes(position)
+        except InputError:  # in a row outside the sample; the site's own check will name it
+            return []
+        if not 0 < len(classes.names) <= _MOST_USUAL:
+            return []
+        closed = self._listed and classes.complete and len(classes.names) <= _MOST_CLASSES
+        return [f"{'values' if closed else 'usual'} = {_array(classes.names)}"]
 
 
 def _survival(time: Cells, event: Cells, *, label: str) -> tuple[list[str], list[str]]:
@@ -134,89 +260,52 @@ def _survival(time: Cells, event: Cells, *, label: str) -> tuple[list[str], list
 
 def _positions(source: Source, lists: Sequence[str]) -> set[int]:
     """The columns in lists such as `a,b`. A column's own name may hold a comma."""
-    names = (name for given in lists for name in ([given] if matches(given, source.names) else given.split(",")))
+    names = []
+    for entry in lists:
+        names += [entry] if matches(entry, source.names) else entry.split(",")
     return {source.column(name.strip()).position for name in names if name.strip()}
 
 
-def _guesses(sample: Source, positions: set[int], *, insist: bool) -> Iterator[tuple[int, Guess]]:
-    repeats, dimensions = Counter(map(fold, sample.names)), 0
+def _guesses(sample: Source, positions: set[int], *, insist: bool) -> dict[int, Guess]:
+    """What each of those columns seems to be, by position."""
+    name_counts = Counter(map(fold, sample.names))
+    dimensions = 0
+    guesses = {}
     for position in sorted(positions):
-        once = repeats[fold(sample.names[position])] == 1
-        found = guess(Cells(sample, position), insist=insist) if once else Guess(None, "it is there twice")
-        if found.kind and dimensions + (found.size or 1) > limits.MAX_DIMENSIONS:
-            found = Guess(None, f"a schema has at most {limits.MAX_DIMENSIONS} dimensions")
-        dimensions += (found.size or 1) if found.kind else 0
-        yield position, found
+        if name_counts[fold(sample.names[position])] > 1:
+            column = Guess(None, "it is there twice")
+        else:
+            column = guess(Cells(sample, position), insist=insist)
+        size = column.size or 1
+        if column.kind and dimensions + size > limits.MAX_DIMENSIONS:
+            column = Guess(None, f"a schema has at most {limits.MAX_DIMENSIONS} dimensions")
+        if column.kind:
+            dimensions += size
+        guesses[position] = column
+    return guesses
 
 
-def _doubted(found: Guess, cells: Cells, truth: Floats, label_kind: str) -> Guess:
-    if found.kind not in ("number", "category"):
-        return found
-    values = as_numbers(cells, found.kind)
-    reason = giveaway(values, truth, amounts=found.kind == "number", number_label=label_kind == "number")
-    if reason is None:
-        return found
-    doubt = f"{reason}. If it is known only after the outcome, drop it with --exclude"
-    return replace(found, remark=f"{found.remark}; also, {doubt}" if found.remark else doubt)
+def _with_remark(column: Guess, remark: str) -> Guess:
+    return replace(column, remark=f"{column.remark}; also, {remark}" if column.remark else remark)
 
 
-def _label(whole: Cells, sample: Cells) -> tuple[str, list[str], list[str]]:
-    """Its kind, its lines and notices."""
-    name = bare(whole.name)
-    lines = ["[label]", f"name = {_string(name)}"]
-    counts = count_texts(sample)
-    if not counts:
-        raise InputError(f"{whole.source.origin}: the label {name!r} is empty. Give a sample that has labels.")
-    numbers = [text for text in counts if fold(text) not in PERHAPS_MISSING]
-    if numbers and all(map(is_number, numbers)) and not (are_codes(name, numbers) or is_labelled(sample, counts)):
-        distinct = np.unique(numbers_in(sample))
-        scattered = len(distinct) == counts.total() > 2
-        if len(distinct) > _MOST_NUMBERED_CLASSES or scattered or (distinct != np.trunc(distinct)).any():
-            notice = f'The label {name!r} is taken for a number. For classes, set kind = "category".'
-            lines.append('kind = "number"  # a prediction is the mean of the neighbours')
-            return "number", lines + _range(distinct), [notice]
-    lines.append('kind = "category"  # a prediction is the commonest class among the neighbours')
-    classes = _classes(whole)
-    names = sorted(spellings.most_common(1)[0][0] for spellings in classes.values())
-    rare = any(spellings.total() < _LEAST_ROWS_PER_CLASS for spellings in classes.values())
-    if rare or not 0 < len(classes) <= _MOST_CLASSES:
-        notice = f"The label {name!r} has many or rare values, so they are not listed. Add `values` if you can."
-        return "category", [*lines, "# values = [...]  # every class; private votes need them"], [notice]
-    listed = _array(names)
-    if labels := whole.source.value_labels.get(whole.position):  # other sites may hold either
-        codes = {each: [code for code, label in labels.items() if fold(label) == fold(each)] for each in names}
-        listed = _table({each: codes[each] or [each] for each in names})
-    return "category", [*lines, f"values = {listed}  # add any that the sample lacks: a site refuses others"], []
+def _holds_amounts(label: Cells) -> bool:
+    """Whether a label is a number to average, and not a class."""
+    counts = count_texts(label)
+    texts = [text for text in counts if fold(text) not in PERHAPS_MISSING]
+    if not texts or not all(map(is_number, texts)):
+        return False
+    if are_codes(bare(label.name), texts) or is_labelled(label, counts):
+        return False
+    distinct = np.unique(numbers_in(label))
+    all_differ = len(distinct) == counts.total() > 2
+    has_fractions = bool((distinct != np.trunc(distinct)).any())
+    return len(distinct) > _MOST_NUMBERED_CLASSES or all_differ or has_fractions
 
 
-def _classes(cells: Cells) -> dict[str, Counter[str]]:
-    """How often each class is spelled each way, as a site would read them. Nothing, if one is too long for a class."""
-    if max(len(text.encode()) for text in count_texts(cells)) > limits.MAX_TEXT_BYTES:
-        return {}
-    found = Categories(cells, Column(cells.name, "category"), ColumnMapping(), "")
-    classes: dict[str, Counter[str]] = {}
-    for meaning, count in zip(found.meanings, found.counts, strict=True):
-        if meaning:
-            spelling = meaning.value if is_number(meaning.spelling) else meaning.spelling
-            classes.setdefault(meaning.value, Counter())[spelling] += count
-    return classes
-
-
-def _limits(found: Guess, whole: Cells, sample: Cells, listed: bool) -> list[str]:
-    if found.kind == "number":
-        return _range(numbers_in(sample))
-    if found.kind != "category":
-        return [f"prefixes = {list(found.prefixes)}"] if found.prefixes else []
-    labels = whole.source.value_labels.get(whole.position, {})
-    if labels and count_texts(whole).keys() <= labels.keys():
-        return _codebook(labels)
-    try:
-        classes = {} if labels else _classes(whole)
-    except InputError:  # in a row outside the sample; the site's own check will name it
-        return []
-    common = [each.most_common(1)[0][0] for each in classes.values() if each.total() >= _LEAST_ROWS_PER_CLASS]
-    key = "values" if listed and len(common) == len(classes) <= _MOST_CLASSES else "usual"
-    return [f"{key} = {_array(sorted(common))}"] if 0 < len(common) <= _MOST_USUAL else []
+def _codes_of(name: str, labels: Mapping[str, str]) -> list[str]:
+    """The codes whose value label is `name`. A class without a label is its own code."""
+    return [code for code, label in labels.items() if fold(label) == fold(name)] or [name]
 
 
 def _codebook(labels: Mapping[str, str]) -> list[str]:
@@ -224,30 +313,12 @@ def _codebook(labels: Mapping[str, str]) -> list[str]:
     codes: dict[str, list[str]] = {}
     for code, label in labels.items():
         codes.setdefault(label.strip(), []).append(code)
-    unfit = any(labels.get(name, name) != name or len(name.encode()) > limits.MAX_TEXT_BYTES for name in codes)
-    if unfit or len(codes) > _MOST_USUAL or len(set(map(token, codes))) < len(codes):
+    names_another_code = any(labels.get(name, name) != name for name in codes)
+    too_long = any(len(name.encode()) > limits.MAX_TEXT_BYTES for name in codes)
+    read_alike = len(set(map(token, codes))) < len(codes)
+    if names_another_code or too_long or read_alike or len(codes) > _MOST_USUAL:
         return []
     return [f"values = {_table(codes)}"]
-
-
-def _range(numbers: Floats) -> list[str]:
-    """A `range` with half the sample's span added on each side, and rounded so that no end reveals a patient."""
-    if len(numbers := numbers[np.isfinite(numbers)]) < 20 or not 1e-40 < (span := float(np.ptp(numbers))) < 1e40:
-        return []
-    low, high, step = float(numbers.min()), float(numbers.max()), 10.0 ** math.floor(math.log10(span))
-    start = max(low - span / 2, 0) if low >= 0 else low - span / 2
-    return [f"range = [{math.floor(start / step) * step:.12g}, {math.ceil((high + span / 2) / step) * step:.12g}]"]
-
-
-def _feature(name: str, found: Guess, limits_of: list[str]) -> str:
-    settings = [f'kind = "{found.kind}"']
-    if found.size:
-        settings.append(f"size = {found.size}")
-    if found.spread:
-        # The spread of a few rows says much about each of them, so it keeps one digit only.
-        scale = float(f"{2 * found.spread:.{2 if found.present >= 20 else 1}g}")
-        settings.append(f"scale = {min(max(scale, limits.MIN_SCALE), limits.MAX_SCALE):g}")
-    return f"{_key(name)} = {{ {', '.join(settings + limits_of)} }}" + (f"  # {found.remark}" if found.remark else "")
 
 
 def _string(text: str) -> str:
@@ -261,7 +332,7 @@ def _array(texts: Sequence[str]) -> str:
 
 
 def _table(codes: Mapping[str, Sequence[str]]) -> str:
-    return "{ " + ", ".join(f"{_key(name)} = {_array(own)}" for name, own in codes.items()) + " }"
+    return "{ " + ", ".join(f"{_key(name)} = {_array(spellings)}" for name, spellings in codes.items()) + " }"
 
 
 def _key(name: str) -> str:

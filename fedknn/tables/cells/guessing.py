@@ -25,6 +25,7 @@ from fedknn.tables.notation import is_number
 from fedknn.text import fold
 
 IDENTIFIER = "it looks like an identifier"
+PERSONAL_DETAIL = "it looks like a personal detail"
 
 _SAMPLE_ROWS = 20_000
 _MOST_CODES = 5
@@ -65,7 +66,6 @@ class Guess:
     spread: float = 0.0
     """The standard deviation; for a vector, the root of its components' summed variances."""
     size: int | None = None
-    present: int = 0
     prefixes: tuple[int, ...] = ()
 
 
@@ -159,7 +159,7 @@ def guess(cells: Cells, *, insist: bool = False) -> Guess:
         if sounds_like_identifier(cells.name):
             return Guess(None, IDENTIFIER)
         if _PERSONAL.search(cells.name.strip()):
-            return Guess(None, "it looks like a personal detail")
+            return Guess(None, PERSONAL_DETAIL)
         if _NOTES.search(cells.name.strip()):
             return Guess(None, "it looks like free text")
     first = next((chunk for _, chunk in cells.chunks() if chunk.null_count < len(chunk)), pa.nulls(0))
@@ -233,7 +233,7 @@ def _number(values: Floats, words: int) -> Guess:
     remark = "it is constant in the sample, so choose its scale" if len(distinct) == 1 else ""
     if words:
         remark = "some cells are not numbers; sites must correct them or list them under `missing`"
-    return Guess("number", remark, float(values.std()) if len(distinct) > 1 else 0.0, present=len(values))
+    return Guess("number", remark, float(values.std()) if len(distinct) > 1 else 0.0)
 
 
 def _category(counts: Counter[str]) -> Guess:
@@ -278,4 +278,4 @@ def _vector(cells: Cells, size: int) -> Guess:
         return Guess(None, "its cells are not lists of numbers of one length")
     components = [component[~np.isnan(component)] for component in values]
     variance = sum(float(component.var()) for component in components if len(component))
-    return Guess("vector", "", math.sqrt(variance), size, max(map(len, components)))
+    return Guess("vector", "", math.sqrt(variance), size)
