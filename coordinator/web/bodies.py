@@ -1,7 +1,7 @@
 """From a request's JSON to a checked question. Nothing in it can name a file."""
 
 import base64
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Annotated, Any, cast
 
@@ -11,7 +11,8 @@ from coordinator.asker import Asker
 from coordinator.options import TYPES, Keywords, Options
 from coordinator.predicting.table import Predictions
 from coordinator.results import Result
-from coordinator.web.uploads import Upload, check_rows
+from coordinator.web import sizes
+from coordinator.web.uploads import Upload
 from fedknn import text
 from fedknn.errors import InputError
 from fedknn.schema import Schema, points
@@ -34,43 +35,74 @@ _MOST_TRIED = 256  # each try walks the whole schema
 
 
 def query(asker: Asker, content: bytes) -> Result:
-    given = parse(content, QUERY)
-    if "point" not in given:
+    body = parse(content, QUERY)
+    if "point" not in body:
         raise InputError('The body needs a point, as in {"point": {"age": 63}, "k": 10}.')
-    schema, point = asker.schema, points.parse_json(bytes(given["point"]), "The point")
+    point = sizes.read_point(body["point"], "The point")
     try:
-        return asker.query(point, given.get("k", _DEFAULT_K), **_keywords(given))
+        return asker.query(point, body.get("k", _DEFAULT_K), **_keywords(body))
     except InputError as error:
-        error.facts["features"] = _faulty_features(point, schema)
+        error.facts["features"] = _faulty_features(point, asker.schema)
         raise
 
 
 def predictions(asker: Asker, content: bytes) -> Predictions:
     """Checks every row, and sends nothing."""
-    given, schema = parse(content, PREDICT), asker.schema
-    if ("points" in given) == ("table" in given):
+    body = parse(content, PREDICT)
+    schema = asker.schema
+    if ("points" in body) == ("table" in body):
         raise InputError("The body needs either `points`, a list of them, or `table`, a file's content in base64.")
-    options, id_column = options_of(asker, given), given.get("id_column") or None
-    if "table" in given:
-        read = upload(given, schema).rows(options.used(schema), id_column)
-        return Predictions(asker, options, read.points, read.id_column, read.ids)
-    reading = [name for name in READING if name in given]
+    options = options_of(asker, body)
+    id_column = body.get("id_column") or None
+    if "table" in body:
+        table = upload(body, schema).rows(options.used(schema), id_column)
+        return Predictions(asker, options, table.points, table.id_column, table.ids)
+    reading = [name for name in READING if name in body]
     if reading:
         raise InputError(f"`{reading[0]}` says how to read a `table`, and does not apply to `points`.")
-    rows = points.parse_json(bytes(given["points"]), "`points`")
-    if not isinstance(rows, list):
-        raise InputError("`points` must be a list, with an object or an array for each point.")
-    check_rows(len(rows))
-    checked = points.from_rows(rows, schema, used=options.used(schema))
-    return Predictions(asker, options, checked, *_carried(rows, id_column, schema))
+    return _listed_predictions(asker, options, body["points"], id_column)
 
 
-def options_of(asker: Asker, given: Mapping[str, Any]) -> Options:
-    return asker._options(given.get("k", _DEFAULT_K), _keywords(given))
+def _listed_predictions(asker: Asker, options: Options, listed: msgspec.Raw, id_column: str | None) -> Predictions:
+    """The points are read one at a time, and only their features and IDs are kept."""
+    id_key = id_column or asker.schema.id
+    ids: list[int | str | None] = []
+    any_has_key = False
+
+    def rows() -> Iterator[object]:
+        nonlocal any_has_key
+        for number, unread in enumerate(sizes.split_points(listed), 1):
+            row = sizes.read_point(unread, f"Point {number:,} of `points`")
+            cells = _cells_under(id_key, row)
+            any_has_key = any_has_key or bool(cells)
+            patient = cells[0] if cells else None
+            if patient is not None and type(patient) not in (int, str):
+                raise InputError(f"Each point's {id_key!r} must be text or a whole number.")
+            ids.append(patient)
+            yield row
+
+    checked = points.from_rows(rows(), asker.schema, used=options.used(asker.schema))
+    if any_has_key:
+        return Predictions(asker, options, checked, id_key, ids)
+    if id_column and ids:
+        raise InputError(f"No point has the key {id_column!r}, which `id_column` names.")
+    return Predictions(asker, options, checked, None, [])
 
 
-def upload(given: Mapping[str, Any], schema: Schema) -> Upload:
-    return Upload(file_in(given), TableOptions(**{name: given[name] for name in READING if name in given}), schema)
+def _cells_under(key: str | None, row: object) -> list[Any]:
+    """A point's values under that key, in any case or padding."""
+    if not key or not isinstance(row, dict):
+        return []
+    values = list(row.values())
+    return [values[position] for position in matches(key, list(row))]
+
+
+def options_of(asker: Asker, body: Mapping[str, Any]) -> Options:
+    return asker._options(body.get("k", _DEFAULT_K), _keywords(body))
+
+
+def upload(body: Mapping[str, Any], schema: Schema) -> Upload:
+    return Upload(file_in(body), TableOptions(**{name: body[name] for name in READING if name in body}), schema)
 
 
 def file_in(given: Mapping[str, Any]) -> bytes:
@@ -84,7 +116,9 @@ def file_in(given: Mapping[str, Any]) -> bytes:
 def parse(content: bytes, kinds: Mapping[str, Any]) -> dict[str, Any]:
     """A JSON object whose keys have those types. A key that is null counts as absent."""
     try:
-        entries = msgspec.json.decode(text.decode(content, "The body"), type=dict[str, msgspec.Raw])
+        document = text.decode(content, "The body").encode()
+        sizes.check_options(document)
+        entries = msgspec.json.decode(document, type=dict[str, msgspec.Raw])
     except (msgspec.DecodeError, RecursionError, UnicodeError) as error:
         raise InputError(f"The body must be one JSON object. {error}.") from None
     present = {name: raw for name, raw in entries.items() if bytes(raw) != b"null" or name not in kinds}
@@ -122,21 +156,3 @@ def _faulty_features(point: object, schema: Schema) -> dict[str, str]:
                 if "feature" in error.facts:
                     found[feature.name] = error.facts["reason"]
     return found
-
-
-def _carried(rows: Sequence[object], id_column: str | None, schema: Schema) -> tuple[str | None, list[Any]]:
-    """The column to copy to the results, and its cells."""
-    name = id_column or schema.id or ""
-
-    def cells(row: object) -> list[Any]:
-        return [list(row.values())[i] for i in matches(name, list(row))] if name and isinstance(row, dict) else []
-
-    found = list(map(cells, rows))
-    if not any(found):
-        if id_column and rows:
-            raise InputError(f"No point has the key {id_column!r}, which `id_column` names.")
-        return None, []
-    ids = [each[0] if each else None for each in found]
-    if not all(each is None or type(each) in (int, str) for each in ids):
-        raise InputError(f"Each point's {name!r} must be text or a whole number.")
-    return name, ids

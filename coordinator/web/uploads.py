@@ -29,6 +29,8 @@ T = TypeVar("T")
 
 MAX_ROWS = 100_000
 MAX_EXPANDED_BYTES = 256 * 2**20
+MAX_UNCONFINED_BYTES = 2**20
+"""Plain text can take 50 times its size to read, so more than this is read in a process of its own."""
 
 _NAME = "The table"
 _ZIP, _PARQUET = b"PK\x03\x04", b"PAR1"
@@ -73,14 +75,15 @@ class Upload:
         return self._bounded(partial(self._rows, used, id_column))
 
     def _bounded(self, read: Callable[[], T]) -> T:
-        if not (_PACKED.match(self.content) or stats.kind_of(self.content[:4096])):
-            return read()  # plain text is no larger than it looks
+        is_plain_text = not (_PACKED.match(self.content) or stats.kind_of(self.content[:4096]))
+        if is_plain_text and len(self.content) <= MAX_UNCONFINED_BYTES:
+            return read()
         try:
             self._check_stated_size()
             return confined.call(read)
         except MemoryError:
             advice = "Split it, leave out the columns that are not needed, or use `coordinator predict`."
-            raise Rejected(413, f"The table is too large once it is unpacked. {advice}") from None
+            raise Rejected(413, f"The table is too large once it is unpacked and read. {advice}") from None
 
     def _check_stated_size(self) -> None:
         """What is plainly too large is turned away at once. A damaged file is left for its reader to explain."""

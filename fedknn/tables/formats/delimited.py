@@ -5,6 +5,7 @@ import io
 import re
 from collections import deque
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from itertools import chain, islice
 
 import pyarrow as pa
@@ -27,6 +28,7 @@ _DELIMITERS = "\t;,|│"  # on a tie, the one that is less likely to be part of 
 _DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
 _BATCH_CELLS = 2**16
 _MAX_CELL_CHARACTERS = 2**24
+_MAX_COLUMNS = 1_000_000
 
 
 def open_delimited(stream: Stream, encoding: str, options: TableOptions, wanted: Sequence[str]) -> Source:
@@ -38,20 +40,37 @@ def open_delimited(stream: Stream, encoding: str, options: TableOptions, wanted:
 
 class _Reader:
     def __init__(self, blocks: Blocks, origin: str, options: TableOptions, wanted: Sequence[str]) -> None:
-        self._blocks, self._origin, self._options, self._wanted = blocks, origin, options, wanted
+        self._blocks = blocks
+        self._origin = origin
+        self._options = options
+        self._wanted = wanted
         sample, declared = _without_hint(blocks.ahead.lstrip("\ufeff"))
         blocks.ahead = sample
+        chosen = _chosen_delimiter(options.delimiter) or declared
+        self._check_top(sample, chosen or _DELIMITERS)
         self._notices = Notices()
         self._console = Console(sample, origin, self._notices)
-        given = _given(options.delimiter) or declared
-        self._aligned = bool(self._console.starts) and given in (None, " ")
-        self._delimiter = "\t" if self._aligned else given or _sniff(sample, options, wanted)
+        self._aligned = bool(self._console.starts) and chosen in (None, " ")
+        self._delimiter = "\t" if self._aligned else chosen or _sniff(sample, options, wanted)
         self._spaced = self._delimiter == " " or f'{self._delimiter} "' in sample
         self._names: list[str] = []
         self._tail: deque[list[str]] = deque(maxlen=TAIL_ROWS)
 
+    def _check_top(self, sample: str, delimiters: str) -> None:
+        """Refuse too many columns before any is split off, which for millions takes gigabytes."""
+        for number, line in enumerate(sample.split("\n"), 1):
+            if len(line) >= _MAX_COLUMNS and max(map(line.count, delimiters)) >= _MAX_COLUMNS:
+                raise self._too_wide(number)
+
+    def _too_wide(self, line: int) -> InputError:
+        return InputError(
+            f"{self._origin}, line {line} has over {_MAX_COLUMNS:,} columns. Export only those of the schema, "
+            "with one row a line."
+        )
+
     def read(self) -> Source:
-        options, console = self._options, self._console
+        options = self._options
+        console = self._console
         records = console.rows(console.cut(self._blocks) if self._aligned else self._records(), self._delimiter)
         head = list(islice(records, 1))
         console.forget_counts()
@@ -88,15 +107,25 @@ class _Reader:
             line = blocks.line + 1
             try:
                 row = next(reader, None)
-            except csv.Error:
+            except csv.Error as error:
+                if "field limit" in str(error):  # the module has one class for all its errors
+                    raise self._too_long(line) from None
                 raise self._stray_quote(line) from None
             if row is None:
                 return
+            if len(row) > _MAX_COLUMNS:
+                raise self._too_wide(line)
             if blocks.line > line:
                 if _swallows_rows(row, self._delimiter):
                     raise self._stray_quote(line, next(i for i, c in enumerate(row) if "\n" in c or "\r" in c))
                 self._notices.rows(1, "with a quoted cell of several lines", routine=True)
             yield line, row
+
+    def _too_long(self, line: int) -> InputError:
+        return InputError(
+            f"{self._origin}, line {line} has a cell of over {_MAX_CELL_CHARACTERS:,} characters, or a quote that is "
+            "not closed. Close the quote, or leave that column out of the export."
+        )
 
     def _stray_quote(self, line: int, field: int | None = None) -> InputError:
         where = "" if field is None else f" It opens column {field + 1}, and would swallow the rows below."
@@ -155,7 +184,7 @@ def _without_hint(sample: str) -> tuple[str, str | None]:
     return sample, None
 
 
-def _given(delimiter: str | None) -> str | None:
+def _chosen_delimiter(delimiter: str | None) -> str | None:
     if delimiter is None:
         return None
     delimiter = _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
@@ -168,8 +197,7 @@ def _sniff(sample: str, options: TableOptions, wanted: Sequence[str]) -> str:
     """The delimiter that brings out the expected names or, failing that, the most regular rows."""
 
     def merit(delimiter: str) -> tuple[int, bool, int]:
-        reader = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter, skipinitialspace=True)
-        rows = [row for row in islice(reader, 200) if "".join(row).strip()]
+        rows = _first_rows(sample, delimiter)
         width = usual_width([row for row in rows if len(row) > 1])
         regular = sum(len(row) == width for row in rows) if delimiter != " " else -1
         if options.header is not None:
@@ -178,6 +206,19 @@ def _sniff(sample: str, options: TableOptions, wanted: Sequence[str]) -> str:
 
     expected = options.header or wanted
     return max(_DELIMITERS + " " * (len(expected) > 1), key=merit)
+
+
+def _first_rows(sample: str, delimiter: str) -> list[list[str]]:
+    """The filled rows near the top, up to any that is too large. Under another delimiter, that one may be fine."""
+    reader = csv.reader(io.StringIO(sample, newline=""), delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    with suppress(csv.Error):
+        for row in islice(reader, 200):
+            if len(row) > _MAX_COLUMNS:
+                break
+            if "".join(row).strip():
+                rows.append(row)
+    return rows
 
 
 def _swallows_rows(row: Sequence[str], delimiter: str) -> bool:

@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import socket
+import tracemalloc
 import zipfile
 from contextlib import ExitStack, closing, suppress
 
@@ -45,6 +46,39 @@ def test_what_expands_by_more_than_it_states_is_stopped(api):
     assert "once it is unpacked" in upload(api, content, 413)["error"]
     assert "100,001 rows" in upload(api, gzip.compress(parquet(100_001)), 413)["error"]
     assert len(upload(api, parquet(2), 200)) == 2
+
+
+@pytest.mark.parametrize(
+    ("path", "around", "item", "count", "status"),
+    [
+        ("/v1/predict", b'{"points": [%s]}', b"{}", 2_000_000, 413),
+        ("/v1/predict", b'{"points": [%s]}', b"[]", 2_000_000, 413),
+        ("/v1/predict", b'{"points": [%s]}', b"1.5", 1_500_000, 400),
+        ("/v1/predict", b'{"points": [[%s]]}', b"1.5", 1_500_000, 413),
+        ("/v1/predict", b'{"points": [%s]}', b"[%s]" % b",".join([b"{}"] * 1000), 2000, 400),
+        ("/v1/predict", b'{"points": [], "features": [%s]}', b'"ab"', 1_200_000, 413),
+        ("/v1/query", b'{"point": [%s]}', b"{}", 1_300_000, 413),
+    ],
+    ids=["objects", "arrays", "numbers", "one long point", "many long points", "an option", "a query"],
+)
+def test_json_is_refused_before_it_expands(api, path, around, item, count, status):
+    body = around % b",".join([item] * count)
+    tracemalloc.start()
+    try:
+        api(path, body, status=status)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 6 * len(body)
+
+
+def test_large_plain_text_is_not_read_in_the_server_s_own_process(api, monkeypatch):
+    def out_of_memory(read):
+        raise MemoryError
+
+    monkeypatch.setattr(confined, "call", out_of_memory)
+    assert "too large" in upload(api, b"[%s]" % b",".join([b"{}"] * 400_000), 413)["error"]
+    assert len(upload(api, b"age,pressure,stage,ward\n70,140,2,a\n", 200)) == 1
 
 
 def connect(api, callers):

@@ -224,3 +224,19 @@ def test_western_words_full_of_accents_need_no_setting(table):
     words = ["Hämeenkyrö jäääänet", "«\xa0état grave\xa0»", "informações", "Größe"]
     content = HEADER + "".join(f"1,1,1,{word}\n" for word in words)
     assert read_labels(table(content.encode("cp1252")), SCHEMA) == words
+
+
+@pytest.mark.parametrize("rows_above", [0, 1, 70_000])
+@pytest.mark.parametrize("quote", ["", '"'])
+def test_a_cell_that_is_too_long_is_named(tmp_path, rows_above, quote):
+    above = "age,y\n" + "63,a\n" * (rows_above - 1) if rows_above else ""
+    (tmp_path / "t.csv").write_text(f"{above}63,{quote}{'x' * (2**24 + 1)}{quote}\n")
+    with pytest.raises(InputError, match=f"line {rows_above + 1} has a cell of over 16,777,216 characters"):
+        open_table(tmp_path / "t.csv", TableOptions(), ["age", "y"])
+
+
+@pytest.mark.parametrize(("rows_above", "delimiter"), [(0, ","), (0, "\t"), (1, ","), (70_000, ",")])
+def test_too_many_columns_are_refused(tmp_path, rows_above, delimiter):
+    (tmp_path / "t.csv").write_text("age,y\n" * rows_above + f"a{delimiter}" * 1_000_000 + "a\n")
+    with pytest.raises(InputError, match=f"line {rows_above + 1} has over 1,000,000 columns"):
+        open_table(tmp_path / "t.csv", TableOptions(), ["age", "y"])
