@@ -7,7 +7,7 @@ from typing import Annotated, Any, cast
 
 import msgspec
 
-from coordinator.asker import Asker
+from coordinator.asker import Asker, engine_of
 from coordinator.options import TYPES, Keywords, Options
 from coordinator.predicting.table import Predictions
 from coordinator.results import Result
@@ -98,7 +98,7 @@ def _cells_under(key: str | None, row: object) -> list[Any]:
 
 
 def options_of(asker: Asker, body: Mapping[str, Any]) -> Options:
-    return asker._options(body.get("k", _DEFAULT_K), _keywords(body))
+    return engine_of(asker).options(body.get("k", _DEFAULT_K), _keywords(body))
 
 
 def upload(body: Mapping[str, Any], schema: Schema) -> Upload:
