@@ -16,20 +16,24 @@ def check(
 ) -> None:
     """Raises unless `wanted` fits in what is left, beside what is `held` for the client's other open requests."""
     for kind, amount in wanted.items():
-        if not amount or (cap := caps.get(kind)) is None:
+        cap = caps.get(kind)
+        if not amount or cap is None:
             continue
-        if amount > (left := max(cap - _used(db, client, day, kind) - held.get(kind, 0), 0)):
+        left = max(cap - _used(db, client, day, kind) - held.get(kind, 0), 0)
+        if amount > left:
             raise refusal(kind, amount, Allowance(cap, left), day)
 
 
 def refusal(kind: str, amount: int, allowance: Allowance, day: date) -> Refusal:
-    cap, left = allowance.per_day, allowance.left
+    cap = allowance.per_day
+    left = allowance.left
     renewal = f"Retry after {day + timedelta(days=1)} 00:00 UTC"
     advice = "Ask for less at once, or for a larger allowance" if amount > cap > 0 else renewal
     return Refusal(f"{kind}_per_day", f"{left} of today's {cap} {kind} are left, which is too few. {advice}", left=left)
 
 
 def standing(db: sqlite3.Connection, client: str, day: date, caps: Mapping[str, int | None]) -> dict[str, Allowance]:
+    """Each capped allowance, with what is left of it that day."""
     capped = {kind: cap for kind, cap in caps.items() if cap is not None}
     return {kind: Allowance(cap, max(cap - _used(db, client, day, kind), 0)) for kind, cap in capped.items()}
 

@@ -27,16 +27,17 @@ def archive(log: AuditLog, path: Path, before: date) -> int:
     log.state.check_current()
     log.verify()  # or a gap would be sealed as archived
     with log.state.reader(snapshot=False) as db:
-        after, last = archived(db), _last_before(db, before)
+        after = archived(db)
+        last = _last_before(db, before)
         if last <= after:
             return 0
-        if any(str(path.absolute()) in each for each in db.execute("SELECT * FROM archives")):
+        if any(str(path.absolute()) in row for row in db.execute("SELECT * FROM archives")):
             raise InputError(f"The log knows an earlier archive by the name {path}. Choose another name.")
         (link,) = db.execute("SELECT hash FROM archives WHERE last = ?", [after]).fetchone() or ("",)
         files.create(path, b"", secret=True)
         _copy(Part(after, last, "", db), path)
     with reading(path) as copy:
-        deque(log.heads(Part(after, last, "", copy), link), maxlen=0)
+        deque(log.heads(Part(after, last, "", copy), link), maxlen=0)  # reads to the end, which checks the chain
     arguments = map(str, (log.state.path, log.state.secret_path, path.absolute(), after))
     command = [sys.executable, "-P", "-m", __name__, *arguments]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, start_new_session=True) as deleter:
@@ -80,6 +81,7 @@ def _delete(log: AuditLog, path: Path, after: int, done: int, last: int) -> None
 
 
 def _take_steps(state: str, secret: str, path: str, after: str) -> None:
+    """The deleting process. It reads each step's last entry number from stdin, and replies "done" or the error."""
     try:
         log = AuditLog(State(Path(state), Path(secret), upgrade=False))
         for done, last in itertools.pairwise(map(int, itertools.chain([after], sys.stdin))):

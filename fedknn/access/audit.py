@@ -36,7 +36,7 @@ class Part(NamedTuple):
     """The hash of the last entry, for an archive."""
     db: sqlite3.Connection
     absent: bool = False
-    """For an archive that is not to be found. `db` is then the state, which may still hold some of its entries."""
+    """True for an archive whose file is missing. `db` is then the state, which may still hold some of its entries."""
     path: Path | None = None
     """The archive that `db` reads, or None for the state."""
 
@@ -86,7 +86,7 @@ class AuditLog:
             yield from (decode(number, content) for number, content, _ in part.rows() if containing.encode() in content)
 
     def parts(self) -> Iterator[Part]:
-        """Oldest first, as they were when the first was asked for."""
+        """The archives, oldest first, and then the state. Entries that are added meanwhile are left out."""
         self.absent = []
         after = 0
         with self.state.reader(snapshot=False) as db:

@@ -19,7 +19,8 @@ class Bursts:
 
     def __init__(self, schema: Schema) -> None:
         self.schema = schema
-        self._scales = np.repeat([f.scale for f in schema.numeric], [f.size for f in schema.numeric])
+        features = schema.numeric
+        self._scales = np.repeat([feature.scale for feature in features], [feature.size for feature in features])
         self._lock = threading.Lock()
         self._numbers = np.empty((0, len(self._scales)))
         self._digests = np.empty(0, np.int64)
@@ -41,7 +42,8 @@ class Bursts:
             recent = slice(-_REMEMBERED_POINTS, None)
             self._digests = np.concatenate([self._digests[kept], keys[order]])[recent].copy()
             self._times = np.concatenate([self._times[kept], np.full(len(new), now)])[recent].copy()
-            self._numbers, self._kinds = numbers[recent].copy(), kinds[recent].copy()
+            self._numbers = numbers[recent].copy()
+            self._kinds = kinds[recent].copy()
         centred = numbers - new[0]
         norms = np.einsum("ij,ij->i", centred, centred)
         # Half of each squared distance, less half the new point's norm. In place, since the matrix is large.

@@ -17,7 +17,8 @@ class Calendar:
             self._latest = latest_day(db)
 
     def today(self) -> date:
-        self._latest = latest = max(self._latest, now().date())
+        latest = max(self._latest, now().date())
+        self._latest = latest
         return latest
 
     def keep(self) -> None:
@@ -37,5 +38,5 @@ def advance(db: sqlite3.Connection) -> None:
 
 
 def reset(db: sqlite3.Connection) -> None:
-    """Take the clock's word, as a steward must after it has been wrongly ahead."""
+    """Store the clock's date even if it is earlier. A steward needs this after the clock was wrongly ahead."""
     set_fact(db, "latest day", now().date().isoformat())

@@ -39,7 +39,7 @@ class Peer:
     def of(chain_pem: bytes) -> "Peer":
         chain = x509.load_pem_x509_certificates(chain_pem)
         leaf = chain[0]
-        serials = frozenset(certs.serial(each) for each in chain)
+        serials = frozenset(certs.serial(certificate) for certificate in chain)
         key = certs.key_fingerprint(leaf.public_key())
         return Peer(certs.dns_names(leaf), key, leaf.not_valid_after_utc, serials, certs.can_listen(leaf))
 

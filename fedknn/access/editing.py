@@ -21,7 +21,8 @@ class Edit(Generic[T]):
     """Nothing is written before `save`, and then only a file that loads as `kind` and says what was meant."""
 
     def __init__(self, path: Path, kind: type[T]) -> None:
-        self.path, self._kind = path, kind
+        self.path = path
+        self._kind = kind
         self._original = text.read_bytes(path, limits.MAX_CONFIG_BYTES)
         self.before = config.load(path, kind)
         written = text.decode(self._original, str(path))
@@ -35,26 +36,31 @@ class Edit(Generic[T]):
 
     def listed_as(self, table: str, name: str) -> str | None:
         """How the file spells `name`. As in certificates, case makes no other member."""
-        return next((each for each in self._meant.get(table, ()) if each.lower() == name.lower()), None)
+        return next((listed for listed in self._meant.get(table, ()) if listed.lower() == name.lower()), None)
 
     def set(self, keys: Sequence[str], values: Mapping[str, Any]) -> None:
         """Write `values` in the table at `keys`, which is made if need be. None takes a key out."""
-        written, meant = self._document, self._meant
+        written = self._document
+        meant = self._meant
         for depth, key in enumerate(keys, 1):
             if key not in meant:
                 inline = isinstance(written, InlineTable)
-                written[key], meant[key] = tomlkit.inline_table() if inline else tomlkit.table(depth < len(keys)), {}
-            written, meant = written[key], meant[key]
+                written[key] = tomlkit.inline_table() if inline else tomlkit.table(is_super_table=depth < len(keys))
+                meant[key] = {}
+            written = written[key]
+            meant = meant[key]
         for key, value in values.items():
             if value is not None:
-                written[key] = meant[key] = value
+                written[key] = value
+                meant[key] = value
             elif key in meant:
                 del written[key], meant[key]
 
     def remove(self, table: str, name: str) -> None:
         """The comments above the member's table stay, since they may be about more than it."""
-        entry, headed = self._document[table][name], _headed(self._document)
-        place = next((number for number, each in enumerate(headed) if each is entry), None)
+        entry = self._document[table][name]
+        headed = _headed(self._document)
+        place = next((number for number, candidate in enumerate(headed) if candidate is entry), None)
         if place is not None and "#" in (above := entry.trivia.indent + _take_closing_comments(entry)):
             if place + 1 < len(headed):
                 headed[place + 1].trivia.indent = above + headed[place + 1].trivia.indent
@@ -107,13 +113,19 @@ def rules(entries: Sequence[str], kind: type[Settings]) -> dict[str, Any]:
 
 def _headed(container: Any) -> list[Table]:
     """The tables that have a heading, from the top of the file."""
-    tables = [item for _, item in container.body if isinstance(item, Table)]
-    return [each for table in tables for each in [table] * (not table.is_super_table()) + _headed(table.value)]
+    tables = []
+    for _, item in container.body:
+        if isinstance(item, Table):
+            if not item.is_super_table():
+                tables.append(item)
+            tables += _headed(item.value)
+    return tables
 
 
 def _take_closing_comments(table: Table) -> str:
     """Remove and return the comments at a table's end. They were written about whatever comes next."""
-    body, closing = table.value.body, ""
+    body = table.value.body
+    closing = ""
     while body and isinstance(body[-1][1], Comment | Whitespace):
         closing = body.pop()[1].as_string() + closing
     return closing

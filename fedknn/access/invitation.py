@@ -60,7 +60,7 @@ class Invitation(Settings, frozen=True, kw_only=True, omit_defaults=True):
 
     @staticmethod
     def load(path: Path) -> "Invitation":
-        if (stated := config.load(path, _Any).invitation) is None:
+        if (stated := config.load(path, _FormatOnly).invitation) is None:
             raise InputError(f"{path} is not an invitation. The operator writes one with `coordinator ca invite`.")
         if stated != _FORMAT:
             raise InputError(f"{path} is an invitation from a newer fedknn. Upgrade fedknn.")
@@ -74,8 +74,8 @@ class Invitation(Settings, frozen=True, kw_only=True, omit_defaults=True):
         tables = _without_none(msgspec.to_builtins(self, builtin_types=[date]))
         return _HEADING.format(program=self.program) + tomli_w.dumps(tables, multiline_strings=True)
 
-    def accept(self, folder: Path, ca_fingerprint: str, own: Mapping[Path, str]) -> tuple[Path, str]:
-        """Write the member's folder, with the private files in `own`. Returns its request and its key's fingerprint.
+    def accept(self, folder: Path, ca_fingerprint: str, private: Mapping[Path, str]) -> tuple[Path, str]:
+        """Write the member's folder, with the secret files in `private`. Returns its request and its key's fingerprint.
 
         If anything is wrong, or in the way, nothing is written.
         """
@@ -91,15 +91,15 @@ class Invitation(Settings, frozen=True, kw_only=True, omit_defaults=True):
         if self.role == "site":
             public[folder / KEPT_AS] = self.text()
         public = {path: content for path, content in public.items() if not _holds(path, content)}
-        files.check_absent([*own, *public, tls.key, tls.certificate, request])
-        for path, content in {**own, **public}.items():
-            files.create(path, content, secret=path in own)
-        made = enrolment.request(tls, replace_key=False, dns_name=None)
-        files.create(request, made.public_bytes(certs.PEM))
-        return request, certs.key_fingerprint(made.public_key())
+        files.check_absent([*private, *public, tls.key, tls.certificate, request])
+        for path, content in {**private, **public}.items():
+            files.create(path, content, secret=path in private)
+        signing_request = enrolment.request(tls, replace_key=False, dns_name=None)
+        files.create(request, signing_request.public_bytes(certs.PEM))
+        return request, certs.key_fingerprint(signing_request.public_key())
 
 
-class _Any(Settings, frozen=True, forbid_unknown_fields=False):
+class _FormatOnly(Settings, frozen=True, forbid_unknown_fields=False):
     invitation: int | None = None
 
 
@@ -109,4 +109,5 @@ def _holds(path: Path, content: str) -> bool:
 
 
 def _without_none(tables: dict[str, Any]) -> dict[str, Any]:
-    return {k: _without_none(v) if isinstance(v, dict) else v for k, v in tables.items() if v is not None}
+    present = {key: value for key, value in tables.items() if value is not None}
+    return {key: _without_none(value) if isinstance(value, dict) else value for key, value in present.items()}

@@ -30,13 +30,16 @@ class RefusalLog:
     """For one event loop."""
 
     def __init__(self, state: State, audit: AuditLog) -> None:
-        self._state, self._audit = state, audit
+        self._state = state
+        self._audit = audit
         self._callers: dict[str, _Caller] = {}
 
     async def add(self, who: str, entry: Entry) -> bool:
         """Returns once the refusal is on disk: True if it got an entry of its own."""
-        caller, now = self._callers.setdefault(who, _Caller()), time.monotonic()
-        caller.room, caller.since = min(caller.room + (now - caller.since) * BYTES_PER_SECOND, BURST_BYTES), now
+        caller = self._callers.setdefault(who, _Caller())
+        now = time.monotonic()
+        caller.room = min(caller.room + (now - caller.since) * BYTES_PER_SECOND, BURST_BYTES)
+        caller.since = now
         if caller.room > 0:
             caller.room -= len(msgspec.json.encode(entry)) + 100  # with its time and hash
             await asyncio.to_thread(self._write, [entry])
@@ -48,12 +51,14 @@ class RefusalLog:
 
     async def _sum_up(self, caller: _Caller) -> None:
         await asyncio.sleep(PAUSE_SECONDS)
-        waiting, caller.waiting, caller.summing = caller.waiting, Counter(), None
-        entries = [
-            {"query": secrets.token_hex(8), "client": client, "event": "refused", "rule": rule, "count": count}
-            | ({"analyst": analyst} if analyst else {})
-            for (client, analyst, rule), count in waiting.items()
-        ]
+        entries = []
+        for (client, analyst, rule), count in caller.waiting.items():
+            entry = {"query": secrets.token_hex(8), "client": client, "event": "refused", "rule": rule, "count": count}
+            if analyst:
+                entry["analyst"] = analyst
+            entries.append(entry)
+        caller.waiting = Counter()
+        caller.summing = None
         await asyncio.to_thread(self._write, entries)
 
     def _write(self, entries: list[Entry]) -> None:

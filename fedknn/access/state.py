@@ -55,7 +55,8 @@ class State:
             self.secret = bytes.fromhex(text.decode(text.read_bytes(secret_path, 2**20), str(secret_path)))
         except ValueError as error:
             raise InputError(f"Cannot read the secret in {secret_path}. Restore it from a backup.") from error
-        self.path, self.secret_path = path, secret_path
+        self.path = path
+        self.secret_path = secret_path
         self._lock = threading.Lock()
         try:
             self._inode = path.stat().st_ino

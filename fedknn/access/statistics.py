@@ -23,13 +23,13 @@ def admit_request(call: AuditedCall[P], policy: P, request: Wanted, schema: Sche
     return outcomes
 
 
-def give(call: AuditedCall[P], found: Aggregates, **details: Any) -> bytes:
-    """Log what leaves, and return the reply. Cross-products can run to megabytes, so their columns stand for them."""
-    reply = wire.encode_reply(found)
-    given: dict[str, object] = {"rows": found.rows, "sha256": hashlib.sha256(reply).hexdigest()}
-    if found.products:
-        given["cross_products_of"] = list(dict.fromkeys(term.name for term in found.products.terms))
+def give(call: AuditedCall[P], aggregates: Aggregates, **details: Any) -> bytes:
+    """Log what leaves, and return the reply. Cross-products can run to megabytes, so only their columns are logged."""
+    reply = wire.encode_reply(aggregates)
+    figures: dict[str, object] = {"rows": aggregates.rows, "sha256": hashlib.sha256(reply).hexdigest()}
+    if aggregates.products:
+        figures["cross_products_of"] = list(dict.fromkeys(term.name for term in aggregates.products.terms))
     else:
-        given |= {"features": found.features, "outcomes": found.outcomes}
-    call.record("statistics given", given=given, **details)
+        figures |= {"features": aggregates.features, "outcomes": aggregates.outcomes}
+    call.record("statistics given", given=figures, **details)
     return reply
