@@ -36,8 +36,8 @@ def self_signed(key: ec.EllipticCurvePrivateKey, dns_name: str) -> x509.Certific
 
 def issued_by(folder: Path) -> list[x509.Certificate]:
     """All that the CA in `folder` has issued, oldest first. Reading them takes no passphrase."""
-    paths = sorted(folder.glob("issued/*.pem"), key=lambda path: path.stat().st_mtime_ns)  # within one second
-    return sorted((certs.read_certificates(path)[0] for path in paths), key=lambda each: each.not_valid_before_utc)
+    paths = sorted(folder.glob("issued/*.pem"), key=lambda path: path.stat().st_mtime_ns)  # orders those of one second
+    return sorted((certs.read_certificates(path)[0] for path in paths), key=lambda leaf: leaf.not_valid_before_utc)
 
 
 @dataclass(frozen=True)
@@ -49,7 +49,8 @@ class Authority:
     @staticmethod
     def create(folder: Path, passphrase: str | None = None) -> "Authority":
         files.check_absent(folder / name for name in ("ca.key", "ca.pem", "revoked.pem"))
-        key, subject = new_key(), common_name(f"fedknn CA {secrets.token_hex(4)}")
+        key = new_key()
+        subject = common_name(f"fedknn CA {secrets.token_hex(4)}")
         certificate = (
             _builder(subject, subject, key.public_key(), days=3650)
             .add_extension(x509.BasicConstraints(ca=True, path_length=0), critical=True)
@@ -98,17 +99,17 @@ class Authority:
         return certificate
 
     def issued(self, name: str, role: Role) -> list[x509.Certificate]:
-        return [each for each in issued_by(self.folder) if tls_name(name, role) in certs.dns_names(each)]
+        return [leaf for leaf in issued_by(self.folder) if tls_name(name, role) in certs.dns_names(leaf)]
 
     def revoke(self, certificates: list[x509.Certificate]) -> Path:
         """Add to the revocation list, and return its path."""
-        if any(each.issuer != self.certificate.subject for each in certificates):
+        if any(certificate.issuer != self.certificate.subject for certificate in certificates):
             raise InputError("That certificate was issued by another CA.")
         current = revocation.read(self.folder / "revoked.pem")[0]
         entries = {entry.serial_number: entry for entry in current}
-        for each in certificates:
-            entry = x509.RevokedCertificateBuilder(each.serial_number, datetime.now(UTC)).build()
-            entries.setdefault(each.serial_number, entry)
+        for certificate in certificates:
+            entry = x509.RevokedCertificateBuilder(certificate.serial_number, datetime.now(UTC)).build()
+            entries.setdefault(certificate.serial_number, entry)
         number = current.extensions.get_extension_for_class(x509.CRLNumber).value.crl_number
         return self._publish(list(entries.values()), number + 1)
 

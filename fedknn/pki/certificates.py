@@ -55,8 +55,8 @@ def read_all(path: Path, labels: bytes, parse: Callable[[bytes], T]) -> list[T]:
 
 def read_certificates(path: Path) -> list[x509.Certificate]:
     groups = read_all(path, rb"(?:X509 )?CERTIFICATE|PKCS ?#?7(?: SIGNED DATA)?|CMS", _certificates_in)
-    if found := [each for group in groups for each in group]:
-        return found
+    if certificates := [certificate for group in groups for certificate in group]:
+        return certificates
     raise InputError(f"{path} holds no certificate in PEM, DER or PKCS #7 (.p7b) form.")
 
 
@@ -65,7 +65,7 @@ def _from_base64(block: bytes) -> bytes:
 
 
 def _certificates_in(der: bytes) -> list[x509.Certificate]:
-    """Windows labels PKCS #7 as a certificate, so the label decides nothing."""
+    """Tries both forms, since Windows labels PKCS #7 as a certificate."""
     with suppress(ValueError):
         return [x509.load_der_x509_certificate(der)]
     with warnings.catch_warnings(action="ignore"):  # about BER, which it reads all the same
@@ -87,8 +87,11 @@ def serial(certificate: x509.Certificate) -> tuple[str, int]:
 
 def plain_name(name: x509.Name) -> str:
     """The form in which names are compared: whatever their string type, case and spacing (RFC 5280, 7.1)."""
-    parts = ([(each.oid.dotted_string, text.fold(str(each.value)).split()) for each in part] for part in name.rdns)
-    return repr(list(map(sorted, parts)))
+    parts = []
+    for part in name.rdns:
+        attributes = [(attribute.oid.dotted_string, text.fold(str(attribute.value)).split()) for attribute in part]
+        parts.append(sorted(attributes))
+    return repr(parts)  # ever-revoked.json stores this form, so it must not change
 
 
 def to_pem(certificates: Sequence[x509.Certificate]) -> bytes:
@@ -122,7 +125,7 @@ def extension(
     holder: x509.Certificate | x509.CertificateRevocationList | x509.RevokedCertificate, kind: type[E]
 ) -> E | None:
     """The extension of that kind, or None if there is none."""
-    return next((each.value for each in holder.extensions if isinstance(each.value, kind)), None)
+    return next((present.value for present in holder.extensions if isinstance(present.value, kind)), None)
 
 
 def dns_names(certificate: x509.Certificate) -> frozenset[str]:
@@ -153,16 +156,17 @@ def constrains_names(certificate: x509.Certificate) -> bool:
 
 
 def with_fingerprint(candidates: Sequence[x509.Certificate], written: str, origin: str) -> x509.Certificate:
-    """The CA whose fingerprint came by another route."""
-    for each in candidates:
-        if fingerprint(each) == plain_fingerprint(written) and is_authority(each):
-            return each
+    """The CA among `candidates` that has the fingerprint which the user was told."""
+    for candidate in candidates:
+        if fingerprint(candidate) == plain_fingerprint(written) and is_authority(candidate):
+            return candidate
     raise InputError(f"No CA in {origin} has that fingerprint. Do not use the file; ask the CA's operator.")
 
 
 def verify(chain: Sequence[x509.Certificate], roots: Sequence[x509.Certificate]) -> list[x509.Certificate]:
     """The path from `chain[0]` to one of `roots`. Raises ValueError with the reason if there is none."""
-    leaf, now = chain[0], datetime.now(UTC)
+    leaf = chain[0]
+    now = datetime.now(UTC)
     if now > leaf.not_valid_after_utc:
         raise ValueError(f"expired on {leaf.not_valid_after_utc:%Y-%m-%d}")
     if now < leaf.not_valid_before_utc:

@@ -49,7 +49,8 @@ class Identity:
         if not files.certificate.exists():
             step = "Have this folder's request signed" if files.key.exists() else "Get one with `cert request`"
             raise InputError(f"{files.certificate} does not exist. {step}, and then run `cert install`.")
-        roots, chain = certs.read_certificates(files.ca), certs.read_certificates(files.certificate)
+        roots = certs.read_certificates(files.ca)
+        chain = certs.read_certificates(files.certificate)
         key = certs.read_key(files.key)
         if not isinstance(key, ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey):
             raise InputError(f"{files.key} is of a kind that gRPC cannot use. Use P-256 or RSA.")
@@ -59,7 +60,8 @@ class Identity:
             path = certs.verify(chain, roots)
         except ValueError as error:
             raise InputError(f"The certificate {files.certificate} {error}. See docs/deploy.md to renew it.") from None
-        return Identity(roots, chain, certs.key_to_pem(key), min(each.not_valid_after_utc for each in path))
+        expires = min(certificate.not_valid_after_utc for certificate in path)
+        return Identity(roots, chain, certs.key_to_pem(key), expires)
 
 
 class Credentials:
@@ -81,7 +83,7 @@ class Credentials:
         with self._lock:
             if (stamps := self._stamp()) != self._stamps:
                 self._stamps = stamps
-                # Apart, so that a bad certificate cannot hold up a revocation.
+                # Each is read by itself, so that a bad certificate cannot hold up a revocation.
                 try:
                     self._identity = Identity.load(self.files)
                 except InputError as error:
@@ -99,7 +101,7 @@ class Credentials:
         self.current()
 
     def check_own(self) -> None:
-        """A peer that rejects a certificate only closes the socket, so name the cause beforehand."""
+        """Raises if this member's certificate has expired. A peer would only close the socket, and give no reason."""
         expires = self.current()[0].expires
         if datetime.now(UTC) > expires:
             raise InputError(f"The certificate {self.files.certificate} expired on {expires:%Y-%m-%d}. Renew it.")

@@ -52,22 +52,21 @@ def requested_key(path: Path) -> CertificatePublicKeyTypes:
 
 def install_certificate(tls: TlsFiles, sources: Sequence[Path], ca_fingerprint: str | None) -> x509.Certificate:
     """Check everything first, so that a wrong file changes nothing."""
-    received, origin = (
-        [each for path in sources for each in certs.read_certificates(path)],
-        ", ".join(map(str, sources)),
-    )
-    roots = trusted = _trusted(tls)
+    received = [certificate for path in sources for certificate in certs.read_certificates(path)]
+    origin = ", ".join(map(str, sources))
+    roots = _trusted(tls)
     if ca_fingerprint is not None:
-        roots = [certs.with_fingerprint(received + trusted, ca_fingerprint, origin)]
+        roots = [certs.with_fingerprint(received + roots, ca_fingerprint, origin)]
     if not roots:
         raise InputError("Give --ca-fingerprint, which the CA's operator tells you by another route than the file.")
     keys = {path: certs.read_key(path) for path in (next_key(tls), tls.key) if path.exists()}
-    matches = [(path, each) for path, key in keys.items() for each in received if each.public_key() == key.public_key()]
+    matches = [(path, leaf) for path, key in keys.items() for leaf in received if leaf.public_key() == key.public_key()]
     if not matches:
         raise InputError(f"{origin} is not for the key {tls.key}. Was it made from this folder's request?")
     key_path, leaf = matches[0]
+    others = [certificate for certificate in received if certificate != leaf]
     try:
-        path = certs.verify([leaf, *(each for each in received if each != leaf), *_intermediates(tls)], roots)
+        path = certs.verify([leaf, *others, *_intermediates(tls)], roots)
     except ValueError as error:
         raise InputError(f"The certificate in {origin} {error}.") from None
     if any(map(certs.constrains_names, path)):

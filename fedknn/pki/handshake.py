@@ -17,11 +17,11 @@ def succeeds(path: Sequence[x509.Certificate], key_pem: bytes) -> bool:
     """Whether a peer that trusts the last certificate of `path` accepts the first."""
     peer_key = new_key()
     peer_pem = certs.to_pem([self_signed(peer_key, _PEER)])
-    own = (key_pem, certs.to_pem(path[:-1]), certs.to_pem(path[-1:]))
+    member = (key_pem, certs.to_pem(path[:-1]), certs.to_pem(path[-1:]))
     peer = (certs.key_to_pem(peer_key), peer_pem, peer_pem)
     if certs.can_dial(path[0]):
-        return _connects(own, peer, _PEER)
-    return _connects(peer, own, min(certs.dns_names(path[0]), default=_PEER).replace("*", "any"))
+        return _connects(member, peer, _PEER)
+    return _connects(peer, member, min(certs.dns_names(path[0]), default=_PEER).replace("*", "any"))
 
 
 def _connects(client: tuple[bytes, bytes, bytes], server: tuple[bytes, bytes, bytes], name: str) -> bool:
