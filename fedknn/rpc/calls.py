@@ -70,7 +70,9 @@ class CallRunner(Generic[P]):
         auth = context.auth_context()
         pems = [*auth["x509_pem_cert"], *auth.get("x509_pem_cert_chain", ())]
         call = AuditedCall(self.control, Peer.of(b"\n".join(pems)))
-        started, outcome, notable = time.monotonic(), "ok", method in ("Query", "Ask")
+        started = time.monotonic()
+        outcome = "ok"
+        notable = method in ("Query", "Ask")
         self._streams[_lane(call)] += 1
         try:
             try:
@@ -143,7 +145,7 @@ class CallRunner(Generic[P]):
 def _explain(error: Exception) -> tuple[grpc.StatusCode, str, str]:
     """The status, the outcome for the process log, and the text for the caller."""
     if not isinstance(error, FedknnError):
-        frames = [f"{f.filename}:{f.lineno}" for f in traceback.extract_tb(error.__traceback__)]
+        frames = [f"{frame.filename}:{frame.lineno}" for frame in traceback.extract_tb(error.__traceback__)]
         log.error("Unexpected %s", type(error).__name__, extra={"fields": {"frames": frames}})
         return grpc.StatusCode.INTERNAL, "error", "it met an internal error; its log says where"
     if error.__cause__ is not None:
@@ -157,4 +159,5 @@ def _facts(error: Exception) -> tuple[tuple[str, str], ...]:
 
 
 def _lane(call: AuditedCall[P]) -> str:
+    """Whose threads and stream count a call uses. All unlisted callers share one lane."""
     return call.peer.key_fingerprint if call.known else "unlisted"

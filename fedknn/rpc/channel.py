@@ -53,18 +53,18 @@ def dial(
 
 
 def proxy_trouble(proxy: str | None, address: str, details: str) -> str | None:
-    """In words, a failure to reach `address` that gRPC's `details` lay at the proxy's door. Never its password."""
+    """What went wrong, if gRPC's `details` show that the proxy is the cause. It never gives the proxy's password."""
     if proxy is None:
         return None
-    own = f"your proxy {split_proxy(proxy)[0]}"
+    your_proxy = f"your proxy {split_proxy(proxy)[0]}"
     if answer := re.search(r"HTTP proxy returned response code (\d+)", details):
         if answer[1] == "407":
-            return f"{own} wants another user or password (HTTP 407). Check `proxy`"
+            return f"{your_proxy} wants another user or password (HTTP 407). Check `proxy`"
         verb = "could not reach" if answer[1].startswith("5") else "does not allow a connection to"
-        return f"{own} {verb} {address} (HTTP {answer[1]})"
+        return f"{your_proxy} {verb} {address} (HTTP {answer[1]})"
     unreached = "(?i)connection refused|unreachable|no route|resolv|lookup|DNS|connect.*: (FD Shutdown|timeout)"
     if re.search(unreached, details):
-        return f"{own} cannot be reached, so {address} was not tried. Is the proxy running, and `proxy` right?"
+        return f"{your_proxy} cannot be reached, so {address} was not tried. Is the proxy running, and `proxy` right?"
     return None
 
 

@@ -17,12 +17,14 @@ def publish(state: Path, folder: Path) -> None:
 def folder(state: Path) -> Path | None:
     """None if no server runs. One that was killed leaves its folder, and sockets that refuse."""
     try:
-        found = Path(os.fsdecode(_note(state).read_bytes()))
+        sockets = Path(os.fsdecode(_note(state).read_bytes()))
     except FileNotFoundError:
         return None
-    if found.is_dir() and not os.access(found, os.X_OK):
+    if not sockets.is_dir():
+        return None
+    if not os.access(sockets, os.X_OK):
         raise InputError("The server in this folder belongs to another user. Run this command as that user.")
-    return found if found.is_dir() else None
+    return sockets
 
 
 def _note(state: Path) -> Path:

@@ -190,7 +190,8 @@ def _server_credentials(credentials: Credentials) -> grpc.ServerCredentials:
 
     def renewed() -> Any:
         nonlocal in_use
-        before, in_use = in_use, credentials.current()[0]
+        before = in_use
+        in_use = credentials.current()[0]
         return None if in_use is before else configuration(in_use)
 
     return grpc.dynamic_ssl_server_credentials(configuration(in_use), renewed, require_client_authentication=True)
