@@ -3,6 +3,7 @@
 import gc
 import os
 import sys
+from collections import Counter
 from typing import Annotated, Any
 
 import typer
@@ -65,7 +66,9 @@ def run(app: typer.Typer, name: str) -> None:
         sys.exit(1)
     except FedknnError as error:
         message = str(error)
-        note(f"Error: {message}{'.' if message[-1:].isalnum() else ''}")
+        if message[-1:].isalnum():
+            message += "."
+        note(f"Error: {message}")
         sys.exit(error.exit_status)
     finally:
         gc.freeze()  # the process is about to end, so a last collection would only delay that
@@ -89,13 +92,13 @@ class _Group(TyperGroup):
         name, command, rest = super().resolve_command(ctx, args)
         if command is not None and not isinstance(command, TyperGroup) and not ctx.resilient_parsing:
             lenient = command.context_class(command, parent=ctx, resilient_parsing=True)
-            values, _, given = command.make_parser(lenient).parse_args(list(rest))
-            for option in dict.fromkeys(given):
+            values, _, typed_options = command.make_parser(lenient).parse_args(list(rest))
+            for option, times in Counter(typed_options).items():
                 value = values.get(option.name or "")
-                if given.count(option) > 1 and isinstance(value, str):
+                if times > 1 and isinstance(value, str):
                     secret = "://" in value or "password" in value.lower()
                     used = "the last" if secret else f"the last, {value!r:.200},"
-                    warn(f"{option.opts[0]} takes one value and is given {given.count(option)}; {used} is used.")
+                    warn(f"{option.opts[0]} takes one value and is given {times}; {used} is used.")
         return name, command, rest
 
 

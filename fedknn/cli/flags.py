@@ -54,25 +54,30 @@ def grouped(
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
-        def wrapper(**given: Any) -> None:
-            gathered = gather({flag: given.pop(flag) for flag in flags})
-            command(**given, **{name: gathered})
+        def wrapper(**arguments: Any) -> None:
+            gathered = gather({flag: arguments.pop(flag) for flag in flags})
+            command(**arguments, **{name: gathered})
 
-        added = [Parameter(flag, Parameter.KEYWORD_ONLY, annotation=a, default=d) for flag, (a, d) in flags.items()]
-        parameters = [
-            new for old in signature(command).parameters.values() for new in (added if old.name == name else [old])
+        added = [
+            Parameter(flag, Parameter.KEYWORD_ONLY, annotation=annotation, default=default)
+            for flag, (annotation, default) in flags.items()
         ]
+        parameters = []
+        for parameter in signature(command).parameters.values():
+            parameters += added if parameter.name == name else [parameter]
         vars(wrapper)["__signature__"] = Signature(parameters)
-        wrapper.__annotations__ = {each.name: each.annotation for each in parameters}
+        wrapper.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
         return wrapper
 
     return decorate
 
 
-def _table_options(given: dict[str, Any]) -> dict[str, Any]:
-    if given["decimal"] not in (None, ".", ","):
+def _table_options(values: dict[str, Any]) -> dict[str, Any]:
+    if values["decimal"] not in (None, ".", ","):
         raise InputError("--decimal takes . or ,")
-    return given | {"header": given["header"] and tuple(name.strip() for name in given["header"].split(","))}
+    if not values["header"]:
+        return values
+    return values | {"header": tuple(name.strip() for name in values["header"].split(","))}
 
 
 reading = grouped("reading", {name: (flag, None) for name, flag in _READING.items()}, _table_options)

@@ -90,15 +90,17 @@ def changes(
     from fedknn.pki.certificates import plain_fingerprint
     from fedknn.text import suggestion
 
-    given = editing.rules(rules or (), kind) | ({"key_fingerprint": fingerprint} if fingerprint is not None else {})
-    if "key_fingerprint" in given:
-        given["key_fingerprint"] = plain_fingerprint(given["key_fingerprint"])
+    keys = editing.rules(rules or (), kind)
+    if fingerprint is not None:
+        keys["key_fingerprint"] = fingerprint
+    if "key_fingerprint" in keys:
+        keys["key_fingerprint"] = plain_fingerprint(keys["key_fingerprint"])
     for key in unset or ():
         if key not in kind.__struct_fields__:
             raise InputError(f"There is no rule {key!r}.{suggestion(key, kind.__struct_fields__)}")
-        if key in given:
+        if key in keys:
             raise InputError(f"{key} is both given and unset.")
-    return given | dict.fromkeys(unset or ())
+    return keys | dict.fromkeys(unset or ())
 
 
 def identity_in(path: Path, name: str, roles: "Sequence[Role]", tls: "TlsFiles", told: str | None) -> dict[str, Any]:
@@ -107,7 +109,8 @@ def identity_in(path: Path, name: str, roles: "Sequence[Role]", tls: "TlsFiles",
     from fedknn.pki import certificates as certs
 
     chain = certs.read_certificates(path)
-    names, fingerprint = certs.dns_names(chain[0]), certs.key_fingerprint(chain[0].public_key())
+    names = certs.dns_names(chain[0])
+    fingerprint = certs.key_fingerprint(chain[0].public_key())
     try:
         certs.verify(chain, certs.read_certificates(tls.ca))
     except ValueError as error:
@@ -118,8 +121,8 @@ def identity_in(path: Path, name: str, roles: "Sequence[Role]", tls: "TlsFiles",
         if tls_name(name, role) in names:
             return {"role": role, "key_fingerprint": fingerprint}
     if not names or any(map(role_in, names)):
-        found = ", ".join(sorted(names)) or "nobody"
-        raise InputError(f"{path} is for {found}, not for a {' or '.join(roles)} named {name}.")
+        holder = ", ".join(sorted(names)) or "nobody"
+        raise InputError(f"{path} is for {holder}, not for a {' or '.join(roles)} named {name}.")
     return {"tls_name": min(names), "key_fingerprint": fingerprint}
 
 

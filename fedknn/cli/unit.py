@@ -24,10 +24,12 @@ def print_unit(
     from fedknn.access.storage import network_warning
     from fedknn.rpc import systemd
 
-    config, module = config.absolute(), "site_agent" if kind == "site" else "coordinator"
+    config = config.absolute()
+    module = "site_agent" if kind == "site" else "coordinator"
     # -P: the server can write to its folder, so it must not import from there.
     command = [sys.executable, "-P", "-m", module, "serve", "--config", str(config), *flags]
-    ports = [int(port) for each in addresses if (port := str(each).rpartition(":")[2]).isdecimal()]
+    endings = [str(address).rpartition(":")[2] for address in addresses]
+    ports = [int(ending) for ending in endings if ending.isdecimal()]
     print(systemd.unit(kind, name, user, command, config.parent, state, ports), end="")
     warn(network_warning(state))
     if any(str(path).startswith(("/tmp/", "/var/tmp/")) for path in (config, state)):
