@@ -35,8 +35,11 @@ def parse(path: Path) -> dict[str, Any]:
     try:
         return tomllib.loads(content)
     except (ValueError, RecursionError) as error:
-        place = re.search(r"line (\d+), column (\d+)\)$", str(error))
-        advice = text.pasted(content.split("\n")[int(place[1]) - 1][int(place[2]) - 1 :][:1]) if place else ""
+        advice = ""
+        if place := re.search(r"line (\d+), column (\d+)\)$", str(error)):
+            line = content.split("\n")[int(place[1]) - 1]
+            column = int(place[2])
+            advice = text.pasted(line[column - 1 : column])
         raise InputError(f"{path} is not valid TOML: {error}.{advice}") from None
 
 
@@ -61,15 +64,18 @@ def convert(tables: dict[str, Any], kind: type[T], origin: str, folder: Path = P
             if attempt({**tables, table: {key: value}}) == outcome:
                 where = f"{table}.{key}{where[entry.end() :]}"
                 break
-    raise InputError(f"{origin}{', ' + where if where else ''}: {_explain(problem.rstrip('.'), kind, where)}")
+    place = f"{origin}, {where}" if where else origin
+    raise InputError(f"{place}: {_explain(problem.rstrip('.'), kind, where)}")
 
 
 def _explain(problem: str, kind: type[Settings], where: str) -> str:
     """msgspec's message in TOML's terms."""
     reference = f" See {kind.manual_page} for the keys."
     if problem.startswith("Invalid enum value"):
-        choices = ", ".join(f'"{each}"' for each in getattr(_type_at(kind, where), "values", ()))
-        problem = problem.replace("Invalid enum value", "Unknown choice") + (choices and f". Choose from {choices}")
+        choices = ", ".join(f'"{choice}"' for choice in getattr(_type_at(kind, where), "values", ()))
+        problem = problem.replace("Invalid enum value", "Unknown choice")
+        if choices:
+            problem += f". Choose from {choices}"
     elif unknown := re.fullmatch("Object contains unknown field `(.*)`", problem):
         known = [field.name for field in getattr(_type_at(kind, where), "fields", ())]
         return f"Unknown key `{unknown[1]}`.{text.suggestion(unknown[1], known) or reference}"
@@ -80,12 +86,13 @@ def _explain(problem: str, kind: type[Settings], where: str) -> str:
 
 def _type_at(kind: type, where: str) -> Any:
     """msgspec's description of the value at a dotted path; None if the path is unclear."""
-    found: Any = msgspec.inspect.type_info(kind)
+    description: Any = msgspec.inspect.type_info(kind)
     for key in filter(None, where.split(".")):
-        fields = {field.name: field.type for field in getattr(found, "fields", ())}
-        found = fields.get(key, getattr(found, "value_type", None))
-        found = getattr(found, "types", [found])[0]  # of a value that may be absent
-    return found
+        fields = {field.name: field.type for field in getattr(description, "fields", ())}
+        description = fields.get(key, getattr(description, "value_type", None))
+        if hasattr(description, "types"):  # a value that may be absent is a union, and its own type comes first
+            description = description.types[0]
+    return description
 
 
 def _path(_: type, value: object) -> Path:
@@ -95,6 +102,7 @@ def _path(_: type, value: object) -> Path:
 
 
 def _anchored(value: Any, folder: Path) -> Any:
+    """`value`, with every relative path in it starting from `folder`."""
     if isinstance(value, Path):
         return folder / os.path.expanduser(value)
     if isinstance(value, Settings):

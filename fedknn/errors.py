@@ -13,7 +13,8 @@ class FedknnError(Exception):
     def __init__(self, *message: object, code: str = "", **facts: Any) -> None:
         """Among the facts, `option` names the option that would put it right."""
         super().__init__(*message)
-        self.code, self.facts = code, facts
+        self.code = code
+        self.facts = facts
 
     def followed_by(self, more: str) -> "FedknnError":
         self.args = (f"{self} {more}".strip(),)

@@ -127,7 +127,8 @@ def locked(path: Path, seconds: float) -> Iterator[None]:
     except ImportError:  # as on Windows, where no server runs
         yield
         return
-    descriptor, deadline = os.open(path, os.O_RDONLY), time.monotonic() + seconds
+    descriptor = os.open(path, os.O_RDONLY)
+    deadline = time.monotonic() + seconds
     try:
         while True:
             try:

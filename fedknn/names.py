@@ -35,5 +35,5 @@ def tls_name(name: str, role: Role) -> str:
 
 def role_in(dns_name: str) -> str | None:
     """The role that a name from `tls_name` shows. None for another CA's name."""
-    own = re.fullmatch(r"[^.]+\.([a-z]+)\.fedknn\.internal", dns_name.lower())
-    return own[1] if own else None
+    parts = re.fullmatch(r"[^.]+\.([a-z]+)\.fedknn\.internal", dns_name.lower())
+    return parts[1] if parts else None

@@ -11,7 +11,7 @@ key = "private.key"
 
 
 def quoted(text: str) -> str:
-    return json.dumps(text, ensure_ascii=False)  # JSON's strings are then TOML's
+    return json.dumps(text, ensure_ascii=False)  # in this form a JSON string is a TOML string too
 
 
 def endpoints(table: str, addresses: Mapping[str, str | None]) -> list[str]:
@@ -30,7 +30,10 @@ def hub(name: str, listen: str) -> str:
 
 
 def site(name: str, listen: str | None, hubs: Mapping[str, str], proxy: str | None = None) -> str:
-    own = f"name = {quoted(name)}\n" + (f"listen = {quoted(listen)}\n" if listen else "") + top(proxy)
+    opening = f"name = {quoted(name)}\n"
+    if listen:
+        opening += f"listen = {quoted(listen)}\n"
+    opening += top(proxy)
     notice = "# A client with no table below is refused. docs/reference.md lists the rules.\n"
     data = '[data]\nper_patient = "one"  # a repeated ID stops the load; docs/data.md has the other choices\n'
-    return "\n".join([own, TLS, *endpoints("hubs", hubs), data, notice])
+    return "\n".join([opening, TLS, *endpoints("hubs", hubs), data, notice])

@@ -25,7 +25,8 @@ def marked_encoding(start: bytes) -> str | None:
         if start.startswith(mark):
             return encoding
     start = start[:4096]
-    even, odd = start[0::2].count(0), start[1::2].count(0)
+    even = start[0::2].count(0)
+    odd = start[1::2].count(0)
     if max(even, odd) > len(start) / 4 and min(even, odd) <= len(start) / 40:
         return "utf-16-be" if even > odd else "utf-16-le"
     return None
@@ -38,8 +39,13 @@ def could_be_western(content: bytes) -> bool:
 
 def decode(content: bytes, origin: str) -> str:
     """Decode a small file as an editor may have saved it."""
-    marked = marked_encoding(content)
-    for encoding in [marked] if marked else ["utf-8", "cp1252"] if could_be_western(content) else ["utf-8"]:
+    if marked := marked_encoding(content):
+        encodings = [marked]
+    elif could_be_western(content):
+        encodings = ["utf-8", "cp1252"]
+    else:
+        encodings = ["utf-8"]
+    for encoding in encodings:
         with suppress(UnicodeDecodeError):
             return content.decode(encoding)
     raise InputError(f"{origin} is not readable text. Save it as UTF-8.")
@@ -76,7 +82,7 @@ def pasted(character: str) -> str:
 
 def suggestion(name: str, known: Iterable[str]) -> str:
     """A sentence that offers the closest known name, or nothing."""
-    by_fold = {fold(each): each for each in known}
+    by_fold = {fold(candidate): candidate for candidate in known}
     close = difflib.get_close_matches(fold(name), by_fold, n=1)
     return f" Did you mean {by_fold[close[0]]!r}?" if close else ""
 
@@ -91,7 +97,8 @@ def columns(rows: Sequence[Sequence[object]]) -> str:
 def some(texts: Iterable[str], most: int = 8) -> str:
     """A list in words, cut short if it is long."""
     every = list(texts)
-    return ", ".join(every[:most] or ["none"]) + (f" and {len(every) - most} more" if len(every) > most else "")
+    shown = ", ".join(every[:most] or ["none"])
+    return f"{shown} and {len(every) - most} more" if len(every) > most else shown
 
 
 def counted(number: int, noun: str) -> str:
