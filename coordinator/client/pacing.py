@@ -117,8 +117,14 @@ def _prices(options: Options) -> dict[str, int]:
     if options.private:
         return {"queries": 1}
     counts = 4 * options.k.bit_length() + 16 if options.strategy == "paper" else 1
-    each = {"queries": 1, "labels": options.k, "distances": options.k + counts}
-    return {kind: price * options.groups for kind, price in each.items()}
+    distances = options.k + counts
+    labels = options.k
+    if options.by:  # a site charges each distance as a label too, if the group is an outcome
+        labels += distances
+    elif options.outcome:
+        labels = distances
+    for_one_group = {"queries": 1, "labels": labels, "distances": distances}
+    return {kind: price * options.groups for kind, price in for_one_group.items()}
 
 
 def _left(member: Permissions | None) -> dict[str, int]:

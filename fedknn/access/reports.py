@@ -60,6 +60,8 @@ class Query:
     """The figures that left."""
     terms: Row = field(default_factory=dict)
     """Whatever else the question set."""
+    distances_are_labels: bool = False
+    """Whether an outcome chose the rows that were listed, so that `others` tell of it too."""
 
 
 _TERMS = (*TERMS, "radii", "max_distance", "min_sites", "synopsis", "share_spent")
@@ -116,7 +118,7 @@ def disclosed(entry: Entry, kind: str) -> list[Row]:
 def _add_up(query: Query, entries: list[Entry], patient: str | None) -> None:
     for entry in entries:
         query.event = entry["event"]
-        for name in ("k", "outcome", "scales", "statistics", "table", "given"):
+        for name in ("k", "outcome", "scales", "statistics", "table", "given", "distances_are_labels"):
             setattr(query, name, entry.get(name, getattr(query, name)))
         query.terms |= {name: entry[name] for name in _OTHER_TERMS if name in entry}
         query.refused = entry.get("rule", query.refused)

@@ -1,17 +1,23 @@
-"""A site's policy as its steward signs it: for each client, the worst that it can learn."""
+"""A site's policy as its steward signs it: for each client, the worst that it can learn.
+
+Each topic is a function that yields its sentences, or none if the client's rules do not bear on it. To add a rule, add
+its figure to `ClientFacts`, write its topic, and list that in `_DISCLOSURES`. A figure is rounded toward more risk.
+"""
 
 import textwrap
-from typing import Any
+from collections.abc import Callable, Iterator
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
-from fedknn.access.calendar import Calendar
-from fedknn.access.state import State
-from fedknn.text import printable
-from site_agent.config import ClientPolicy, Privacy, SiteConfig
+from fedknn.text import counted, printable
+from site_agent.cli.facts import ClientFacts, SiteFacts, facts
 
-Facts = dict[str, Any]
+__all__ = ["facts", "text"]
 
+Topic = Callable[[ClientFacts, SiteFacts], Iterator[str]]
+
+_WIDTH = 100
 _IF_UNSET = {
-    "distances_per_day": "only queries_per_day and max_k limit the records that it can rebuild",
+    "distances_per_day": "only its other caps limit the records that it can rebuild",
     "labels_per_day": "every distance can come with its patient's outcome",
     "votes_per_record": "it can use up every record's private votes, and leave none for other clients",
     "max_radius": "one private query can take a vote from every record",
@@ -29,145 +35,217 @@ _ROWS = {
 }
 
 
-def facts(config: SiteConfig, state: State) -> Facts:
-    privacy: Facts | None = None
-    spent: dict[str, float] = {}
-    if config.privacy:
-        from site_agent.private.votes import describe, synopses_spent, trusted
-
-        spent = synopses_spent(config.privacy, state)
-        privacy = dict(describe(config.privacy, state))
-        if config.privacy.shared:
-            privacy["sites"] = list(config.privacy.shared.sites)
-        if lists := trusted(config.privacy, state):
-            privacy["trusted"] = [each._asdict() for each in lists]
-    today = Calendar(state).today()
-    clients = {name: _client(policy, config.privacy) for name, policy in config.clients.items()}
-    for name, policy in config.clients.items():
-        clients[name]["ended"] = policy.until is not None and policy.until < today
-        clients[name]["synopsis_share_spent"] = spent.get(name.lower(), 0.0)
-    return {"site": config.name, "privacy": privacy, "clients": clients, "per_patient": config.data.per_patient}
-
-
-def text(found: Facts) -> str:
-    count = len(found["clients"])
-    blocks = [f"Site {found['site']} admits {count or 'no'} client{'s' * (count != 1)}, and refuses everyone else."]
-    for name, client in found["clients"].items():
-        lines = [*_worst(client, found["privacy"]), _until(client)]
-        if client["deny_analysts"]:
-            lines.append(f"Barred analysts: {', '.join(client['deny_analysts'])}, if the hub names them truly.")
-        lines += [f"Unset: {key}, so {_IF_UNSET[key]}." for key in client["unset"]] or ["Nothing is left unset."]
-        wrapped = (textwrap.fill(printable(line), 100, initial_indent="  ", subsequent_indent="    ") for line in lines)
-        blocks.append("\n".join([f"{name} (access: {client['access']})", *wrapped]))
-    if found["clients"]:
-        blocks.append(textwrap.fill(" ".join(_for_all(found["privacy"], found["per_patient"])), 100))
+def text(site: SiteFacts) -> str:
+    admitted = counted(len(site.clients), "client") if site.clients else "no clients"
+    blocks = [f"Site {site.site} admits {admitted}, and refuses everyone else."]
+    for name, client in site.clients.items():
+        lines = [f"{name} (access: {client.access})"]
+        for sentence in _about_client(client, site):
+            lines.append(textwrap.fill(printable(sentence), _WIDTH, initial_indent="  ", subsequent_indent="    "))
+        blocks.append("\n".join(lines))
+    if site.clients:
+        blocks.append(textwrap.fill(" ".join(_about_all(site)), _WIDTH))
     return "\n\n".join(blocks)
 
 
-def _client(policy: ClientPolicy, privacy: Privacy | None) -> Facts:
-    exact = policy.access == "neighbors"
-    # With chosen coordinates one distance can hold a whole record, so they count one for one.
-    records = _least(policy.queries_per_day * policy.max_k, policy.distances_per_day) if exact else 0
-    relevant = {"distances_per_day": exact, "labels_per_day": exact, "votes_per_record": privacy, "max_radius": privacy}
-    rules = {key: privacy if key == "max_radius" else policy for key in _IF_UNSET if relevant.get(key, True)}
-    return {
-        "access": policy.access,
-        "queries_per_day": policy.queries_per_day,
-        "records_per_day": records,
-        "records_outside_caps": exact and policy.statistics and policy.queries_per_day > 0,
-        "may_be_hub": policy.allows_role("hub"),
-        "outcomes_per_day": _least(records, policy.labels_per_day),
-        "filters": policy.filters,
-        "outcomes": None if policy.outcomes is None else list(policy.outcomes),
-        "by": list(policy.by),
-        "scales": policy.scales,
-        "statistics": exact and policy.statistics,
-        "min_cell": policy.min_cell,
-        "votes_per_record": policy.votes_per_record,
-        "synopsis_share": policy.synopsis_share,
-        "until": policy.until and policy.until.isoformat(),
-        "deny_analysts": list(policy.deny_analysts),
-        "unset": [key for key, table in rules.items() if getattr(table, key) is None],
-    }
-
-
-def _least(most: int, cap: int | None) -> int:
-    return most if cap is None else min(most, cap)
-
-
-def _worst(client: Facts, privacy: Facts | None) -> list[str]:
-    queries = f"{client['queries_per_day']:,} queries a day"
-    if client["access"] == "neighbors":
-        lines = [
-            "At worst it rebuilds whole records: every feature in the schema and the outcome, but no identifier.",
-            f"By its neighbours it can do so for up to {client['records_per_day']:,} records a day "
-            f"({client['outcomes_per_day']:,} with their outcome), in {queries}.",
-            "It can pick them out with filters." if client["filters"] else "It cannot use filters.",
-        ]
+def _about_client(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
+    if client.ended:
+        yield f"Its access ended on {client.until}, so it is refused. What follows would hold if you extended it."
+    if not client.queries_per_day:
+        yield "It gets no answers, since queries_per_day is 0."
+    elif not client.has_an_outcome and not client.statistics:
+        yield "It gets no answers, since it may ask for no outcome."
     else:
-        lines = [f"It gets noisy counts only, in {queries}, {'with' if client['filters'] else 'without'} filters."]
-    outcomes = "the label alone" if client["outcomes"] is None else ", ".join(client["outcomes"]) or "no outcome"
-    scales = "can choose its own scales, which makes probing easier" if client["scales"] else "cannot choose scales"
-    lines.append(f"It may ask for {outcomes}. It {scales}.")
-    if client["by"]:
-        lines.append(f"It may compare patients by {', '.join(client['by'])}, which works as a filter on those values.")
-    if client["statistics"]:
-        lines.append(
-            "It gets exact counts, rounded means, spreads and cross-products, and how well neighbours predict here, "
-            f"for columns and categories that {client['min_cell']:,} rows or more have. Smaller counts can be worked "
-            "out from those. They can reveal records outside every cap above: asked before and after the table "
-            "changes by one patient, they give that patient's categories and outcome, and roughly its numbers."
+        for topic in _DISCLOSURES:
+            yield from topic(client, site)
+    if client.not_in_schema:
+        yield f"The schema offers no such choice, so these allow nothing yet: {', '.join(client.not_in_schema)}."
+    yield from _admission(client)
+
+
+def _neighbours(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
+    if client.access != "neighbors":
+        return
+    if not client.records_per_day:
+        yield "Its rules leave it no neighbours: no patient's distance or outcome."
+        return
+    contents = "every feature in the schema"
+    if client.outcomes_per_day:
+        contents += " and the outcome"
+    yield f"At worst it rebuilds whole records: {contents}. It gets no identifier, but a record can show whose it is."
+    yield (
+        f"By its neighbours it can do so for up to {client.records_per_day:,} records a day "
+        f"({client.outcomes_per_day:,} with their outcome), in {client.queries_per_day:,} queries a day."
+    )
+    means = "with filters, or with" if client.filters else "though it cannot use filters, with"
+    yield f"It can pick a patient out, {means} a rare category, code or value in the point."
+    yield (
+        f"It can also count patients, up to {client.max_k:,} at a time, and it learns that no others are nearer than "
+        "those it is shown. The log does not name the patients whom that is about."
+    )
+
+
+def _noisy_only(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
+    if client.access == "private":
+        figures = "counts and sums" if client.synopsis_share else "counts"
+        filters = "with" if client.filters else "without"
+        yield f"It gets noisy {figures} only, in {client.queries_per_day:,} queries a day, {filters} filters."
+
+
+def _choices(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
+    if not _can_search(client, site):
+        return
+    outcomes = "the label alone" if client.outcomes is None else ", ".join(client.outcomes)
+    yield f"It may ask for {outcomes}."
+    if client.scales:
+        yield "It can choose its own scales, which makes probing easier."
+    else:
+        yield "It cannot choose scales, but it can leave features out of a point."
+    if client.by:
+        yield f"It may compare patients by {', '.join(client.by)}, which works as a filter on those values."
+
+
+def _outcomes_in_distances(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
+    if not client.records_per_day:
+        return
+    if client.by_outcomes and client.outcomes_per_day:
+        yield (
+            f"So it learns each neighbour's {' and '.join(client.by_outcomes)}, whatever outcomes it may ask for, and "
+            "each such distance is charged as a label. A patient who is missing from one group's list is not in that "
+            "group, so labels_per_day slows this and does not cap it."
         )
-    if privacy:
-        share = _least(privacy["votes_per_record"], client["votes_per_record"])
-        lines.append(
-            "Private votes and synopses, of all clients together, tell about a record no more than epsilon "
-            f"{privacy['epsilon']:g} and delta {privacy['delta']:g} allow, for life: each count has noise of "
-            f"{privacy['sigma']:.3g}. It may take {share:,} of each record's {privacy['votes_per_record']:,} votes."
+    elif client.by_outcomes:
+        yield f"Exact comparisons by {', '.join(client.by_outcomes)} are refused, since they need labels."
+    if client.other_outcomes and client.outcomes_per_day:
+        yield (
+            f"It learns for whom {' or '.join(client.other_outcomes)} is recorded, since only they are listed. Each "
+            "such distance is charged as a label. Those who are missing from the list lack it, which no cap counts."
         )
-        if client["synopsis_share"]:
-            lines.append(
-                f"It may also spend {client['synopsis_share']:.0%} of each record's budget on synopses, and has "
-                f"asked for {client['synopsis_share_spent']:.0%}. A synopsis is a file of noisy sums, which it can "
-                "keep and publish."
-            )
-        lines += ["That does not cover what it gets exactly."] if client["access"] == "neighbors" else []
-        lines += _assumptions(privacy) if "honest" in privacy else []
-    if client["may_be_hub"]:
-        lines.append("As a hub it chooses its own analysts and their limits, and this site cannot check whom it names.")
-        if client["access"] == "neighbors":
-            lines.append("From the answers at k and k + 1, an analyst can work out one patient's class or exact value.")
-    return lines
+    elif client.other_outcomes:
+        yield f"Exact queries for {', '.join(client.other_outcomes)} are refused, since they need labels."
 
 
-def _assumptions(privacy: Facts) -> list[str]:
-    lines = [
-        f"That assumes that at least {each['honest']} of these sites, this one included, add their share of the noise "
-        f"and keep it secret: {', '.join(each['sites']) or 'those with which an earlier release shared the noise'}."
-        for each in privacy["trusted"]
-    ]
-    return [*lines, f"If every other site colludes with the asker, epsilon is {privacy['epsilon_if_all_collude']:g}."]
+def _statistics(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
+    if not client.statistics:
+        return
+    figures = "exact counts, rounded means, spreads and cross-products, and how well neighbours predict here,"
+    disclosed = "categories and outcome"
+    if not client.has_an_outcome:
+        figures = "exact counts, and rounded means and spreads, of the features alone,"
+        disclosed = "categories"
+    yield (
+        f"It gets {figures} for columns and categories that {client.min_cell:,} rows or more have. Smaller counts can "
+        "be worked out from those, and so can a cell in which two columns differ. They can reveal records outside "
+        "every cap above: asked before and after the table changes by one patient, they give that patient's "
+        f"{disclosed}, and roughly its numbers."
+    )
 
 
-def _for_all(privacy: Facts | None, per_patient: str | None) -> list[str]:
-    lines = [
-        _ROWS[per_patient or "unset"],
-        "A person who has several rows, or is at several sites, costs more:",
-        "each row can be disclosed, and each spends its own budget. Clients can pool what they learn.",
-    ]
-    if privacy:
-        lines.append(
-            "Epsilon holds only while each patient keeps its id and this site keeps its ledger: new ids give a second "
-            "budget. It does not cover scales, classes or ranges that were chosen by looking at the patients, or how "
-            "an odd row can change the reading of a text file or workbook. Reply times show the number of rows to "
-            "within a factor of two, and whether a reply overran. A reload is refused if the table cannot be read or "
-            "has lost over a fifth of its rows, and an asker can tell whether one took place. Even within max_radius, "
-            "a point with few known values can take a vote from most records. docs/guarantee.md lists every gap."
+def _private_answers(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
+    privacy = site.privacy
+    if privacy is None or not client.has_an_outcome:
+        return
+    yield (
+        "Private votes and synopses, of all clients together, tell about a record no more than epsilon "
+        f"{_rounded_up(privacy['epsilon'])} and delta {_rounded_up(privacy['delta'])} allow, for life."
+    )
+    if client.access == "neighbors":
+        yield "That does not cover what it gets exactly."
+    for trust in privacy.get("trusted", ()):
+        names = ", ".join(trust["sites"]) or "those with which an earlier release shared the noise"
+        yield (
+            f"That assumes that at least {trust['honest']} of these sites, this one included, add their share of the "
+            f"noise and keep it secret: {names}."
         )
-    return lines
+    if "epsilon_if_all_collude" in privacy:
+        epsilon_alone = _rounded_up(privacy["epsilon_if_all_collude"])
+        yield f"If every other site colludes with the asker, epsilon is {epsilon_alone}."
+
+    votes = privacy["votes_per_record"]
+    if client.votes_per_record is not None:
+        votes = min(votes, client.votes_per_record)
+    yield (
+        f"It may take {votes:,} of each record's {privacy['votes_per_record']:,} votes. Each count of votes has noise "
+        f"with a standard deviation of {_rounded_down(privacy['sigma'])}."
+    )
+    if client.synopsis_share:
+        yield (
+            f"It may also spend {_percent(client.synopsis_share)} of each record's budget on synopses, and has asked "
+            f"for {_percent(client.synopsis_share_spent)}. A synopsis is a file of noisy sums, which it can keep and "
+            "publish. Its noise is not that of votes: the larger the share, the less it has."
+        )
 
 
-def _until(client: Facts) -> str:
-    if client["until"] is None:
-        return "Its access has no end date."
-    return f"Its access ended on {client['until']}." if client["ended"] else f"It is admitted until {client['until']}."
+def _analysts(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
+    if not client.may_be_hub:
+        return
+    yield "As a hub it chooses its own analysts and their limits, and this site cannot check whom it names."
+    if client.outcomes_per_day:
+        yield (
+            "From the answers at k and k + 1, an analyst can work out one patient's class or exact value. A rare "
+            "category or code in the point chooses that patient: two queries do it, without filters and despite min_k."
+        )
+    if client.deny_analysts:
+        yield f"Barred analysts: {', '.join(client.deny_analysts)}, if the hub names them truly."
+
+
+_DISCLOSURES: tuple[Topic, ...] = (
+    _neighbours,
+    _noisy_only,
+    _choices,
+    _outcomes_in_distances,
+    _statistics,
+    _private_answers,
+    _analysts,
+)
+
+
+def _can_search(client: ClientFacts, site: SiteFacts) -> bool:
+    """Whether it can ask about a point, exactly or privately."""
+    return client.records_per_day > 0 or (site.privacy is not None and client.has_an_outcome)
+
+
+def _admission(client: ClientFacts) -> Iterator[str]:
+    if client.until is None:
+        yield "Its access has no end date."
+    elif not client.ended:
+        yield f"It is admitted until {client.until}."
+    if client.old_key_until:
+        yield f"Its old key is accepted too, until {client.old_key_until}."
+    for rule in client.unset:
+        yield f"Unset: {rule}, so {_IF_UNSET[rule]}."
+    if not client.unset:
+        yield "Nothing is left unset."
+
+
+def _about_all(site: SiteFacts) -> Iterator[str]:
+    yield _ROWS[site.per_patient or "unset"]
+    yield "A person who has several rows, or is at several sites, costs more: each row can be disclosed."
+    yield "Daily caps start again at midnight UTC. Clients can keep what they learn, pool it and pass it on."
+    if site.privacy:
+        yield (
+            "Each row spends its own budget. Epsilon holds only while each patient keeps its id and this site keeps "
+            "its ledger: new ids give a second budget. It does not cover scales, classes or ranges that were chosen by "
+            "looking at the patients, or how an odd row can change the reading of a text file or workbook. Reply "
+            "times show the number of rows to within a factor of two, and whether a reply overran. A reload is "
+            "refused if the table cannot be read or has lost over a fifth of its rows, and an asker can tell whether "
+            "one took place. Even within max_radius, a point with few known values can take a vote from most records. "
+            "docs/guarantee.md lists every gap."
+        )
+    if not site.schema_read:
+        yield "The schema could not be read, so each name in `by` is taken for an outcome."
+    yield "A running agent goes by these rules from its next reload, and `site-agent health` warns until then."
+
+
+def _rounded_up(number: float) -> str:
+    return f"{float(Context(6, ROUND_CEILING).create_decimal(str(number))):g}"
+
+
+def _rounded_down(number: float) -> str:
+    return f"{float(Context(3, ROUND_FLOOR).create_decimal(str(number))):g}"
+
+
+def _percent(share: float) -> str:
+    """Rounded up to three digits, so that no share reads as less than it is."""
+    percent = Context(3, ROUND_CEILING).multiply(Decimal(str(share)), 100)
+    return f"{percent.normalize():f}%"

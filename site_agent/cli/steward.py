@@ -1,6 +1,7 @@
 """The steward's commands: `policy`, `privacy`, `set-privacy` and `lookup`."""
 
 import json
+from dataclasses import asdict
 from typing import Annotated
 
 import typer
@@ -20,7 +21,7 @@ def policy(as_json: flags.Json = False, config: Config = DEFAULT) -> None:
     from site_agent.cli import statement
 
     facts = statement.facts(read_settings(config), open_state(config))
-    print(json.dumps(facts) if as_json else statement.text(facts))
+    print(json.dumps(asdict(facts)) if as_json else statement.text(facts))
 
 
 @app.command(epilog=example("site-agent lookup 9f3c0b6e1d2a4c5e8b7a6f5e4d3c2b1a"))

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
+from typing import Any
 
 from fedknn import limits
 from fedknn.access.audited_call import AuditedCall
@@ -10,12 +12,16 @@ from fedknn.errors import InputError
 from fedknn.protocol import messages as m
 from fedknn.protocol import questions, wire
 from site_agent.config import ClientPolicy
+from site_agent.exact.charges import Charges
 from site_agent.exact.session import Disclosure, Session
 from site_agent.server.private_steps import OUT_OF_ORDER, PrivateSteps
 from site_agent.server.served import Served
 
 
 class Conversation:
+    _charges: Charges
+    """Set when an exact query opens."""
+
     def __init__(
         self, call: AuditedCall[ClientPolicy], served: Callable[[], Served], hold_memory: Callable[[int], None]
     ) -> None:
@@ -82,19 +88,19 @@ class Conversation:
         raise InputError(OUT_OF_ORDER)
 
     def _open(self, opening: m.Open) -> m.Answers:
-        question, rows, points = opening.question, self._served.rows, len(opening.question.points)
+        question = opening.question
+        rows = self._served.rows
+        points = len(question.points)
         self._session = session = Session(points, opening.k)
-        # The length of a list that rows' values cut short is a count, and is charged as one. An infinite scale does
-        # that too: cosine drops the rows that are zero in all the other features.
-        narrowed = question.filters or question.by or opening.max_distance < math.inf or math.inf in question.scales
-        lengths = points if narrowed else 0
-        most = max(session.price_probes(opening.probes) + lengths, points)  # a spent allowance opens no list
+        self._charges = Charges.of(opening, rows.schema)
+        lengths = points if self._charges.length_is_count else 0
+        most_distances = max(session.price_probes(opening.probes) + lengths, points)  # a spent allowance opens no list
         self._hold_memory(questions.batch_weight(rows.schema, points, opening.k))
-        labels = 0
+        most_winners = 0
         if question.analyst:  # it is not shown which rows win, so a refusal in a later round would tell it
-            labels = points * opening.k
-            most = max(most, labels + lengths)
-        with self._call.allowed(distances=most, labels=labels, to_the_end=bool(question.analyst)):
+            most_winners = points * opening.k
+            most_distances = max(most_distances, most_winners + lengths)
+        with self._allowed(most_distances, most_winners, to_the_end=bool(question.analyst)):
             self._call.record("asked")  # before the search, whose time would show even if it then failed
             secret = self._call.control.state.key("ids")
             session.start(rows.shortlists(question, opening.k, opening.max_distance, secret))
@@ -104,20 +110,30 @@ class Conversation:
         return answers
 
     def _probe(self, session: Session, probes: m.Probes) -> m.Answers:
-        with self._call.allowed(distances=session.price_probes(probes)):
+        with self._allowed(session.price_probes(probes)):
             answers, disclosure = session.probe(probes)
             if disclosure.distances or disclosure.lengths:  # or free repeats could fill the log
                 self._record("probe", disclosure)
         return answers
 
     def _claim(self, session: Session, claims: m.Claims) -> m.Labels:
-        distances, count = session.price_claims(claims)
-        with self._call.allowed(distances=distances, labels=count):
+        distances, winners = session.price_claims(claims)
+        with self._allowed(distances, winners):
             labels, disclosure = session.claim(claims)
             self._record("labels", disclosure)
         return labels
 
+    def _allowed(self, distances: int, winners: int = 0, *, to_the_end: bool = False) -> AbstractContextManager[None]:
+        """Refuse a step unless the allowances cover this many distances, and the outcomes of this many winners."""
+        most = self._charges.amounts(distances, winners)
+        return self._call.allowed(distances=most["distances"], labels=most["labels"], to_the_end=to_the_end)
+
     def _record(self, event: str, disclosure: Disclosure) -> None:
-        named = {"winners": disclosure.winners, "others": disclosure.others}
-        charged = {"distances": disclosure.distances, "labels": disclosure.labels}
-        self._call.record(event, charged=charged, **{kind: rows for kind, rows in named.items() if rows})
+        details: dict[str, Any] = {}
+        if disclosure.winners:
+            details["winners"] = disclosure.winners
+        if disclosure.others:
+            details["others"] = disclosure.others
+        if self._charges.distances_are_labels:
+            details["distances_are_labels"] = True
+        self._call.record(event, charged=self._charges.amounts(disclosure.distances, disclosure.labels), **details)
