@@ -50,11 +50,12 @@ class ClusterRows:
         nodes = sorted(node["NodeID"] for node in known if node["Alive"] and node["Resources"].get("CPU"))
         if not nodes:
             raise UnavailableError("The Ray cluster has no node with a CPU. Start its workers first.")
-        self._actors, first_row = [], 0
+        self._actors = []
+        first_row = 0
         for node, share in zip(nodes, divide(files, len(nodes)), strict=False):
             rows = sum(files[path] for path in share)
-            own = {reason: mask[first_row : first_row + rows] for reason, mask in unserved.items()}
-            assignment = Assignment(schema, config.columns, config.data, folder, share, first_row, rows, own)
+            share_unserved = {reason: mask[first_row : first_row + rows] for reason, mask in unserved.items()}
+            assignment = Assignment(schema, config.columns, config.data, folder, share, first_row, rows, share_unserved)
             placed = _Actor.options(scheduling_strategy=NodeAffinitySchedulingStrategy(node, soft=True))
             self._actors.append(placed.remote(assignment))
             first_row += rows
@@ -64,8 +65,8 @@ class ClusterRows:
             self.close()
             raise
         self._renamed = {
-            each.name: _site_spellings([shard.spellings[each.name] for shard in self._loaded])
-            for each in schema.outcomes
+            outcome.name: _site_spellings([shard.spellings[outcome.name] for shard in self._loaded])
+            for outcome in schema.outcomes
         }
 
     def __len__(self) -> int:
@@ -137,4 +138,4 @@ def _site_spellings(shards: Sequence[dict[str, Counter[str]]]) -> dict[str, str]
         for value, counts in shard.items():
             pooled.setdefault(value, Counter()).update(counts)
     pairs = ((commonest(counts), commonest(pooled[value])) for shard in shards for value, counts in shard.items())
-    return {own: common for own, common in pairs if own != common}
+    return {in_shard: at_site for in_shard, at_site in pairs if in_shard != at_site}

@@ -55,12 +55,15 @@ def build(space: Space, values: Floats, size: int, threads: int) -> Blocks | Non
     if lengths is None:
         return None
     read = _reader(space, values, lengths)
-    norm, count = Norm.of(space), -(-rows // size)
+    norm = Norm.of(space)
+    count = -(-rows // size)
     order = kd_order(read, rows, norm, size, threads)
     first = 1 << (count - 1).bit_length()
-    low, high = np.full((2 * first, dimensions), _FAR), np.full((2 * first, dimensions), -_FAR)
+    low = np.full((2 * first, dimensions), _FAR)
+    high = np.full((2 * first, dimensions), -_FAR)
     holes = np.zeros(low.shape, dtype=np.bool_)
-    bottom, top = np.empty((count, dimensions)), np.empty((count, dimensions))
+    bottom = np.empty((count, dimensions))
+    top = np.empty((count, dimensions))
     codes = np.empty((count, dimensions, size), dtype=np.uint8)
 
     def fill(j: int, _: int) -> None:
@@ -68,14 +71,15 @@ def build(space: Space, values: Floats, size: int, threads: int) -> Blocks | Non
         step = max(1, _PIECE_VALUES // size)
         for start in range(0, count, step):
             stop = min(start + step, count)
-            own, nodes = (slice(start, stop), j), (slice(first + start, first + stop), j)
+            filled = (slice(start, stop), j)
+            nodes = (slice(first + start, first + stop), j)
             x = read(j, np.pad(order[start * size : stop * size], (0, max(0, stop * size - rows)), "edge"))
             x = x.reshape(-1, size)
             low[nodes] = np.fmin.reduce(x, axis=1, initial=_FAR)
             high[nodes] = np.fmax.reduce(x, axis=1, initial=-_FAR)
             holes[nodes] = np.isnan(x).any(axis=1)
-            bottom[own], top[own] = np.where(low[nodes] <= high[nodes], (low[nodes], high[nodes]), 0)
-            codes[own] = _encode(x, bottom[own][:, None], top[own][:, None])
+            bottom[filled], top[filled] = np.where(low[nodes] <= high[nodes], (low[nodes], high[nodes]), 0)
+            codes[filled] = _encode(x, bottom[filled][:, None], top[filled][:, None])
 
     share(fill, dimensions, 1, threads)
     for array, combine in ((low, np.minimum), (high, np.maximum), (holes, np.logical_or)):
@@ -87,7 +91,8 @@ def _singles(space: Space, norm: Norm, values: Floats, threads: int) -> tuple[ND
     dimensions, rows = values.shape
     centre = medians(embedded(space, values[:, :: 1 + rows // _SAMPLE]))
     centre[norm.numeric :] = 0
-    singles, spoilt = np.empty((rows * (dimensions >= _WIDE), dimensions), np.float32), []
+    singles = np.empty((rows * (dimensions >= _WIDE), dimensions), np.float32)
+    spoilt = []
 
     def fill(start: int, stop: int) -> None:
         with np.errstate(over="ignore"):
@@ -118,21 +123,22 @@ def _encode(x: Floats, bottom: Floats, top: Floats) -> Floats:
 def _reader(space: Space, values: Floats, lengths: Floats) -> Reader:
     def read(dimensions: Rows | int, rows: Rows) -> Floats:
         if isinstance(dimensions, int):
-            found: Floats = values[dimensions].take(rows)
+            taken: Floats = values[dimensions].take(rows)
         else:
-            found = values.take(rows + dimensions * values.shape[1])
-        return found / space.scales[dimensions] / lengths.take(rows) if len(lengths) else found
+            taken = values.take(rows + dimensions * values.shape[1])
+        return taken / space.scales[dimensions] / lengths.take(rows) if len(lengths) else taken
 
     return read
 
 
 def _lengths(space: Space, values: Floats) -> Floats | None:
     """NaN for a row that is no neighbour. None if one is so faint that underflow would decide its direction."""
-    lengths, step = np.empty(values.shape[1]), max(1, _PIECE_VALUES // len(values))
+    lengths = np.empty(values.shape[1])
+    step = max(1, _PIECE_VALUES // len(values))
     for start in range(0, len(lengths), step):
         scaled = values[:, start : start + step] / space.scales[:, None]
-        found = np.sqrt(np.einsum("ij,ij->j", scaled, scaled))
-        if scaled[:, found < FAINT].any():
+        norms = np.sqrt(np.einsum("ij,ij->j", scaled, scaled))
+        if scaled[:, norms < FAINT].any():
             return None
-        lengths[start : start + step] = np.where(found > 0, found, np.nan)
+        lengths[start : start + step] = np.where(norms > 0, norms, np.nan)
     return lengths

@@ -47,8 +47,11 @@ class Index:
 
         By default `method` suits the table, and the scan stands in until the kernels are compiled. Naming it waits.
         """
-        self._space, self._norm, self._threads = space, Norm.of(space), threads or available_cpus()
-        values, self._sets = frozen(values), sets
+        self._space = space
+        self._norm = Norm.of(space)
+        self._threads = threads or available_cpus()
+        values = frozen(values)
+        self._sets = sets
         self._table = Table(values, Repeats.find(values) if values.size > sizes.PLAIN_VALUES else None)
         wanted = method == "blocks" if method else values.size > sizes.SCAN_VALUES
         self._compiled = wanted and values.size > 0 and (compiling.wait() if method else compiling.start())
@@ -82,7 +85,8 @@ class Index:
         if allowed is not None and allowed.shape != (rows,):
             raise ValueError(f"`allowed` has shape {allowed.shape}; the table has {rows} rows")
         space = self._space if scales is None else _rescaled(self._space, scales)
-        k, radius = min(int(k), rows + 1), min(max_distance, FARTHEST)
+        k = min(int(k), rows + 1)
+        radius = min(max_distance, FARTHEST)
         if not (radius >= 0 and rows and len(queries)):
             return iter([Neighbors.none(len(queries))])
         if self._sets:
@@ -93,9 +97,11 @@ class Index:
     def _with_overlaps(
         self, space: Space, queries: Floats, lists: Sequence[Sequence[str | None]]
     ) -> Iterator[tuple[Space, Floats]]:
-        first, step = -len(self._sets), max(1, _OVERLAPS // sum(map(len, self._sets)))
+        first = -len(self._sets)
+        step = max(1, _OVERLAPS // sum(map(len, self._sets)))
         for start in range(0, len(queries), step):
-            run, overlaps = queries[start : start + step].copy(), []
+            run = queries[start : start + step].copy()
+            overlaps = []
             for j, sets in enumerate(self._sets, first):
                 texts = [point[j] for point in lists[start : start + step]]
                 run[:, j] = [np.nan if text is None else position for position, text in enumerate(texts)]
@@ -106,7 +112,8 @@ class Index:
         self, space: Space, queries: Floats, k: int, allowed: NDArray[np.bool_] | None, radius: float
     ) -> Iterator[Neighbors]:
         dimensions, rows = self._table.values.shape
-        values, compiled = rows * dimensions, self._compiled
+        values = rows * dimensions
+        compiled = self._compiled
         if not compiled and (values * len(queries) <= sizes.SCAN_VALUES or (k > rows and values <= sizes.PLAIN_VALUES)):
             return self._measure_together(space, queries, k, allowed, radius)
         request = Sought(space, self._norm if space is self._space else Norm.of(space), k, allowed, radius)
@@ -123,14 +130,15 @@ class Index:
         self, space: Space, queries: Floats, k: int, allowed: NDArray[np.bool_] | None, radius: float
     ) -> Iterator[Neighbors]:
         values = self._table.values
-        rows, step = values.shape[1], max(1, sizes.PLAIN_VALUES // values.size)
+        rows = values.shape[1]
+        step = max(1, sizes.PLAIN_VALUES // values.size)
         for start in range(0, len(queries), step):
             points = queries[start : start + step].T
-            found = distances(space, np.tile(values, points.shape[1]), points.repeat(rows, axis=1))
-            found = np.where(True if allowed is None else allowed, found.reshape(-1, rows), np.inf)
+            lengths = distances(space, np.tile(values, points.shape[1]), points.repeat(rows, axis=1))
+            lengths = np.where(True if allowed is None else allowed, lengths.reshape(-1, rows), np.inf)
             last = min(k, rows) - 1
-            keep = found <= np.minimum(np.partition(found, last, axis=1)[:, last, None], radius)
-            yield Neighbors(np.append(0, keep.sum(axis=1).cumsum()), keep.nonzero()[1], found[keep])
+            keep = lengths <= np.minimum(np.partition(lengths, last, axis=1)[:, last, None], radius)
+            yield Neighbors(np.append(0, keep.sum(axis=1).cumsum()), keep.nonzero()[1], lengths[keep])
 
 
 def _rescaled(space: Space, scales: Floats) -> Space:
@@ -145,4 +153,6 @@ def _rescaled(space: Space, scales: Floats) -> Space:
 def _block_rows(values: Floats) -> int:
     """Small blocks have tight boxes. Large ones cost less for each row, and in many dimensions most are opened."""
     dimensions, rows = values.shape
-    return 128 if dimensions <= sizes.NARROW and rows <= 2**22 else 256 if dimensions <= 64 else 512
+    if dimensions <= sizes.NARROW and rows <= 2**22:
+        return 128
+    return 256 if dimensions <= 64 else 512

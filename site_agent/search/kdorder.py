@@ -29,7 +29,8 @@ def kd_order(read: Reader, rows: int, norm: Norm, leaf: int, threads: int) -> ND
     """A permutation of the rows. `leaf` is a power of two."""
     # A sort key in the high half and the row in the low half: splitting in place needs no other large array.
     entries = np.arange(rows, dtype=np.int64)
-    width, remoteness = 1 << (rows - 1).bit_length(), _remoteness(read, rows, norm)
+    width = 1 << (rows - 1).bit_length()
+    remoteness = _remoteness(read, rows, norm)
 
     def split_whole(start: int, stop: int) -> None:
         _split(read, norm, remoteness, entries[start:stop].reshape(-1, width), width // 2)
@@ -45,14 +46,16 @@ def kd_order(read: Reader, rows: int, norm: Norm, leaf: int, threads: int) -> ND
 
 def _remoteness(read: Reader, rows: int, norm: Norm) -> Floats | None:
     """Each row's largest gap from the medians, or the usual one if that is more. None if none is very remote."""
-    found, sample = np.zeros(rows), np.arange(0, rows, 1 + rows // _SAMPLE**2)
+    gaps = np.zeros(rows)
+    sample = np.arange(0, rows, 1 + rows // _SAMPLE**2)
     centre = medians(read(np.arange(norm.numeric)[:, None], sample))
     for start in range(0, rows, _BLOCK):
-        part, own = np.arange(start, min(start + _BLOCK, rows)), found[start : start + _BLOCK]
+        part = np.arange(start, min(start + _BLOCK, rows))
+        block_gaps = gaps[start : start + _BLOCK]
         for j in range(norm.numeric):
-            np.fmax(own, np.abs(read(j, part) - centre[j]) * norm.weights[j], out=own)
-    usual = np.median(found[found > 0], overwrite_input=True) if found.any() else 0.0
-    return np.maximum(found, usual, out=found) if found.max() > _REMOTE**2 * usual else None
+            np.fmax(block_gaps, np.abs(read(j, part) - centre[j]) * norm.weights[j], out=block_gaps)
+    usual = np.median(gaps[gaps > 0], overwrite_input=True) if gaps.any() else 0.0
+    return np.maximum(gaps, usual, out=gaps) if gaps.max() > _REMOTE**2 * usual else None
 
 
 def _split(read: Reader, norm: Norm, remoteness: Floats | None, nodes: NDArray[np.int64], position: int) -> None:
@@ -72,8 +75,8 @@ def _split(read: Reader, norm: Norm, remoteness: Floats | None, nodes: NDArray[n
         part &= _ROW_BITS
         keys = read(widest[:, None], part) - origin
         if remoteness is not None:
-            own = remoteness.take(part)
-            keys = np.where(own > fence[:, None], own * _BEYOND, keys)
+            part_remoteness = remoteness.take(part)
+            keys = np.where(part_remoteness > fence[:, None], part_remoteness * _BEYOND, keys)
         bits = keys.view(np.int64)
         # Floats order as integers once the magnitude of the negative ones is inverted. NaN goes to an end.
         part |= (bits ^ ((bits >> 63) & np.iinfo(np.int64).max)) & ~_ROW_BITS

@@ -34,9 +34,9 @@ class Neighbors(NamedTuple):
         runs = list(parts)
         if len(runs) == 1:
             return runs[0]
-        offsets, rows, found = zip(Neighbors.none(0), *runs, strict=True)
+        offsets, rows, distances = zip(Neighbors.none(0), *runs, strict=True)
         counts = np.concatenate([[0], *map(np.diff, offsets)])
-        return Neighbors(counts.cumsum(), np.concatenate(rows), np.concatenate(found))
+        return Neighbors(counts.cumsum(), np.concatenate(rows), np.concatenate(distances))
 
     def each(self) -> Iterator[Found]:
         return ((self.rows[start:stop], self.distances[start:stop]) for start, stop in pairwise(self.offsets.tolist()))

@@ -45,14 +45,20 @@ class Norm(NamedTuple):
 
     @staticmethod
     def of(space: Space) -> "Norm":
-        scales, dimensions = np.array(space.scales, dtype=np.float64), len(space.scales)
+        scales = np.array(space.scales, dtype=np.float64)
+        dimensions = len(space.scales)
         if space.metric == "cosine":
             # A row with a missing value is no neighbour, so any gap will do. No chord is longer than 2.
             return Norm(2.0, 2, 1.0, scales, np.ones(dimensions), dimensions, 3.0, 1e-10)
         if space.metric == "hamming":
             return Norm(1.0, 1, 1.0, scales, np.ones(dimensions), 0, float(space.missing_cost > 0), 0.0)
         p = float(space.p or {"manhattan": 1, "chebyshev": math.inf}.get(space.metric, 2))
-        power = 1 if p < 1.8 else 2 if p < 4.5 else LARGEST
+        if p < 1.8:
+            power = 1
+        elif p < 4.5:
+            power = 2
+        else:
+            power = LARGEST
         # By Hölder's inequality. A norm of a higher power than the distance never exceeds it.
         stretch = max(1.0, dimensions ** (1 / power - 1 / p)) if power else 1.0
         return Norm(p, power, stretch, scales, 1 / scales, int(space.numeric), float(space.missing_cost), 1e-150)
@@ -65,7 +71,8 @@ def embedded(space: Space, columns: Floats) -> Floats:
     scaled = columns / space.scales[:, None]
     lengths = np.sqrt(np.einsum("ij,ij->j", scaled, scaled))
     faint = np.flatnonzero(lengths < FAINT)
-    scaled[:, faint], lengths[faint] = normalised(scaled[:, faint]), 1
+    scaled[:, faint] = normalised(scaled[:, faint])
+    lengths[faint] = 1
     scaled *= 1 / lengths
     return scaled
 

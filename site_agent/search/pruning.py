@@ -31,7 +31,11 @@ class PrunedSearch:
     """One call's search. `scan` takes the queries for which bounds rule out too little."""
 
     def __init__(self, table: Table, blocks: Blocks, request: Sought, threads: int, scan: Search) -> None:
-        self._table, self._blocks, self._request, self._threads, self._scan = table, blocks, request, threads, scan
+        self._table = table
+        self._blocks = blocks
+        self._request = request
+        self._threads = threads
+        self._scan = scan
         if request.allowed is None:
             self._searched = Searched(table.values, blocks, request.norm, _EVERY_ROW, _NO_BLOCKS)
         else:
@@ -45,14 +49,14 @@ class PrunedSearch:
         step = self._threads * max(1, min(_RUN, _RUN_ENTRIES // (2 * room + len(self._table.values))))
         for start in range(0, len(queries), step):
             run = queries[start : start + step]
-            found, gave_up = self._shared(run, room)
+            neighbors, gave_up = self._shared(run, room)
             if not np.count_nonzero(gave_up):
-                yield found
+                yield neighbors
                 continue
             again = self.search(run[gave_up], sizes.MANY_TIES) if ties < sizes.MANY_TIES else self._scan(run[gave_up])
             others = (answer for part in again for answer in part.each())
-            for own, replaced in zip(found.each(), gave_up, strict=True):
-                yield Neighbors.of_one(*(next(others) if replaced else own))
+            for pruned, replaced in zip(neighbors.each(), gave_up, strict=True):
+                yield Neighbors.of_one(*(next(others) if replaced else pruned))
 
     def _shared(self, queries: Floats, room: int) -> tuple[Neighbors, Flags]:
         """Threads share out the queries or, if there are few, the blocks of a sweep."""
@@ -64,8 +68,8 @@ class PrunedSearch:
             parts[start] = self._run(queries[start:stop], room, 1)
 
         share(work, len(queries), -(-len(queries) // self._threads), self._threads)
-        found, gave_up = zip(*(parts[start] for start in sorted(parts)), strict=True)
-        return Neighbors.join(found), np.concatenate(gave_up)
+        neighbors, gave_up = zip(*(parts[start] for start in sorted(parts)), strict=True)
+        return Neighbors.join(neighbors), np.concatenate(gave_up)
 
     def _run(self, queries: Floats, room: int, threads: int) -> tuple[Neighbors, Flags]:
         request = self._request
@@ -78,33 +82,39 @@ class PrunedSearch:
             rows = walked.kept["row"][0, : walked.counts[0, KEPT]].copy()
             offsets = np.array([0, len(rows)])
         else:
-            offsets, rows = np.append(0, walked.counts[:, KEPT].cumsum()), _kept(walked, walked.radii)[1]
+            offsets = np.append(0, walked.counts[:, KEPT].cumsum())
+            rows = _kept(walked, walked.radii)[1]
         measured = self._table.measure(request.space, queries, offsets, rows)
         return nearest(measured, request.k, request.radius), walked.radii == GAVE_UP
 
     def _finish(self, points: Floats, walked: Candidates, room: int, threads: int) -> tuple[Rows, Rows]:
         """The offsets and rows of every point, once those with unfinished walks are swept."""
-        radii, unfinished = walked.radii, walked.unfinished
+        radii = walked.radii
+        unfinished = walked.unfinished
         walked.counts[unfinished, KEPT] = 0
         pairs = [_kept(walked, radii)]
         while len(left := np.flatnonzero(unfinished)):
             # The points of a sweep share their units, which a far wider radius would make coarse for the rest.
             chosen = left[radii[left] / 2 <= radii[left].min()]
             parts = self._sweep(points[chosen], radii[chosen], room, threads)
-            radii[chosen], unfinished[chosen] = np.min([part.radii for part in parts], axis=0), False
+            radii[chosen] = np.min([part.radii for part in parts], axis=0)
+            unfinished[chosen] = False
             pairs += [(chosen[owner], rows) for owner, rows in (_kept(part, radii[chosen]) for part in parts)]
         owner, rows = map(np.concatenate, zip(*pairs, strict=True))
         return by_query(len(points), owner, rows)
 
     def _sweep(self, points: Floats, radii: Floats, room: int, threads: int) -> list[Candidates]:
         """What each thread found."""
-        asked, count, parts = np.fmax.reduce(points), len(self._blocks.codes), []
+        asked = np.fmax.reduce(points)
+        count = len(self._blocks.codes)
+        parts = []
         same = bool((np.isnan(points) == np.isnan(asked)).all())
 
         def work(start: int, stop: int) -> None:
-            found, scratch = self._candidates(radii.copy(), room), Scratch.empty(self._blocks, len(points))
-            search(self._searched, points, found, scratch, Sweep(start, stop, asked, same))
-            parts.append(found)
+            candidates = self._candidates(radii.copy(), room)
+            scratch = Scratch.empty(self._blocks, len(points))
+            search(self._searched, points, candidates, scratch, Sweep(start, stop, asked, same))
+            parts.append(candidates)
 
         share(work, count, -(-count // threads), threads)
         return parts
@@ -123,9 +133,9 @@ def _walking_scratch(blocks: Blocks) -> Scratch:
     return scratch
 
 
-def _kept(found: Candidates, radii: Floats) -> tuple[Rows, Rows]:
+def _kept(candidates: Candidates, radii: Floats) -> tuple[Rows, Rows]:
     """The query and the row of each candidate that is within its query's radius."""
-    counts = found.counts[:, KEPT, None]
-    kept = found.kept[:, : counts.max()]
+    counts = candidates.counts[:, KEPT, None]
+    kept = candidates.kept[:, : counts.max()]
     keep = (np.arange(kept.shape[1]) < counts) & (kept["key"] <= radii[:, None])
     return keep.nonzero()[0], kept["row"][keep]

@@ -36,26 +36,27 @@ class Table:
     def measure(self, space: Space, queries: Floats, offsets: Rows, rows: Rows) -> Neighbors:
         """The distance of query i from each of `rows[offsets[i]:offsets[i + 1]]`."""
         if self.repeats is not None and len(rows) > _LONG * len(queries):
-            own = zip(queries, np.split(rows, offsets[1:-1]), strict=True)
-            found = np.concatenate([self._with_repeats(self.repeats, space, *pair) for pair in own])
+            by_point = zip(queries, np.split(rows, offsets[1:-1]), strict=True)
+            lengths = np.concatenate([self._with_repeats(self.repeats, space, *pair) for pair in by_point])
         else:
-            found = self._each(space, queries, None if len(queries) == 1 else owners(offsets), rows)
-        return Neighbors(offsets, rows, found)
+            lengths = self._each(space, queries, None if len(queries) == 1 else owners(offsets), rows)
+        return Neighbors(offsets, rows, lengths)
 
     def _with_repeats(self, repeats: Repeats, space: Space, query: Floats, rows: Rows) -> Floats:
         tags = repeats.tags[rows]
-        found: Floats = np.append(np.nan, distances(space, repeats.originals, query[:, None])).take(tags)
+        lengths: Floats = np.append(np.nan, distances(space, repeats.originals, query[:, None])).take(tags)
         others = np.flatnonzero(tags == 0)
-        found[others] = self._each(space, query[None], None, rows[others])
-        return found
+        lengths[others] = self._each(space, query[None], None, rows[others])
+        return lengths
 
     def _each(self, space: Space, queries: Floats, owner: Rows | None, rows: Rows) -> Floats:
-        found, step = np.empty(len(rows)), max(1, sizes.BLOCK_VALUES // len(self.values))
+        lengths = np.empty(len(rows))
+        step = max(1, sizes.BLOCK_VALUES // len(self.values))
         for start in range(0, len(rows), step):
             part = slice(start, start + step)
             points = queries.T if owner is None else queries.T.take(owner[part], axis=1)
-            found[part] = distances(space, self.values.take(rows[part], axis=1), points)
-        return found
+            lengths[part] = distances(space, self.values.take(rows[part], axis=1), points)
+        return lengths
 
 
 def frozen(values: Floats) -> Floats:
@@ -72,29 +73,29 @@ def owners(offsets: Rows) -> Rows:
 
 def nearest(measured: Neighbors, k: int, radius: float) -> Neighbors:
     """Each query's k nearest within the radius, and all that tie with the last."""
-    offsets, rows, found = measured
+    offsets, rows, lengths = measured
     if len(rows) > k and ((counts := offsets[1:] - offsets[:-1]) > k).any():
-        keep = found <= np.minimum(kth(measured, k), radius).repeat(counts)
+        keep = lengths <= np.minimum(kth(measured, k), radius).repeat(counts)
     else:
-        keep = found <= radius
+        keep = lengths <= radius
     if np.count_nonzero(keep) == len(keep):
         return measured
     kept = keep.nonzero()[0]
-    return Neighbors(kept.searchsorted(offsets), rows[kept], found[kept])
+    return Neighbors(kept.searchsorted(offsets), rows[kept], lengths[kept])
 
 
 def kth(measured: Neighbors, k: int) -> Floats:
     """Each query's k-th least distance, or infinity if it has fewer."""
-    offsets, _, found = measured
+    offsets, _, lengths = measured
     counts = offsets[1:] - offsets[:-1]
     long = counts > _LONG
     # Short lists are sorted together, as the rows of a padded matrix.
     short = np.where(long, 0, counts)
     padded = np.full((len(counts), short.max(initial=0)), np.inf)
-    padded[np.arange(padded.shape[1]) < short[:, None]] = found[~long.repeat(counts)]
+    padded[np.arange(padded.shape[1]) < short[:, None]] = lengths[~long.repeat(counts)]
     least = np.sort(padded, axis=1)[:, k - 1] if k <= padded.shape[1] else np.full(len(counts), np.inf)
     for query in np.flatnonzero(long & (counts >= k)):
-        least[query] = np.partition(found[offsets[query] : offsets[query + 1]], k - 1)[k - 1]
+        least[query] = np.partition(lengths[offsets[query] : offsets[query + 1]], k - 1)[k - 1]
     return least
 
 
@@ -111,7 +112,12 @@ def merged(first: Neighbors, second: Neighbors) -> Neighbors:
     if not len(first.rows):
         return second
     counts = np.stack([np.diff(first.offsets), np.diff(second.offsets)], axis=1).ravel()
-    own = np.tile([True, False], len(counts) // 2).repeat(counts)
-    rows, found, other = np.empty(len(own), np.int64), np.empty(len(own)), ~own
-    rows[own], rows[other], found[own], found[other] = first.rows, second.rows, first.distances, second.distances
-    return Neighbors(first.offsets + second.offsets, rows, found)
+    from_first = np.tile([True, False], len(counts) // 2).repeat(counts)
+    rows = np.empty(len(from_first), np.int64)
+    lengths = np.empty(len(from_first))
+    from_second = ~from_first
+    rows[from_first] = first.rows
+    rows[from_second] = second.rows
+    lengths[from_first] = first.distances
+    lengths[from_second] = second.distances
+    return Neighbors(first.offsets + second.offsets, rows, lengths)

@@ -31,7 +31,8 @@ class Repeats:
         common = np.sort(common[np.argsort(-counts[common])[:_MAX_ORIGINALS]])
         if not len(common):
             return None
-        keys, originals = keys[common], sample[:, first[common]]
+        keys = keys[common]
+        originals = sample[:, first[common]]
         tags = np.empty(rows, dtype=np.uint8)
         for start in range(0, rows, block):
             part = bits[:, start : start + block]

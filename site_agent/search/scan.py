@@ -35,7 +35,9 @@ class _Crowded(Exception):
 
 def scan(table: Table, request: Sought, queries: Floats, threads: int, compiled: bool) -> Iterator[Neighbors]:
     """If k exceeds the rows, every row is scored alike, whether or not it is near or allowed."""
-    rows, space, squares = table.values.shape[1], request.space, request.norm.power == 2
+    rows = table.values.shape[1]
+    space = request.space
+    squares = request.norm.power == 2
     size = _RADIUS_RUN if request.k > rows else max(1, min(_RUN, sizes.MAX_CANDIDATES // (4 * request.k)))
     if rows <= _SHORT_TABLE:
         size = max(1, min(size, (_SCORES if squares else _GAP_SCORES) // rows))
@@ -45,11 +47,14 @@ def scan(table: Table, request: Sought, queries: Floats, threads: int, compiled:
         scorer: GapScores
         plain = CompiledScores if compiled else GapScores
         if space.overlaps:
-            scorer, budget = ListScores(space, points, plain), _GAP_SCORES
+            scorer = ListScores(space, points, plain)
+            budget = _GAP_SCORES
         elif squares and (len(points) >= enough or not compiled):
-            scorer, budget = ProductScores(space, points, table.values[:, :: 1 + rows // _SAMPLE_ROWS]), _SCORES
+            scorer = ProductScores(space, points, table.values[:, :: 1 + rows // _SAMPLE_ROWS])
+            budget = _SCORES
         else:
-            scorer, budget = plain(space, points), _GAP_SCORES
+            scorer = plain(space, points)
+            budget = _GAP_SCORES
         run = _Run(
             table, request, points, scorer, max(1, min(budget // len(points), sizes.STRETCH_VALUES // scorer.depth))
         )
@@ -62,7 +67,11 @@ def scan(table: Table, request: Sought, queries: Floats, threads: int, compiled:
 
 class _Run:
     def __init__(self, table: Table, request: Sought, queries: Floats, scorer: GapScores, width: int) -> None:
-        self._table, self._request, self._queries, self._scorer, self._width = table, request, queries, scorer, width
+        self._table = table
+        self._request = request
+        self._queries = queries
+        self._scorer = scorer
+        self._width = width
         self._held = Neighbors.none(len(queries))
 
     def within(self, threads: int) -> Neighbors:
@@ -71,7 +80,8 @@ class _Run:
         return self._held
 
     def nearest(self, threads: int) -> Neighbors:
-        k, radius = self._request.k, self._request.radius
+        k = self._request.k
+        radius = self._request.radius
         starts = np.arange(0, self._table.values.shape[1], self._width)
         # The golden ratio spreads each turn over the table, whose rows may be sorted.
         starts = starts[(np.arange(len(starts)) * 0.618034 % 1).argsort()]
@@ -84,24 +94,26 @@ class _Run:
         return self._held
 
     def _turn(self, starts: Rows, limits: Scores, threads: int) -> None:
-        found: list[tuple[Rows, Rows]] = []
+        candidates: list[tuple[Rows, Rows]] = []
         counts = [len(self._held.rows)]
 
         def work(stretch: int, _: int) -> None:
             self._check(sum(counts))
             pairs = self._within(*self._score(starts[stretch]), limits)
-            found.append(pairs)
+            candidates.append(pairs)
             counts.append(len(pairs[0]))
 
         share(work, len(starts), 1, threads)
-        self._keep(found)
+        self._keep(candidates)
 
     def _score(self, start: int) -> tuple[Rows, Scores, Scores]:
         """A stretch's rows, their scores as (queries, layers, groups), and the least of each group.
 
         Most groups are ruled out whole, which is quicker than testing each score.
         """
-        values, allowed, k = self._table.values, self._request.allowed, self._request.k
+        values = self._table.values
+        allowed = self._request.allowed
+        k = self._request.k
         stop = min(start + self._width, values.shape[1])
         rows = np.arange(start, stop)
         if allowed is not None and k <= values.shape[1]:
@@ -109,7 +121,9 @@ class _Run:
         layers = max(1, min(8, len(rows) // (16 * k)))
         spare = -len(rows) % layers
         if spare or len(rows) < stop - start:
-            values, start, stop = values.take(np.append(rows, rows[:spare]), axis=1), 0, len(rows) + spare
+            values = values.take(np.append(rows, rows[:spare]), axis=1)
+            start = 0
+            stop = len(rows) + spare
         scores = self._scorer.scores(values, int(start), int(stop))
         scores = scores.reshape(len(scores), layers, scores.shape[1] // layers)
         return rows, scores, scores.min(axis=1) if layers > 1 else scores[:, 0]
@@ -142,13 +156,13 @@ class _Run:
         major = flat // max(1, flags.shape[1])
         return major, flat - major * flags.shape[1]
 
-    def _measure(self, found: list[tuple[Rows, Rows]]) -> Neighbors:
-        owner, rows = map(np.concatenate, zip(*found, strict=True))
+    def _measure(self, candidates: list[tuple[Rows, Rows]]) -> Neighbors:
+        owner, rows = map(np.concatenate, zip(*candidates, strict=True))
         self._check(len(rows) + len(self._held.rows))
         return self._table.measure(self._request.space, self._queries, *by_query(len(self._queries), owner, rows))
 
-    def _keep(self, found: list[tuple[Rows, Rows]]) -> None:
-        self._held = nearest(merged(self._held, self._measure(found)), self._request.k, self._request.radius)
+    def _keep(self, candidates: list[tuple[Rows, Rows]]) -> None:
+        self._held = nearest(merged(self._held, self._measure(candidates)), self._request.k, self._request.radius)
 
     def _check(self, candidates: int) -> None:
         if candidates > sizes.MAX_CANDIDATES and len(self._queries) > 1:

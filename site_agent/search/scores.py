@@ -23,7 +23,8 @@ class GapScores:
     """Any norm, in float64, a dimension at a time."""
 
     def __init__(self, space: Space, queries: Floats) -> None:
-        self._space, self._norm = space, Norm.of(space)
+        self._space = space
+        self._norm = Norm.of(space)
         self._points = embedded(space, queries.T)
         self.depth = len(self._points)
         """How many numbers `scores` holds for each row, besides its result."""
@@ -67,7 +68,8 @@ class CompiledScores(GapScores):
 
         total = np.empty((self._points.shape[1], stop - start))
         if self._space.metric == "cosine":
-            values, start = embedded(self._space, values[:, start:stop]), 0
+            values = embedded(self._space, values[:, start:stop])
+            start = 0
         scan_kernel(frozen(values), start, self._norm, np.array(self._points.T, np.float64, order="C"), total)
         return total
 
@@ -84,7 +86,8 @@ class ListScores(GapScores):
     def scores(self, values: Floats, start: int, stop: int) -> Scores:
         total = self._plain.scores(values, start, stop)
         for j, overlaps in enumerate(self._space.overlaps, -len(self._space.overlaps)):
-            sets, asked = values[j, start:stop], self._points[j]
+            sets = values[j, start:stop]
+            asked = self._points[j]
             gaps = overlaps.gaps(sets, asked[:, None])
             gaps = (np.ceil(gaps) if self._space.metric == "hamming" else gaps) * self._norm.weights[j]
             gaps[:, np.isnan(sets)] = self._norm.missing
@@ -107,7 +110,8 @@ class ProductScores(GapScores):
     def __init__(self, space: Space, queries: Floats, sample: Floats) -> None:
         """Any `sample` of rows is correct. It only sets the centre and the unit."""
         super().__init__(space, queries)
-        numeric, weights = self._norm.numeric, self._norm.weights[:, None]
+        numeric = self._norm.numeric
+        weights = self._norm.weights[:, None]
         sample = embedded(space, sample)
         self._centre = medians(sample)[:, None]
         gaps = np.abs(sample - self._centre)
@@ -126,14 +130,20 @@ class ProductScores(GapScores):
         chosen = [codes[:, None] == levels for codes, levels in zip(self._points[numeric:], self._levels, strict=True)]
         # Queries that leave nothing out share one sum of the row's squares.
         squares = np.ones((len(q), 1)) if self._complete else self._asked
-        own = np.einsum("ij,ij->i", q, q)[:, None]
+        query_squares = np.einsum("ij,ij->i", q, q)[:, None]
         missing = np.float32(min(self._norm.missing / self._unit, _CLIP)) ** 2 * self._shrink
-        factors = [-2 * q, own * self._shrink, squares * self._shrink, *(flags * self._shrink for flags in chosen)]
+        factors = [
+            -2 * q,
+            query_squares * self._shrink,
+            squares * self._shrink,
+            *(flags * self._shrink for flags in chosen),
+        ]
         self._factors = np.hstack([*factors, missing * self._asked - q * q], dtype=np.float32)
 
     def scores(self, values: Floats, start: int, stop: int) -> Scores:
         columns = embedded(self._space, values[:, start:stop])
-        x, holes = self._scaled(columns), []
+        x = self._scaled(columns)
+        holes = []
         squares = np.einsum("ij,ij->j", x, x)
         if not squares.max(initial=0) < _CLIP**2:  # Something is missing, or huge.
             holes = [np.isnan(x)]

@@ -24,10 +24,10 @@ class Overlaps(NamedTuple):
 
     def gaps(self, sets: _Floats, queries: _Floats) -> _Floats:
         """The share of their union that two sets do not have in common. Each is given by its position, or as NaN."""
-        own = np.fmin(sets, len(self.sizes) - 1).astype(np.intp)
+        held = np.fmin(sets, len(self.sizes) - 1).astype(np.intp)
         asked = np.fmin(queries, len(self.asked_sizes) - 1).astype(np.intp)
-        shared = self.shared.take(own + asked * self.shared.shape[1], mode="clip").astype(np.float64)
-        union = self.sizes.take(own) + self.asked_sizes.take(asked) - shared
+        shared = self.shared.take(held + asked * self.shared.shape[1], mode="clip").astype(np.float64)
+        union = self.sizes.take(held) + self.asked_sizes.take(asked) - shared
         return np.asarray((union - shared) / np.maximum(union, 1))
 
 
@@ -35,7 +35,8 @@ class CodeSets:
     """Whatever the sets hold, counting one member takes no longer than a pass or two over a byte for each set."""
 
     def __init__(self, lists: CodeLists, prefixes: Sequence[int]) -> None:
-        self._prefixes, self._places = prefixes, dict[str, int]()
+        self._prefixes = prefixes
+        self._places = dict[str, int]()
         count = len(lists.missing)
         owners = np.arange(count, dtype=np.uint32).repeat(np.diff(lists.offsets))
         pairs = np.empty((len(prefixes) + 1) * len(owners), np.int64)
