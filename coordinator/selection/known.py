@@ -35,17 +35,21 @@ class Known:
     """A list is one site's for one point, and has the number `point * sites + site`."""
 
     def __init__(self, sites: Sequence[str], points: int, k: int, max_distance: float = math.inf) -> None:
-        self.sites, self.k, self.max_distance = sites, k, max_distance
+        self.sites = sites
+        self.k = k
+        self.max_distance = max_distance
         self.sizes = np.full((points, len(sites)), -1)
         """Each list's length; known after the first answer."""
         self.keys = m.Keys.of([])
         """All that have been disclosed, in order of list and rank, which the next two give."""
-        self.lists = self.ranks = runs.ints(())
+        self.lists = runs.ints(())
+        self.ranks = runs.ints(())
 
     def record(self, asked: Mapping[int, m.Probes], answers: Mapping[int, m.Answers]) -> None:
         shown = []
         for site, probes in asked.items():
-            answer, before = answers[site], self.sizes[probes.points, site]
+            answer = answers[site]
+            before = self.sizes[probes.points, site]
             if ((answer.sizes > self.k) | ((before >= 0) & (before != answer.sizes))).any():
                 self._reject(site, "its list is longer than k, or changed length")
             if answer.counted.keys() != probes.pivots.keys():
@@ -58,20 +62,25 @@ class Known:
         self.learn(shown)
 
     def check_lengths(self, site: int, sent: Ints, due: Ints) -> None:
-        for at in np.flatnonzero(sent != due)[:1]:
+        if (sent != due).any():
+            at = (sent != due).argmax()
             self._reject(site, f"it sent {sent[at]} rows where {due[at]} were due")
 
     def learn(self, shown: Sequence[Sent]) -> None:
-        lists = np.concatenate([self.lists, *(each.points * len(self.sites) + each.site for each in shown)])
-        ranks = np.concatenate([self.ranks, *(each.ranks for each in shown)])
+        lists = np.concatenate([self.lists, *(sent.points * len(self.sites) + sent.site for sent in shown)])
+        ranks = np.concatenate([self.ranks, *(sent.ranks for sent in shown)])
         order = np.argsort(lists * (self.k + 1) + ranks, kind="stable")
-        lists, ranks, keys = lists[order], ranks[order], m.Keys.join([self.keys, *(each.keys for each in shown)])[order]
-        distances, (high, low) = keys.distances, keys.words()
+        lists = lists[order]
+        ranks = ranks[order]
+        keys = m.Keys.join([self.keys, *(sent.keys for sent in shown)])[order]
+        distances = keys.distances
+        high, low = keys.words()
         possible = (distances >= 0) & (distances <= self.max_distance) & (distances < math.inf)
         self._check(lists, ~possible, "it sent a distance that is negative, not finite or out of range")
 
         # Each key against the one before it in its list.
-        follows, tied = lists[1:] == lists[:-1], distances[1:] == distances[:-1]
+        follows = lists[1:] == lists[:-1]
+        tied = distances[1:] == distances[:-1]
         again = follows & (ranks[1:] == ranks[:-1])
         same_id = (high[1:] == high[:-1]) & (low[1:] == low[:-1])
         self._check(lists, again & ~(tied & same_id), "it gave two rows the same rank")
@@ -81,7 +90,9 @@ class Known:
         self._check(lists, follows & falls, "its distances are not in order")
         fresh = np.ones(len(lists), bool)
         fresh[1:] = ~again
-        self.lists, self.ranks, self.keys = lists[fresh], ranks[fresh], keys[fresh]
+        self.lists = lists[fresh]
+        self.ranks = ranks[fresh]
+        self.keys = keys[fresh]
 
     def check_ids(self) -> None:
         """No two rows have one ID for one point. Once is enough, since a repeat cannot keep selection from ending."""

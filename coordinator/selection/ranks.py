@@ -32,12 +32,14 @@ class _Open(NamedTuple):
 
 
 def select(known: Known, rng: Random) -> Narrowing:
-    (points, sites), width = known.sizes.shape, ranks_per_round(known.k)
+    points, sites = known.sizes.shape
+    width = ranks_per_round(known.k)
     ranks = _opening_ranks(known.k, sites, width)
     opening = m.Probes(np.arange(points), np.full(points, len(ranks)), np.tile(ranks, points))
     asked = dict.fromkeys(range(sites), opening)
     known.record(asked, (yield asked))
-    low, high = np.zeros_like(known.sizes), known.sizes.copy()
+    low = np.zeros_like(known.sizes)
+    high = known.sizes.copy()
     total = np.minimum(known.k, high.sum(axis=1))
     while True:
         keys = _still_open(known, (high - low).sum(axis=1) > 0)
@@ -64,7 +66,8 @@ def _opening_ranks(k: int, sites: int, width: int) -> list[int]:
 def _still_open(known: Known, unsettled: NDArray[np.bool_]) -> _Open:
     kept = unsettled[known.lists // len(known.sites)]
     lists = known.lists[kept]
-    points, ends = lists // len(known.sites), np.ones(len(lists) + 1, bool)
+    points = lists // len(known.sites)
+    ends = np.ones(len(lists) + 1, bool)
     ends[1:-1] = lists[1:] != lists[:-1]
     return _Open(lists, points, known.ranks[kept], known.keys[kept].order(points), ends[:-1], ends[1:])
 
@@ -72,7 +75,8 @@ def _still_open(known: Known, unsettled: NDArray[np.bool_]) -> _Open:
 def _narrow(keys: _Open, total: Ints, low: Ints, high: Ints) -> bool:
     """Tighten the intervals in place, in one sweep over the known keys. True if any changed."""
     before = (high - low).sum()
-    lows, highs = low.reshape(-1), high.reshape(-1)  # by list
+    lows = low.reshape(-1)  # these two are views, by list
+    highs = high.reshape(-1)
 
     # Going up: were this row a winner, so would be all known rows before it, at the other sites too.
     floor = np.maximum(keys.ranks, lows[keys.lists])
@@ -87,14 +91,18 @@ def _narrow(keys: _Open, total: Ints, low: Ints, high: Ints) -> bool:
     np.maximum.at(lows, keys.lists, np.minimum(keys.ranks, total[keys.points] - elsewhere))
 
     # The winners add up to the total.
-    spare, excess = (total - low.sum(axis=1))[:, None], (high.sum(axis=1) - total)[:, None]
-    low[:], high[:] = np.maximum(low, high - excess), np.minimum(high, low + spare)
+    spare = (total - low.sum(axis=1))[:, None]
+    excess = (high.sum(axis=1) - total)[:, None]
+    raised = np.maximum(low, high - excess)
+    high[:] = np.minimum(high, low + spare)
+    low[:] = raised
     return bool((high - low).sum() < before)
 
 
 def _running_sums(steps: Ints, order: Ints, groups: Ints) -> Ints:
     """For each element, the sum of its group's steps up to and with its own, taken in `order`. Groups ascend in it."""
-    ordered, sums = steps[order], np.empty_like(steps)
+    ordered = steps[order]
+    sums = np.empty_like(steps)
     running = ordered.cumsum()
     sums[order] = running - (running - ordered)[np.searchsorted(groups[order], groups[order])]
     return sums
@@ -107,18 +115,23 @@ def _next_ranks(keys: _Open, total: Ints, low: Ints, high: Ints, width: int) -> 
     the interval, where even spacing would be slow to arrive. So that end is asked for too.
     """
     leading, trailing = _lead(keys, total, low.shape)
-    lows, highs, spans = low.reshape(-1), high.reshape(-1), (high - low).reshape(-1)
+    lows = low.reshape(-1)
+    highs = high.reshape(-1)
+    spans = (high - low).reshape(-1)
     unknown = np.ones(spans.sum(), bool)
     inside = (keys.ranks > lows[keys.lists]) & (keys.ranks <= highs[keys.lists])
     unknown[(runs.starts(spans)[keys.lists] + keys.ranks - lows[keys.lists] - 1)[inside]] = False
     lists = runs.owners(spans)[unknown]
-    ranks, counts = lows[lists] + runs.places(spans)[unknown] + 1, np.bincount(lists, minlength=len(spans))
-    at_bottom, at_top = (ranks == 1) & trailing[lists], (ranks == highs[lists]) & leading[lists]
+    ranks = lows[lists] + runs.places(spans)[unknown] + 1
+    counts = np.bincount(lists, minlength=len(spans))
+    at_bottom = (ranks == 1) & trailing[lists]
+    at_top = (ranks == highs[lists]) & leading[lists]
 
     widths = np.full(len(spans), width)
     widths[lists[at_bottom]] = min(width // 2, width - 2)
     widths = np.minimum(widths, counts)
-    asking, wanted = runs.owners(widths), at_bottom | at_top
+    asking = runs.owners(widths)
+    wanted = at_bottom | at_top
     evenly = (runs.places(widths) + 1) * (counts[asking] + 1) // (widths[asking] + 1) - 1
     wanted[runs.starts(counts)[asking] + evenly] = True
     return lists[wanted], ranks[wanted]
@@ -131,7 +144,8 @@ def _lead(keys: _Open, total: Ints, shape: tuple[int, ...]) -> tuple[NDArray[np.
     """
     standing = np.empty_like(keys.order)
     standing[keys.order] = np.arange(len(standing))
-    lead, halves = np.full(shape[0], len(standing)), keys.last & (2 * keys.ranks >= total[keys.points])
+    lead = np.full(shape[0], len(standing))
+    halves = keys.last & (2 * keys.ranks >= total[keys.points])
     np.minimum.at(lead, keys.points[halves], standing[halves])
     leading, trailing = np.zeros((2, math.prod(shape)), bool)
     leading[keys.lists[standing == lead[keys.points]]] = True
@@ -143,6 +157,7 @@ def _by_site(lists: Ints, ranks: Ints, sites: int) -> dict[int, m.Probes]:
     points, owners = np.divmod(lists, sites)
     asked = {}
     for site in np.flatnonzero(np.bincount(owners)).tolist():
-        lengths = np.bincount(points[own := owners == site])
-        asked[site] = m.Probes(np.flatnonzero(lengths), lengths[lengths > 0], ranks[own])
+        at_site = owners == site
+        lengths = np.bincount(points[at_site])
+        asked[site] = m.Probes(np.flatnonzero(lengths), lengths[lengths > 0], ranks[at_site])
     return asked

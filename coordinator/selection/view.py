@@ -62,7 +62,7 @@ rows win at each site. The first round must go to every site."""
 def for_each_point(select: Callable[[Sequence[SiteView], int, Random], Selecting]) -> Strategy:
     def strategy(known: Known, rng: Random) -> Narrowing:
         views = [[SiteView(site) for site in known.sites] for _ in known.sizes]
-        running = {point: select(own, known.k, rng) for point, own in enumerate(views)}
+        running = {point: select(point_views, known.k, rng) for point, point_views in enumerate(views)}
         counts = np.zeros_like(known.sizes)
         while (asked := _next_round(running, counts)) or running:
             probes = {site: Probes.of([Probe(point, *ask) for point, ask in asks]) for site, asks in asked.items()}
