@@ -2,10 +2,11 @@
 
 import subprocess
 import sys
+import sysconfig
 
 from tests.support.harness import ROOT, environment
 
-RELEASES = ["0752b39", "7cbcf59"]
+RELEASES = ["0752b39", "7cbcf59", "255c09e"]
 
 
 class Release:
@@ -14,8 +15,13 @@ class Release:
         source.mkdir()
         archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
         subprocess.run(["tar", "-x"], input=archive, cwd=source, check=True)
-        subprocess.run([sys.executable, "-m", "venv", folder / "venv"], check=True)
-        self.run("pip", "install", "--no-compile", "--constraint", "constraints.txt", ".[private,sklearn]", cwd=source)
+        subprocess.run([sys.executable, "-m", "venv", "--without-pip", folder / "venv"], check=True)
+        # It borrows the libraries that are installed here, so pip fetches only those that the release pins otherwise.
+        (packages,) = (folder / "venv").glob("lib/python*/site-packages")
+        (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+        self.run("python", "-m", "pip", "install", "--constraint", "constraints.txt", ".[private,sklearn]", cwd=source)
+        where = self.run("python", "-c", "import site_agent; print(site_agent.__file__)", cwd=folder).stdout
+        assert where.startswith(str(packages)), where
 
     def run(self, program, *arguments, cwd, status=0):
         """One of the release's own programs, such as `coordinator` or `python`."""

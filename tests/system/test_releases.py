@@ -19,6 +19,7 @@ DIRECT = TABLES["old"] + TABLES["new"]
 PRIVACY = {"epsilon": 100, "delta": 1e-6, "votes_per_record": 20}
 FIRST = pytest.mark.parametrize("release", list(RELEASES)[:1], indirect=True)
 """For what only the first release lacks."""
+FIRST_TWO = pytest.mark.parametrize("release", list(RELEASES)[:2], indirect=True)
 
 PICKLING = """
 import json, pickle, sys
@@ -141,6 +142,7 @@ def test_a_member_that_would_ignore_an_outcome_or_a_scale_is_to_be_upgraded(mixe
 
 
 @pytest.mark.parametrize(("analyst", "named"), [(None, "Site old cannot"), ("to-old", "Hub old-hub cannot")])
+@FIRST_TWO
 def test_a_member_that_cannot_read_codes_is_to_be_upgraded(mixed, analyst, named):
     path = mixed.home(analyst) / "schema.toml"
     edit_toml(path, lambda schema: schema["features"].update(dx={"kind": "codes"}))
@@ -170,6 +172,7 @@ def test_a_batch_is_exact_where_only_some_members_pack_it(mixed, analyst):
 
 
 @pytest.mark.parametrize(("analyst", "named"), [(None, "Site old cannot"), ("to-old", "Hub old-hub cannot")])
+@FIRST_TWO
 def test_a_member_that_would_ignore_groups_is_to_be_upgraded(mixed, analyst, named):
     path = mixed.home(analyst) / "schema.toml"
     edit_toml(path, lambda schema: schema.update(outcomes={"arm": {"values": ["a", "b"]}}))
