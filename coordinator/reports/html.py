@@ -70,16 +70,27 @@ def plots(drawn: list[str]) -> str:
 
 
 def table(rows: list[list[str]], *, shaded: bool = False) -> str:
-    def cell(text: str, row: list[str]) -> str:
-        if shaded:
-            return f'<td style="--share:{int(text) / max(1, sum(map(int, row))):.2f}">{text}</td>'
-        value, bracket, interval = inert(text).partition("[")
-        return f"<td>{value}<span>[{interval}</span></td>" if bracket else f"<td>{value}</td>"
+    """The first row and the first column are headings, and a heading that starts with a space is indented.
 
+    With `shaded` the cells are counts, each as dark as its share of its row.
+    """
     header, *body = rows
     lines = ["".join(f'<th scope="col">{inert(name)}</th>' for name in header)]
-    for name, *row in body:
-        under = ' class="under"' * name.startswith(" ")
-        lines.append(f'<th scope="row"{under}>{inert(name)}</th>' + "".join(cell(each, row) for each in row))
+    for name, *texts in body:
+        indent = ' class="under"' if name.startswith(" ") else ""
+        cells = _shaded_cells(texts) if shaded else map(_figure_cell, texts)
+        lines.append(f'<th scope="row"{indent}>{inert(name)}</th>' + "".join(cells))
     content = "\n".join(f"<tr>{line}</tr>" for line in lines)
-    return f'<div class="scroll"><table class="{"matrix" if shaded else "figures"}">\n{content}\n</table></div>'
+    style = "matrix" if shaded else "figures"
+    return f'<div class="scroll"><table class="{style}">\n{content}\n</table></div>'
+
+
+def _shaded_cells(counts: list[str]) -> list[str]:
+    total = max(1, sum(map(int, counts)))
+    return [f'<td style="--share:{int(count) / total:.2f}">{count}</td>' for count in counts]
+
+
+def _figure_cell(text: str) -> str:
+    """An interval in square brackets is set more lightly than its figure."""
+    value, bracket, interval = inert(text).partition("[")
+    return f"<td>{value}<span>[{interval}</span></td>" if bracket else f"<td>{value}</td>"

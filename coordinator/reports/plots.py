@@ -7,8 +7,13 @@ from typing import NamedTuple
 
 from fedknn.text import printable
 
-_WIDTH, _HEIGHT = 400, 290
-_LEFT, _RIGHT, _TOP, _BOTTOM = 62, 384, 10, 246
+_WIDTH = 400
+_HEIGHT = 290
+# The edges of the area that the lines are drawn in.
+_LEFT = 62
+_RIGHT = 384
+_TOP = 10
+_BOTTOM = 246
 _COLORS = ("#e69f00", "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#56b4e9", "#7f7f7f")  # Okabe and Ito's, mostly
 _DASHES = ("none", "6 3", "2 3")
 _MAX_VERTICES = 400
@@ -31,15 +36,21 @@ class Axis(NamedTuple):
     @staticmethod
     def over(title: str, values: Sequence[float]) -> "Axis":
         """Round ticks that cover the values."""
-        low, high = min(values), max(values)
+        low = min(values)
+        high = max(values)
         span = max(high - low, 1e-3 * abs(high), 1e-200) if high or low else 1.0
         unit = 10.0 ** math.floor(math.log10(span / 5))
         step = next(unit * factor for factor in (1, 2, 5, 10) if unit * factor * 5.001 >= span)
-        first, last = math.floor(low / step + 1e-9), math.ceil(high / step - 1e-9)
-        return Axis(title, {i * step: f"{i * step:.6g}" for i in range(first - (first == last), last + 1)})
+        first = math.floor(low / step + 1e-9)
+        last = math.ceil(high / step - 1e-9)
+        if first == last:
+            first -= 1
+        return Axis(title, {i * step: f"{i * step:.6g}" for i in range(first, last + 1)})
 
     def place(self, value: float, start: float, end: float) -> float:
-        low, high = min(self.ticks), max(self.ticks)
+        """Where the value is drawn, if the axis runs from `start` to `end`."""
+        low = min(self.ticks)
+        high = max(self.ticks)
         return round(start + (value - low) / (high - low) * (end - start), 1)
 
 
@@ -53,20 +64,13 @@ def plot(
     joined: bool = True,
     diagonal: bool = False,
 ) -> str:
+    """A figure with its caption and legend. `diagonal` adds a guide from corner to corner."""
     parts = _frame(x, y)
     if diagonal:
         parts.append(f'<path class="guide" d="M{_LEFT},{_BOTTOM}L{_RIGHT},{_TOP}"/>')
     strokes = [_stroke(line, index) for index, line in enumerate(lines)]
     for line, stroke in reversed(list(zip(lines, strokes, strict=True))):
-        thinned = [*line.points[: -1 : len(line.points) // _MAX_VERTICES + 1], line.points[-1]]
-        places = [f"{x.place(a, _LEFT, _RIGHT)},{y.place(b, _BOTTOM, _TOP)}" for a, b in thinned]
-        parts.append(f"<g {stroke}>" + (f'<polyline points="{" ".join(places)}"/>' if joined else ""))
-        if dots:
-            parts.append(f'<path class="dots" d="{"".join(f"M{place}h0" for place in places)}"/>')
-        for at, low, high in line.bars:
-            top, bottom = y.place(high, _BOTTOM, _TOP), y.place(low, _BOTTOM, _TOP)
-            parts.append(f'<path class="bar" d="M{x.place(at, _LEFT, _RIGHT)},{top}m-4,0h8m-4,0V{bottom}m-4,0h8"/>')
-        parts.append("</g>")
+        parts.append(f"<g {stroke}>{_marks(line, x, y, dots=dots, joined=joined)}</g>")
     legend = "".join(
         f'<li><svg viewBox="0 0 22 8"><path {stroke} d="M0,4h22"/></svg>{inert(line.name)}</li>'
         for line, stroke in zip(lines, strokes, strict=True)
@@ -82,7 +86,26 @@ def inert(text: str) -> str:
     return escape(printable(text))
 
 
+def _marks(line: Line, x: Axis, y: Axis, *, dots: bool, joined: bool) -> str:
+    """One line's vertices, dots and bars. A long line is thinned, and keeps its last point."""
+    stride = len(line.points) // _MAX_VERTICES + 1
+    thinned = [*line.points[:-1:stride], line.points[-1]]
+    places = [f"{x.place(across, _LEFT, _RIGHT)},{y.place(up, _BOTTOM, _TOP)}" for across, up in thinned]
+    marks = []
+    if joined:
+        marks.append(f'<polyline points="{" ".join(places)}"/>')
+    if dots:
+        moves = "".join(f"M{place}h0" for place in places)
+        marks.append(f'<path class="dots" d="{moves}"/>')
+    for across, low, high in line.bars:
+        top = y.place(high, _BOTTOM, _TOP)
+        bottom = y.place(low, _BOTTOM, _TOP)
+        marks.append(f'<path class="bar" d="M{x.place(across, _LEFT, _RIGHT)},{top}m-4,0h8m-4,0V{bottom}m-4,0h8"/>')
+    return "".join(marks)
+
+
 def _frame(x: Axis, y: Axis) -> list[str]:
+    """The grid, and each axis's ticks and title. Names that crowd the x axis are slanted."""
     parts = []
     for value, name in y.ticks.items():
         at = y.place(value, _BOTTOM, _TOP)
@@ -102,6 +125,7 @@ def _frame(x: Axis, y: Axis) -> list[str]:
 
 
 def _stroke(line: Line, index: int) -> str:
+    """The attributes that tell a line from the others: a colour, and dashes once the colours run out."""
     if line.strong:
         return 'stroke="currentColor" stroke-width="2.5"'
     dashes = _DASHES[index // len(_COLORS) % len(_DASHES)]
