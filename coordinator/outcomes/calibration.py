@@ -30,8 +30,10 @@ class Calibration:
 
     def to_dict(self) -> dict[str, Any]:
         figures = {"slope": self.slope, "observed_over_expected": self.observed_over_expected}
-        figures |= {"brier": self.brier} if self.brier else {}
-        return self.about | {name: each and vars(each) for name, each in figures.items()} | {"bins": self.bins}
+        if self.brier:
+            figures["brier"] = self.brier
+        plain_figures = {name: figure and vars(figure) for name, figure in figures.items()}
+        return self.about | plain_figures | {"bins": self.bins}
 
 
 def of_class(name: str, shares: Floats, is_it: Mask, k: int) -> Calibration:
@@ -43,31 +45,36 @@ def of_class(name: str, shares: Floats, is_it: Mask, k: int) -> Calibration:
         fitted = 1 / (1 + np.exp(-terms @ weights))
         return terms.T @ (is_it - fitted), terms.T * (fitted * (1 - fitted)) @ terms
 
-    ratio = _over(Figure(float(is_it.mean()), *wilson(float(is_it.sum()), len(is_it))), shares)
-    slope = _newton(derivatives, 2) if np.ptp(risks) and 0 < is_it.sum() < len(is_it) else None
-    return Calibration("share", {"class": name}, slope, ratio, _bins(shares, lambda rows: is_it[rows].mean()))
+    observed = Figure(float(is_it.mean()), *wilson(float(is_it.sum()), len(is_it)))
+    slope = None
+    if np.ptp(risks) and 0 < is_it.sum() < len(is_it):
+        slope = _newton(derivatives, 2)
+    bins = _bins(shares, lambda rows: is_it[rows].mean())
+    return Calibration("share", {"class": name}, slope, _over_expected(observed, shares), bins)
 
 
 def of_number(predicted: Floats, truth: Floats) -> Calibration:
     """The slope is that of least squares."""
-    slope, spread, count = None, predicted - predicted.mean(), len(truth)
+    count = len(truth)
+    centred = predicted - predicted.mean()
+    slope = None
     with np.errstate(all="ignore"):
         if np.ptp(predicted) and count > 2:
-            value = float(spread @ truth / (spread @ spread))
-            left = truth - truth.mean() - value * spread
-            slope = _normal(value, float(left @ left / (count - 2) / (spread @ spread)))
-        mean = _normal(float(truth.mean()), float(truth.var() / max(count - 1, 1)))
-    return Calibration(
-        "mean", {}, slope, mean and _over(mean, predicted), _bins(predicted, lambda rows: truth[rows].mean())
-    )
+            value = float(centred @ truth / (centred @ centred))
+            residuals = truth - truth.mean() - value * centred
+            slope = _normal(value, float(residuals @ residuals / (count - 2) / (centred @ centred)))
+        observed = _normal(float(truth.mean()), float(truth.var() / max(count - 1, 1)))
+    ratio = _over_expected(observed, predicted) if observed else None
+    return Calibration("mean", {}, slope, ratio, _bins(predicted, lambda rows: truth[rows].mean()))
 
 
 def of_survival(time: float, survival: Floats, truth: Sequence[FollowUp], k: int, brier: Figure) -> Calibration:
     """Of the risk of the event by `time`. The slope is Cox's, with Breslow's ties, on the log cumulative hazard."""
-    risks, order = 1 - survival, np.argsort([-each.time for each in truth], kind="stable")
-    times = np.array([truth[row].time for row in order])
-    events = np.array([truth[row].event for row in order]) & (times <= time)
-    term = np.log(-np.log(_inside(survival, k)))[order]
+    risks = 1 - survival
+    longest_first = np.argsort([-label.time for label in truth], kind="stable")
+    times = np.array([truth[row].time for row in longest_first])
+    events = np.array([truth[row].event for row in longest_first]) & (times <= time)
+    term = np.log(-np.log(_inside(survival, k)))[longest_first]
     last_at_risk = np.searchsorted(-times, -times[events], "right") - 1
 
     def derivatives(weights: Floats) -> tuple[Floats, Floats]:
@@ -76,12 +83,13 @@ def of_survival(time: float, survival: Floats, truth: Sequence[FollowUp], k: int
         return np.array([(term[events] - mean).sum()]), np.array([[(second / total - mean**2).sum()]])
 
     seen = Curve(truth).at(time)
-    bounds = () if seen.low is None or seen.high is None else (1 - seen.high, 1 - seen.low)
+    if seen.low is None or seen.high is None:
+        observed = Figure(1 - seen.probability)
+    else:
+        observed = Figure(1 - seen.probability, 1 - seen.high, 1 - seen.low)
     bins = _bins(risks, lambda rows: 1 - Curve([truth[row] for row in rows]).at(time).probability)
     slope = _newton(derivatives, 1) if np.ptp(term) and events.any() else None
-    return Calibration(
-        f"risk by {time:g}", {"time": time}, slope, _over(Figure(1 - seen.probability, *bounds), risks), bins, brier
-    )
+    return Calibration(f"risk by {time:g}", {"time": time}, slope, _over_expected(observed, risks), bins, brier)
 
 
 def _inside(shares: Floats, k: int) -> Floats:
@@ -114,16 +122,18 @@ def _normal(value: float, variance: float) -> Figure | None:
     return Figure(value, value - Z * math.sqrt(variance), value + Z * math.sqrt(variance))
 
 
-def _over(observed: Figure, predicted: Floats) -> Figure | None:
+def _over_expected(observed: Figure, predicted: Floats) -> Figure | None:
     """The predictions count as given, so the interval is that of what was observed."""
-    if not (expected := float(predicted.mean())) > 1e-200:
+    expected = float(predicted.mean())
+    if not expected > 1e-200:
         return None
     return Figure(observed.value / expected, *(end and end / expected for end in (observed.low, observed.high)))
 
 
 def _bins(predicted: Floats, observed: Callable[[Ints], float]) -> list[dict[str, float]]:
     """Groups of ten or more, so that none shows one patient's outcome. Equal predictions stay together."""
-    order, least = np.argsort(predicted, kind="stable"), max(_LEAST_IN_A_BIN, len(predicted) // 10)
+    order = np.argsort(predicted, kind="stable")
+    least = max(_LEAST_IN_A_BIN, len(predicted) // 10)
     cuts = [0]
     for cut in (np.flatnonzero(np.diff(predicted[order])) + 1).tolist():
         if min(cut - cuts[-1], len(predicted) - cut) >= least:

@@ -34,7 +34,8 @@ def auc(truth: Sequence[str], shares: Sequence[Mapping[str, float]]) -> Figure |
     classes = sorted(set(truth))
     if len(classes) < 2:
         return None
-    value, influence = 0.0, np.zeros(len(truth))
+    value = 0.0
+    influence = np.zeros(len(truth))
     for name in classes:
         positive, score = one_against_rest(name, truth, shares)
         beats = _share_below(score[positive], score[~positive])
@@ -48,26 +49,31 @@ def auc(truth: Sequence[str], shares: Sequence[Mapping[str, float]]) -> Figure |
 
 def one_against_rest(name: str, truth: Sequence[str], shares: Sequence[Mapping[str, float]]) -> tuple[Mask, Floats]:
     """Which points are of this class, and its share of each point's votes."""
-    return np.array([each == name for each in truth]), np.array([each.get(name, 0.0) for each in shares])
+    is_of_class = np.array([true == name for true in truth])
+    class_shares = np.array([by_class.get(name, 0.0) for by_class in shares])
+    return is_of_class, class_shares
 
 
 def roc(positive: Mask, score: Floats) -> list[tuple[float, float]]:
     """False and true positive rates, from (0, 0) to (1, 1)."""
     thresholds = np.unique(score)[::-1]
-    false, true = (
-        1 - np.searchsorted(np.sort(group), thresholds) / len(group) for group in (score[~positive], score[positive])
-    )
-    return [(0.0, 0.0), *zip(false.tolist(), true.tolist(), strict=True)]
+
+    def rates(scores: Floats) -> list[float]:
+        """The share of these scores that reach each threshold."""
+        return list((1 - np.searchsorted(np.sort(scores), thresholds) / len(scores)).tolist())
+
+    return [(0.0, 0.0), *zip(rates(score[~positive]), rates(score[positive]), strict=True)]
 
 
 def brier(truth: Sequence[str], shares: Sequence[Mapping[str, float]], *, halved: bool) -> Figure:
     """The squared error of the shares, summed over the classes. With two classes it is usual to count only one."""
-    errors = np.array(
-        [
-            math.fsum((each.get(name, 0.0) - (name == true)) ** 2 for name in {true, *each}) / (1 + halved)
-            for true, each in zip(truth, shares, strict=True)
-        ]
-    )
+
+    def error(true: str, by_class: Mapping[str, float]) -> float:
+        return math.fsum((by_class.get(name, 0.0) - (name == true)) ** 2 for name in {true, *by_class})
+
+    errors = np.array([error(true, by_class) for true, by_class in zip(truth, shares, strict=True)])
+    if halved:
+        errors /= 2
     return _positive(float(errors.mean()), errors)
 
 
@@ -76,10 +82,12 @@ def concordance(times: Floats, events: Mask, outlook: Floats) -> tuple[Figure | 
 
     A pair counts if one's event came while the other was still followed. Equal outlooks count half.
     """
-    pairs, right = np.zeros(len(times)), np.zeros(len(times))
-    rows, step = np.flatnonzero(events), max(1, _PAIRS_AT_ONCE // len(times))
-    for start in range(0, len(rows), step):
-        first = rows[start : start + step]
+    pairs = np.zeros(len(times))  # how many pairs each point is in
+    right = np.zeros(len(times))  # and how many of those were ranked rightly
+    with_event = np.flatnonzero(events)
+    step = max(1, _PAIRS_AT_ONCE // len(times))
+    for start in range(0, len(with_event), step):
+        first = with_event[start : start + step]
         later = (times > times[first, None]) | ((times == times[first, None]) & ~events)
         agrees = later * (np.sign(outlook - outlook[first, None]) + 1) / 2
         for total, counted in ((pairs, later), (right, agrees)):
@@ -100,10 +108,11 @@ def censored_brier(times: Floats, events: Mask, grid: Sequence[float], curves: F
     ends, lost = np.unique(times[~events], return_counts=True)
     at_risk = len(times) - np.searchsorted(np.sort(times), ends, "right") + lost  # events come first in a tie
     followed = np.concatenate([[1.0], np.cumprod(1 - lost / at_risk)])
-    alive, dead = times[:, None] > np.array(grid), (times[:, None] <= np.array(grid)) & events[:, None]
-    chance = np.where(
-        alive, followed[np.searchsorted(ends, grid, "right")], followed[np.searchsorted(ends, times), None]
-    )
+    alive = times[:, None] > np.array(grid)
+    dead = ~alive & events[:, None]
+    followed_to_grid = followed[np.searchsorted(ends, grid, "right")]
+    followed_to_event = followed[np.searchsorted(ends, times), None]
+    chance = np.where(alive, followed_to_grid, followed_to_event)
     errors = np.divide((alive - curves) ** 2, chance, out=np.zeros(curves.shape), where=alive | dead).mean(axis=1)
     return _positive(float(errors.mean()), errors)
 
@@ -114,29 +123,34 @@ def mae(errors: Floats) -> Figure:
 
 
 def r2(truth: Floats, errors: Floats) -> Figure | None:
+    """The share of the truth's variance that the predictions explain. None if it has no variance."""
     if truth.min() == truth.max():
         return None
     deviations = truth - truth.mean()
     unit = np.abs(deviations).max()
-    residual, total = (errors / unit) ** 2, (deviations / unit) ** 2
+    residual = (errors / unit) ** 2
+    total = (deviations / unit) ** 2
     ratio = float(residual.mean() / total.mean())
-    left = _positive(ratio, (residual - ratio * total) / total.mean())
-    return (
-        Figure(1 - ratio) if left.low is None or left.high is None else Figure(1 - ratio, 1 - left.high, 1 - left.low)
-    )
+    unexplained = _positive(ratio, (residual - ratio * total) / total.mean())
+    if unexplained.low is None or unexplained.high is None:
+        return Figure(1 - ratio)
+    return Figure(1 - ratio, 1 - unexplained.high, 1 - unexplained.low)
 
 
 def gain(differences: Floats) -> Figure:
     """The mean of a difference that is measured on each point."""
-    value, margin = float(differences.mean()), _margin(differences)
+    value = float(differences.mean())
+    margin = _margin(differences)
     return Figure(value, value - margin, value + margin) if margin else Figure(value)
 
 
 def _share(value: float, influence: Floats) -> Figure:
     """A normal interval on the logit scale, which keeps it between 0 and 1."""
-    if not ((margin := _margin(influence)) and 0 < value < 1):
+    margin = _margin(influence)
+    if not margin or not 0 < value < 1:
         return Figure(value)
-    odds, factor = value / (1 - value), math.exp(margin / (value * (1 - value)))
+    odds = value / (1 - value)
+    factor = math.exp(margin / (value * (1 - value)))
     return Figure(value, odds / (odds + factor), odds / (odds + 1 / factor))
 
 
@@ -149,6 +163,7 @@ def _positive(value: float, influence: Floats) -> Figure:
 
 
 def _margin(influence: Floats) -> float:
+    """Half the width of a mean's 95% interval, from each point's part in that mean."""
     if influence.min() == influence.max():
         return 0.0
     return Z * float(influence.std(ddof=1)) / math.sqrt(len(influence))
