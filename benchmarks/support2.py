@@ -105,7 +105,7 @@ class Patients:
             question = self.question(deal.queries[start : start + batch], setting.power)
             rounds = shells.count(list(sites), question, setting.k, CLASSES, setting.radii)
             tallies += inprocess.run(rounds, inprocess.streams(sites))
-        return self.accuracy(deal, [from_noisy_votes(t.votes, t.standard_error)["prediction"] for t in tallies])
+        return self.accuracy(deal, [from_noisy_votes(t.votes, t.standard_error).prediction for t in tallies])
 
 
 def names(sites: int) -> list[str]:

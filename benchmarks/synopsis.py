@@ -83,7 +83,7 @@ def exact(schema, rows, points, features, options):
     kind, ends = kind_of(outcome, at=tuple(options.get("at", ()))), found.sizes.cumsum()[:-1]
     return risks(
         [
-            kind.estimate(d.tolist(), own.tolist())
+            vars(kind.estimate(d.tolist(), own.tolist()))
             for d, own in zip(*(np.split(each, ends) for each in (found.keys.distances, found.labels)), strict=True)
         ],
         options,

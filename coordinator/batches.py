@@ -1,20 +1,17 @@
-"""Many points' answers, kept in columns. A `Result` is made only when someone looks at it."""
+"""Many points' answers, kept in columns. A `Result` is worked out only when someone looks at it."""
 
-import threading
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator.results import Result
+from coordinator.results import Result, deferred
 
 if TYPE_CHECKING:
     import pyarrow as pa
-
-_FILLING = threading.RLock()
 
 
 class Batch(ABC):
@@ -29,31 +26,35 @@ class Batch(ABC):
         return map(self.result, range(self._size))
 
     def warn(self, warning: str, where: bool | NDArray[np.bool_] = True) -> None:
-        """Add it to the results of those points."""
+        """Add the warning to the results of the points that `where` marks."""
         if np.any(where):
             self._warnings.append((warning, np.broadcast_to(where, self._size)))
 
     def result(self, position: int) -> Result:
-        made = self._result(position)
+        result = self._result(position)
         added = [warning for warning, where in self._warnings if where[position]]
-        return replace(made, warnings=made.warnings + added) if added else made
+        return replace(result, warnings=result.warnings + added) if added else result
 
     def pending(self) -> list[Result]:
-        return [_Pending(self, position) for position in range(self._size)]
+        """Every point's result, with the work on each put off until it is looked at."""
+        work_out = self.result
+        return [deferred(work_out, position) for position in range(self._size)]
 
     def table(self) -> "pa.Table | None":
         """What `Results.to_arrow` would give for these alone. None if that takes each point's `Result`."""
         import pyarrow as pa
 
-        if (table := self._table()) is None or not self._warnings:
+        table = self._table()
+        if table is None or not self._warnings:
             return table
         texts = np.array(table["warnings"].to_pylist(), object)
         for warning, where in self._warnings:
             texts[where] = [f"{text} {warning}" if text else warning for text in texts[where]]
-        return table.drop_columns("warnings").append_column("warnings", pa.array(texts, pa.string()))
+        return table.set_column(table.column_names.index("warnings"), "warnings", pa.array(texts, pa.string()))
 
     @abstractmethod
-    def _result(self, position: int) -> Result: ...
+    def _result(self, position: int) -> Result:
+        """One point's result, without the warnings of `warn`. It shares no list or dict with another point's."""
 
     def _table(self) -> "pa.Table | None":
         return None
@@ -71,20 +72,3 @@ class Listed(Batch):
 
     def pending(self) -> list[Result]:
         return list(self)
-
-
-class _Pending(Result):
-    """It turns into a plain `Result` at the first look. So the list that holds it is an ordinary one."""
-
-    def __init__(self, batch: Batch, position: int) -> None:
-        object.__setattr__(self, "_place", (batch, position))
-
-    def __getattribute__(self, name: str) -> Any:
-        with _FILLING:
-            state = object.__getattribute__(self, "__dict__")
-            if "_place" in state:
-                batch, position = state["_place"]
-                state.update(vars(batch.result(position)))
-                del state["_place"]
-                object.__setattr__(self, "__class__", Result)
-        return getattr(self, name)

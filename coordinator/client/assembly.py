@@ -1,4 +1,4 @@
-"""A batch's results, from what selection found."""
+"""A batch's results, from the neighbours that selection found."""
 
 import functools
 from typing import TYPE_CHECKING, Any
@@ -8,7 +8,7 @@ import numpy as np
 from coordinator.batches import Batch
 from coordinator.client import similarity
 from coordinator.options import Options
-from coordinator.results import Cost, Neighbor, Result
+from coordinator.results import Cost, Result
 from coordinator.selection import batch
 from coordinator.selection.view import Ask
 from fedknn.protocol import messages as m
@@ -27,7 +27,7 @@ class Exact(Batch):
 
     def __init__(
         self,
-        found: batch.Selections,
+        winners: batch.Selections,
         points: Points,
         schema: Schema,
         options: Options,
@@ -35,49 +35,71 @@ class Exact(Batch):
         sites: dict[str, str],
     ) -> None:
         super().__init__(len(points))
-        self._found, self._kind, self._bytes, self._sites = found, options.kind(schema), size, sites
+        self._winners = winners
+        self._starts = runs.starts(winners.lengths)
+        self._kind = options.kind(schema)
+        self._bytes = size
+        self._sites = sites
         self._complete = all(state == "ok" for state in sites.values())
-        self._explained = list(found) if options.explain else None
-        self._starts, lengths, distances = runs.starts(found.lengths), found.lengths, found.keys.distances
+        self._explained = list(winners) if options.explain else None
+        self._add_warnings(points, schema, options)
+
+    def _add_warnings(self, points: Points, schema: Schema, options: Options) -> None:
+        winners = self._winners
+        lengths = winners.lengths
+        distances = winners.keys.distances
         for count in np.unique(lengths[lengths < options.k]).tolist():
-            few = f"Only {count} of the {options.k} neighbours asked for are" if count else "No row is"
-            self.warn(f"{few} in reach.", lengths == count)
+            too_few = f"Only {count} of the {options.k} neighbours asked for are" if count else "No row is"
+            self.warn(f"{too_few} in reach.", lengths == count)
         shrink, _ = scales.stretch(options.scales, schema)
         self.warn(LONELY, similarity.lonely(distances, lengths, shrink, np.array(points.dimensions()), schema))
-        self.warn(similarity.SHARED, similarity.share_patients(lengths, distances, found.owners, found.labels))
+        self.warn(similarity.SHARED, similarity.share_patients(lengths, distances, winners.owners, winners.labels))
 
     def _result(self, position: int) -> Result:
-        found, start = self._found, self._starts.item(position)
-        own = slice(start, start + found.lengths.item(position))
-        distances, labels = found.keys.distances[own].tolist(), self._kind.unified(found.labels[own])
-        ids = found.keys.ids[own].tobytes().hex(" ", m.ID_BYTES).split()
-        neighbors = list(map(Neighbor, ids, found.owners[own], distances, *self._kind.neighbor_fields(labels)))
-        fields = self._kind.estimate(distances, labels)
-        if self._explained:
-            rounds = self._explained[position].rounds
-            fields["rounds"] = [{site: _explain(each) for site, each in one.items()} for one in rounds]
-        cost = Cost(*self._costs[position])
-        return Result(**fields, neighbors=neighbors, complete=self._complete, sites=dict(self._sites), cost=cost)
+        winners = self._winners
+        start = self._starts.item(position)
+        span = slice(start, start + winners.lengths.item(position))
+        ids = winners.keys.ids[span].tobytes().hex(" ", m.ID_BYTES).split()
+        distances = winners.keys.distances[span].tolist()
+        labels = self._kind.unified(winners.labels[span])
+        return Result.of(
+            self._kind.estimate(distances, labels),
+            neighbors=self._kind.neighbors(ids, winners.owners[span], distances, labels),
+            complete=self._complete,
+            sites=dict(self._sites),
+            cost=Cost(*self._costs[position]),
+            rounds=self._rounds(position),
+        )
+
+    def _rounds(self, position: int) -> list[dict[str, dict[str, Any]]] | None:
+        """For `--explain`: what each site was asked about this point in each round, and what it disclosed."""
+        if not self._explained:
+            return None
+        rounds = self._explained[position].rounds
+        return [{site: _explain(exchange) for site, exchange in exchanges.items()} for exchanges in rounds]
 
     def _table(self) -> "pa.Table | None":
         import pyarrow as pa
 
-        found = self._found
-        columns = (
-            self._kind.estimates(found.lengths, found.keys.distances, found.labels) if found.lengths.all() else None
-        )
+        winners = self._winners
+        if not winners.lengths.all():
+            return None
+        columns = self._kind.estimates(winners.lengths, winners.keys.distances, winners.labels)
         if columns is None:
             return None
-        return pa.table(
-            columns | {"complete": pa.repeat(self._complete, len(self)), "warnings": pa.repeat("", len(self))}
-        )
+        flags = {"complete": pa.repeat(self._complete, len(self)), "warnings": pa.repeat("", len(self))}
+        risks = {name: pa.array(cells, from_pandas=True) for name, cells in columns.risks.items()}  # NaN becomes null
+        return pa.table(columns.answers | flags | risks)
 
     @functools.cached_property
     def _costs(self) -> list[list[int]]:
-        found = self._found
-        exchanges, (share, odd) = found.exchanges(), divmod(self._bytes, len(self))
-        sizes = share + (np.arange(len(self)) < odd)
-        columns = ((exchanges > 0).sum(axis=0), 2 * exchanges.sum(axis=0), sizes, found.other_distances, found.lengths)
+        """For each point, the fields of its `Cost`."""
+        exchanges = self._winners.exchanges()
+        round_trips = (exchanges > 0).sum(axis=0)
+        messages = 2 * exchanges.sum(axis=0)
+        bytes_a_point, left_over = divmod(self._bytes, len(self))
+        sizes = bytes_a_point + (np.arange(len(self)) < left_over)
+        columns = (round_trips, messages, sizes, self._winners.other_distances, self._winners.lengths)
         return list(np.column_stack(columns).tolist())
 
 

@@ -5,8 +5,9 @@ import math
 from collections.abc import Sequence
 
 from coordinator.client.private import stated
+from coordinator.estimates import CurvePoint
 from coordinator.options import Options
-from coordinator.results import CurvePoint, Result
+from coordinator.results import Result
 from fedknn.errors import InputError, ProtocolError
 from fedknn.protocol import questions, wire
 from fedknn.protocol.messages import Question
@@ -113,7 +114,7 @@ def decode_answer(data: bytes, points: int, leader: str, groups: Sequence[str] =
             standard_error=verdict.standard_error if privacy else None,
             conclusive=verdict.conclusive if privacy else None,
             may_have_retired=verdict.may_have_retired if verdict.HasField("may_have_retired") else None,
-            privacy=privacy or None,
+            privacy={site: dict(entry) for site, entry in privacy.items()} or None,
             warnings=[printable(warning) for warning in verdict.warnings],
             interval=list(verdict.interval) or None,
             survival=list(map(_decode_point, verdict.survival)) or None,

@@ -1,6 +1,7 @@
 """Asking the sites for private votes, and the `Result` that they give."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 from coordinator.client import shells
 from coordinator.client.link import Link
@@ -90,13 +91,16 @@ def guarantees(privacy: Mapping[str, Mapping[str, float]]) -> list[str]:
 
 def _result(tally: shells.Counted, options: Options, size: int, notes: list[str], *, sure: bool) -> Result:
     """Unless it is `sure`, some site could not say whether records may have retired."""
-    fields, noise, trips = from_noisy_votes(tally.votes, tally.standard_error), tally.noise, tally.shells + 1
-    fields["conclusive"] &= not tally.may_have_retired
-    result = Result(
-        **fields,
+    estimate = from_noisy_votes(tally.votes, tally.standard_error)
+    if tally.may_have_retired:
+        estimate = replace(estimate, conclusive=False)
+    noise = tally.noise
+    trips = tally.shells + 1
+    result = Result.of(
+        estimate,
         may_have_retired=tally.may_have_retired or (False if sure else None),
         cost=Cost(trips, 2 * trips * len(noise.guarantees), size, 0, 0),
-        privacy={site: stated(each, shared=bool(noise.keys)) for site, each in noise.guarantees.items()},
+        privacy={site: stated(guarantee, shared=bool(noise.keys)) for site, guarantee in noise.guarantees.items()},
     )
     result.warnings.extend(warnings(result, options.k) + notes)
     return result

@@ -11,6 +11,7 @@ import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
@@ -21,7 +22,7 @@ from fedknn.schema.points import Points
 
 FOLDER = "unfinished"
 
-_LINE = msgspec.json.Decoder(tuple[int, list[Result]])
+_LINE = msgspec.json.Decoder(tuple[int, list[dict[str, Any]]])
 
 
 class Unfinished:
@@ -48,7 +49,8 @@ class Unfinished:
             done, self.reused, self.kept = done + len(batch), self.reused + len(batch), self.kept + len(batch)
             yield batch
         for batch in ask(points[done:]):
-            self.kept += len(batch) if path and _append(path, msgspec.json.encode((done, batch))) else 0
+            if path and _append(path, msgspec.json.encode((done, [result.to_dict() for result in batch]))):
+                self.kept += len(batch)
             done += len(batch)
             yield batch
 
@@ -77,7 +79,8 @@ def _read(path: Path | None, options: Options) -> Iterator[list[Result]]:
     with suppress(OSError), path.open("rb") as file:
         for line in file:
             try:
-                start, batch = _LINE.decode(line)
+                start, records = _LINE.decode(line)
+                batch = list(map(Result.from_dict, records))
             except (msgspec.DecodeError, UnicodeError):
                 continue
             if start == done and (options.min_sites or all(each.complete for each in batch)):

@@ -5,9 +5,10 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+from coordinator.estimates import CategoryEstimate
 from coordinator.options import Options
 from coordinator.outcomes import Kind
-from coordinator.outcomes.scores import Estimate
+from coordinator.outcomes.scores import Forecast
 from coordinator.results import Result
 from fedknn.protocol.messages import FollowUp, Label
 from fedknn.schema import Outcome
@@ -38,7 +39,7 @@ class Disclosed:
 
 class Collected:
     def __init__(self, sites: Sequence[str], kind: Kind, spelling: Spellings) -> None:
-        self.estimates: dict[int, list[Estimate | None]] = {}
+        self.estimates: dict[int, list[Forecast | None]] = {}
         """By k, then by point. None where no row was in reach."""
         self.disclosed = Disclosed(labels=dict.fromkeys(sites, 0))
         self.warnings: Counter[str] = Counter()
@@ -63,7 +64,7 @@ class Collected:
         distances = [each.distance for each in result.neighbors]
         labels = [self._label(each.label, each.event) for each in result.neighbors]
         for k in ks:
-            self._keep(k, Result(**self._kind.estimate(distances[:k], labels[:k])))
+            self._keep(k, Result.of(self._kind.estimate(distances[:k], labels[:k])))
         self._nearest.append([pair for pair in zip(distances, labels, strict=True) if pair[0] == distances[0]])
         self._reaches += distances[-1:]
         for neighbor in result.neighbors:
@@ -85,12 +86,15 @@ class Collected:
         return label if event is None else FollowUp(label, event)
 
     def _keep(self, k: int, result: Result) -> None:
-        estimate = Estimate(
+        estimate = self._kind.estimate_in(result)
+        shares = estimate.shares if isinstance(estimate, CategoryEstimate) else {}
+        forecast = Forecast(
             self._spelling(result.prediction) if isinstance(result.prediction, str) else result.prediction,
-            {self._spelling(name): count for name, count in result.votes.items()},
+            {self._spelling(name): share for name, share in shares.items() if share or name in result.votes},
             {point.time: point.probability for point in result.survival or ()},
         )
-        self.estimates.setdefault(k, []).append(estimate if estimate.curve or estimate.prediction is not None else None)
+        answered = forecast.curve or forecast.prediction is not None
+        self.estimates.setdefault(k, []).append(forecast if answered else None)
 
 
 def _same(label: Label, true: Label) -> bool:

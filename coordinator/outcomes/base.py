@@ -4,8 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from coordinator.outcomes.scores import Estimate, Scorer
-from coordinator.results import Result
+from numpy.typing import NDArray
+
+from coordinator import rows
+from coordinator.estimates import Estimate
+from coordinator.outcomes.scores import Forecast, Scorer
+from coordinator.results import Neighbor, Result
 from fedknn.errors import InputError
 from fedknn.protocol.runs import Ints
 from fedknn.schema import Outcome, Schema
@@ -14,8 +18,7 @@ from fedknn.synopsis.layout import Floats, Layout
 if TYPE_CHECKING:
     from fedknn.tables.base import Source
 
-Fields = dict[str, Any]
-"""Some of the fields of a `Result`."""
+_EXACT_MATCH = 1e-200  # a distance below this counts as zero
 
 
 class Compared(NamedTuple):
@@ -28,6 +31,14 @@ class Compared(NamedTuple):
     high: float | None = None
 
 
+class Columns(NamedTuple):
+    """A whole batch's estimates, under the names that `coordinator.rows` gives them."""
+
+    answers: dict[str, NDArray[Any]]
+    risks: dict[str, Floats]
+    """NaN where a point has none."""
+
+
 class Kind(ABC):
     """One outcome, with the options that bear on its answers. A label is one patient's outcome, as a site sends it."""
 
@@ -35,13 +46,19 @@ class Kind(ABC):
     """What `evaluate` compares by default."""
 
     def __init__(self, outcome: Outcome, weights: str, at: tuple[float, ...]) -> None:
-        self.outcome, self.weights, self.at = outcome, weights, at
+        self.outcome = outcome
+        self.weights = weights
+        self.at = at
         self.check_options()
 
     def check_options(self) -> None:
         if self.at:
-            name, kind = self.outcome.name, self.outcome.kind
-            raise InputError(f"--at gives times on a survival curve, and {name!r} is a {kind}.", option="at")
+            raise InputError(
+                f"--at gives times on a survival curve, and {self.outcome.name!r} is a {self.outcome.kind}.",
+                option="at",
+            )
+
+    # From neighbours
 
     @abstractmethod
     def fits(self, label: object) -> bool:
@@ -51,20 +68,39 @@ class Kind(ABC):
         """One point's labels, with those that mean the same made equal."""
         return list(labels)
 
-    def neighbor_fields(self, labels: list[Any]) -> Sequence[Sequence[Any]]:
-        """A column for each of the fields of `Neighbor`, from `label` on."""
-        return [labels]
+    def neighbors(
+        self, ids: Sequence[str], sites: Sequence[str], distances: Sequence[float], labels: list[Any]
+    ) -> list[Neighbor]:
+        return list(map(Neighbor, ids, sites, distances, labels))
+
+    def label_of(self, neighbor: Neighbor) -> Any:
+        """The label that `neighbors` was given for this one."""
+        return neighbor.label
+
+    def weights_at(self, distances: Sequence[float]) -> Sequence[float]:
+        """How much each neighbour counts. They come nearest first."""
+        if self.weights == "uniform":
+            return [1] * len(distances)
+        if distances[0] < _EXACT_MATCH:  # exact matches alone count, as in scikit-learn
+            return [float(distance < _EXACT_MATCH) for distance in distances]
+        return [1 / distance for distance in distances]
 
     @abstractmethod
-    def estimate(self, distances: Sequence[float], labels: list[Any]) -> Fields:
+    def estimate(self, distances: Sequence[float], labels: list[Any]) -> Estimate:
         """The answer that these neighbours give. They come nearest first, and there may be none."""
 
-    def estimates(self, lengths: Ints, distances: Floats, labels: list[Any]) -> dict[str, Any] | None:
-        """`estimate` for a whole batch, as the columns of a table, or None if that is no quicker than one by one.
+    def estimates(self, lengths: Ints, distances: Floats, labels: list[Any]) -> Columns | None:
+        """`estimate` for a whole batch, or None if that is no quicker than one by one.
 
         Each point has `lengths` neighbours, at least one, and they lie end to end.
         """
         return None
+
+    @abstractmethod
+    def estimate_in(self, result: Result) -> Estimate:
+        """The estimate that a result holds. Its warnings stay with the result."""
+
+    # Through a hub
 
     def usual_times(self) -> tuple[float, ...]:
         """The times that a hub or a synopsis uses unless it is given others."""
@@ -76,34 +112,48 @@ class Kind(ABC):
 
     def from_hub(self, result: Result) -> Result:
         """What a hub sent, with the fields that follow from it."""
-        return result
+        return result.with_estimate(self.estimate_in(result))
 
+    # From a synopsis
+
+    @abstractmethod
     def targets(self, layout: Layout, totals: Floats) -> Floats:
-        """For a synopsis: what its regression predicts, as weights on the outcome's bins, of shape (bins, targets).
+        """What a synopsis's regression predicts, as weights on the outcome's bins, of shape (bins, targets).
 
         `totals` are the bins' noisy sums. Each target should have a mean of 0, and rarely lie beyond 1.
         """
-        raise InputError(f"A synopsis cannot hold a {self.outcome.kind}.")
 
-    def from_bins(self, layout: Layout, sums: Floats, noise: float) -> Fields:
+    @abstractmethod
+    def from_bins(self, layout: Layout, sums: Floats, noise: float) -> Estimate:
         """The answer from noisy sums of the bins, each with this standard error."""
-        raise NotImplementedError
 
-    def higher_score(self, low: Fields, high: Fields) -> str:
+    def higher_score(self, low: Result, high: Result) -> str:
         """What a higher score means, in a few words, given the answers at a low and a high one."""
         return f"a higher {self.outcome.name}"
+
+    # Between groups
 
     def subjects(self) -> list[dict[str, Any]]:
         """What each of the figures of `compared` is about, as far as that is known before asking."""
         return [{}]
 
+    @abstractmethod
     def compared(self, result: Result) -> list[Compared]:
         """The figures by which groups of patients are compared."""
-        return []
+
+    # In tables and terminals
+
+    @abstractmethod
+    def shape(self) -> rows.Shape:
+        """What a table of answers has columns for, as far as that is known before asking."""
 
     def columns(self) -> dict[str, type]:
         """The columns that an answer has in a table of results, with their types."""
         return {"prediction": float}
+
+    def risk_columns(self) -> dict[str, type]:
+        """The further columns that hold its risks and their intervals."""
+        return {}
 
     @abstractmethod
     def text(self, result: Result) -> list[str]:
@@ -112,6 +162,13 @@ class Kind(ABC):
     def drawing(self, result: Result) -> str:
         """A block of text to show under those lines, if there is one."""
         return ""
+
+    def with_unit(self, value: str | float | None) -> str:
+        if value is None or not self.outcome.unit:
+            return spelled(value)
+        return f"{spelled(value)} {self.outcome.unit}"
+
+    # In an evaluation
 
     def read_truth(self, source: "Source", schema: Schema) -> list[Any]:
         """The true labels of the points that `evaluate` is given. None where one is missing."""
@@ -124,20 +181,11 @@ class Kind(ABC):
         return ()
 
     @abstractmethod
-    def scorer(self, truth: Sequence[Any], estimates: Sequence[Estimate]) -> Scorer:
-        """`estimates` are those of every k."""
-
-    def shares(self, distances: Sequence[float]) -> Sequence[float]:
-        """How much each neighbour counts."""
-        if self.weights == "uniform":
-            return [1] * len(distances)
-        if distances[0] < 1e-200:  # exact matches alone count, as in scikit-learn
-            return [float(distance < 1e-200) for distance in distances]
-        return [1 / distance for distance in distances]
-
-    def with_unit(self, value: str | float | None) -> str:
-        return spelled(value) + (f" {self.outcome.unit}" if self.outcome.unit and value is not None else "")
+    def scorer(self, truth: Sequence[Any], forecasts: Sequence[Forecast]) -> Scorer:
+        """`forecasts` are those of every k."""
 
 
 def spelled(value: str | float | None) -> str:
-    return "none" if value is None else f"{value:.6g}" if isinstance(value, float) else str(value)
+    if value is None:
+        return "none"
+    return f"{value:.6g}" if isinstance(value, float) else str(value)

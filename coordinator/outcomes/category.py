@@ -1,22 +1,24 @@
-"""A category: the neighbours vote, and the class with most votes is the prediction."""
+"""A category: the neighbours vote. A class's share of the votes is its chance, and the leader is the prediction."""
 
-import dataclasses
 import functools
 import math
-from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from coordinator.outcomes import calibration, figures, intervals
-from coordinator.outcomes.base import Compared, Fields, Kind, spelled
-from coordinator.outcomes.scores import Estimate, Figures, Score, Scorer, shares_of
+from coordinator import rows
+from coordinator.estimates import CategoryEstimate, shares_of
+from coordinator.outcomes import intervals
+from coordinator.outcomes.base import Columns, Compared, Kind, spelled
+from coordinator.outcomes.scorers import CategoryScorer
+from coordinator.outcomes.scores import Forecast, Scorer
 from coordinator.results import Result
 from fedknn import limits
 from fedknn.protocol import runs
 from fedknn.protocol.runs import Ints
-from fedknn.schema import Outcome
 from fedknn.schema.values import LETTERS, first_spelling
 from fedknn.synopsis.layout import Floats, Layout
 from fedknn.text import some
@@ -25,180 +27,212 @@ _CLASSES_IN_COLUMNS = 1000
 
 
 class Category(Kind):
+    @property
+    def declared(self) -> list[str]:
+        """The classes that the schema names, if it names them."""
+        return list(self.outcome.values or ())
+
     def fits(self, label: object) -> bool:
         if not isinstance(label, str):
             return False
-        return label in self.outcome.values if self.outcome.values else 0 < len(label) <= limits.MAX_TEXT_BYTES
+        if self.outcome.values:
+            return label in self.outcome.values
+        return 0 < len(label) <= limits.MAX_TEXT_BYTES
 
     def unified(self, labels: Sequence[Any]) -> list[Any]:
         """Sites may spell an undeclared class differently, such as `Yes` and `yes`."""
-        return list(labels if self.outcome.values else map(_spellings(frozenset(labels)).__getitem__, labels))
+        if self.outcome.values:
+            return list(labels)
+        spellings = _spellings(frozenset(labels))
+        return [spellings[label] for label in labels]
 
-    def estimate(self, distances: Sequence[float], labels: list[Any]) -> Fields:
+    def estimate(self, distances: Sequence[float], labels: list[Any]) -> CategoryEstimate:
         if not labels:
-            return {"prediction": None, "votes": {}, "tie": False, "intervals": {}}
-        shares, equal = self.shares(distances), self.weights == "uniform"
+            return CategoryEstimate(None, votes={}, tie=False, shares={}, intervals={})
         voters: dict[str, list[int]] = {}
         for position, label in enumerate(labels):
             voters.setdefault(label, []).append(position)
-        votes = {name: len(own) if equal else math.fsum(shares[i] for i in own) for name, own in voters.items()}
+        if self.weights == "uniform":
+            votes: dict[str, float] = {name: len(positions) for name, positions in voters.items()}
+            effective_voters = None
+        else:
+            weights = self.weights_at(distances)
+            votes = {name: math.fsum(weights[i] for i in positions) for name, positions in voters.items()}
+            effective_voters = intervals.effective_size(weights)
         most = max(votes.values())
         leaders = [name for name in votes if votes[name] == most]
-        if tie := len(leaders) > 1:  # they are in order of nearest voter, which settles equal sums
+        tie = len(leaders) > 1
+        if tie:  # they are in order of nearest voter, which settles equal sums
             leaders.sort(key=lambda name: math.fsum(distances[i] for i in voters[name]))
-        votes, worth = _ordered(votes), None if equal else intervals.effective_size(shares)
-        bounds = intervals.of_shares(votes, self.outcome.values or (), voters=worth)
-        return {"prediction": leaders[0], "votes": votes, "tie": tie, "intervals": bounds}
+        votes = _most_first(votes)
+        shares, bounds = _shares(votes, self.declared, voters=effective_voters)
+        return CategoryEstimate(leaders[0], votes, tie, shares, bounds)
 
-    def estimates(self, lengths: Ints, distances: Floats, labels: list[Any]) -> dict[str, Any] | None:
+    def estimates(self, lengths: Ints, distances: Floats, labels: list[Any]) -> Columns | None:
         names = sorted(set(labels))
-        if self.weights != "uniform" or self.unified(names) != names or len(names) > _CLASSES_IN_COLUMNS:
+        if self.weights != "uniform" or self.unified(names) != names:
             return None
-        codes = runs.ints(map({name: code for code, name in enumerate(names)}.__getitem__, labels))
-        cells, shape = runs.owners(lengths) * len(names) + codes, (len(lengths), len(names))
-        votes, sums = (np.bincount(cells, each, math.prod(shape)).reshape(shape) for each in (None, distances))
-        leading = votes == votes.max(axis=1, keepdims=True)
-        sums = np.where(leading, sums, np.inf)
-        predictions = np.array(names, object)[sums.argmin(axis=1)]
-        too_close = np.count_nonzero(sums <= sums.min(axis=1, keepdims=True) * (1 + 1e-9), axis=1) > 1
-        for point, start in zip(np.flatnonzero(too_close), runs.starts(lengths)[too_close], strict=True):
-            own = slice(start, start + lengths[point])
-            predictions[point] = self.estimate(distances[own].tolist(), labels[own])["prediction"]
-        by_class = {f"votes_{name}": own for name, own in zip(names, votes.T, strict=True)}
-        return {"prediction": predictions, **by_class, "tie": leading.sum(axis=1) > 1}
+        if max(len(names), len(self.declared)) > _CLASSES_IN_COLUMNS:
+            return None
+        code_of = {name: code for code, name in enumerate(names)}
+        cells = runs.owners(lengths) * len(names) + runs.ints(map(code_of.__getitem__, labels))
+        shape = (len(lengths), len(names))
+        votes = np.bincount(cells, minlength=math.prod(shape)).reshape(shape)
+        summed_distances = np.bincount(cells, distances, minlength=math.prod(shape)).reshape(shape)
 
-    def from_hub(self, result: Result) -> Result:
-        bounds = intervals.of_shares(result.votes, self.outcome.values or (), noise=result.standard_error or 0.0)
-        return dataclasses.replace(result, intervals=bounds)
+        leading = votes == votes.max(axis=1, keepdims=True)
+        leaders_distances = np.where(leading, summed_distances, np.inf)
+        predictions = np.array(names, object)[leaders_distances.argmin(axis=1)]
+        # Where rounding could decide between two leaders, `estimate` decides, with exact sums.
+        nearest = leaders_distances <= leaders_distances.min(axis=1, keepdims=True) * (1 + 1e-9)
+        starts = runs.starts(lengths)
+        for point in np.flatnonzero(nearest.sum(axis=1) > 1):
+            span = slice(starts[point], starts[point] + lengths[point])
+            predictions[point] = self.estimate(distances[span].tolist(), labels[span]).prediction
+
+        votes_by_class = dict(zip(names, votes.T, strict=True))
+        answers: dict[str, NDArray[Any]] = {"prediction": predictions}
+        answers |= {f"votes_{name}": counts for name, counts in votes_by_class.items()}
+        answers["tie"] = leading.sum(axis=1) > 1
+        return Columns(answers, self._shares_in_columns(votes_by_class, lengths))
+
+    def _shares_in_columns(self, votes: Mapping[str, Ints], lengths: Ints) -> dict[str, Floats]:
+        classes = sorted(self.declared or votes)
+        figures = {}
+        for name in classes:
+            counts = votes.get(name, np.zeros_like(lengths))
+            low, high = intervals.wilson_of_many(counts, lengths)
+            if not self.declared:  # a point's answer knows nothing of an undeclared class that had no vote there
+                low[counts == 0] = np.nan
+                high[counts == 0] = np.nan
+            figures[name] = {"share": counts / lengths, "low": low, "high": high}
+        return {column: figures[name][figure] for column, (name, figure) in rows.share_columns(classes).items()}
+
+    def estimate_in(self, result: Result) -> CategoryEstimate:
+        """A result without shares, such as a hub sends, has those of its votes."""
+        shares = result.shares
+        bounds = result.intervals
+        if shares is None or bounds is None:
+            shares, bounds = _shares(result.votes, self.declared, noise=result.standard_error or 0.0)
+        prediction = None if result.prediction is None else str(result.prediction)
+        return CategoryEstimate(
+            prediction,
+            result.votes,
+            result.tie,
+            shares,
+            bounds,
+            standard_error=result.standard_error,
+            conclusive=result.conclusive,
+        )
 
     def targets(self, layout: Layout, totals: Floats) -> Floats:
-        shares = np.maximum(totals, 1) / np.maximum(totals, 1).sum()
-        gaps = (np.eye(len(shares)) - shares)[:, [int(shares.argmin())] if len(shares) == 2 else slice(None)]
+        """One target for each class: whether a patient is of it, less its share. Of two classes the rarer is enough."""
+        counts = np.maximum(totals, 1)
+        shares = counts / counts.sum()
+        gaps = np.eye(len(shares)) - shares
+        if len(shares) == 2:
+            gaps = gaps[:, [int(shares.argmin())]]
         targets: Floats = gaps / (np.linalg.norm(gaps, axis=1).max() or 1)
         return targets
 
-    def from_bins(self, layout: Layout, sums: Floats, noise: float) -> Fields:
-        votes = {name: max(round(n), 0) for name, n in zip(layout.classes, sums.tolist(), strict=True)}
-        fields = from_noisy_votes(votes, noise)
-        return fields | {
-            "warnings": [] if fields["conclusive"] else ["The lead of one class cannot be told from noise."]
-        }
+    def from_bins(self, layout: Layout, sums: Floats, noise: float) -> CategoryEstimate:
+        votes = {name: max(round(count), 0) for name, count in zip(layout.classes, sums.tolist(), strict=True)}
+        estimate = from_noisy_votes(votes, noise)
+        if estimate.conclusive:
+            return estimate
+        return replace(estimate, warnings=("The lead of one class cannot be told from noise.",))
+
+    def higher_score(self, low: Result, high: Result) -> str:
+        before = self.estimate_in(low).shares
+        after = self.estimate_in(high).shares
+        return f"more {max(after, key=lambda name: after[name] - before[name])}"
 
     def subjects(self) -> list[dict[str, Any]]:
-        return [{"class": name} for name in self.outcome.values or ()]
+        return [{"class": name} for name in self.declared]
 
     def compared(self, result: Result) -> list[Compared]:
-        total = sum(result.votes.values())
+        if not any(result.votes.values()):
+            return []
+        estimate = self.estimate_in(result)
         return [
-            Compared({"class": name}, result.votes.get(name, 0) / total, *bounds)
-            for name, bounds in sorted((result.intervals or {}).items())
-            if total
+            Compared({"class": name}, share, *estimate.intervals[name])
+            for name, share in sorted(estimate.shares.items())
         ]
 
-    def higher_score(self, low: Fields, high: Fields) -> str:
-        before, after = shares_of(low["votes"]), shares_of(high["votes"])
-        return f"more {max(after, key=lambda name: after[name] - before[name])}"
+    def shape(self) -> rows.Shape:
+        return rows.Shape(voted=self.declared, classes=self.declared)
 
     def columns(self) -> dict[str, type]:
         """Classes that the schema does not declare are unknown until the last row, so they share one column."""
-        votes = {f"votes_{name}": int if self.weights == "uniform" else float for name in self.outcome.values or ()}
-        return {"prediction": str, **(votes or {"votes": str})}
+        if not self.declared:
+            return {"prediction": str, "votes": str}
+        vote_type = int if self.weights == "uniform" else float
+        return {"prediction": str, **{f"votes_{name}": vote_type for name in self.declared}}
+
+    def risk_columns(self) -> dict[str, type]:
+        if not self.declared:
+            return {"shares": str, "intervals": str}
+        return dict.fromkeys(rows.share_columns(self.declared), float)
 
     def text(self, result: Result) -> list[str]:
-        lines = [spelled(result.prediction) + " (a tie)" * result.tie]
+        prediction = spelled(result.prediction)
+        lines = [f"{prediction} (a tie)" if result.tie else prediction]
         if result.votes:
+            votes = ", ".join(f"{name} {spelled(count)}" for name, count in result.votes.items())
             noise = f" (noisy; standard error {result.standard_error:.3g} each)" if result.standard_error else ""
-            lines.append(f"Votes: {', '.join(f'{name} {spelled(n)}' for name, n in result.votes.items())}{noise}")
+            lines.append(f"Votes: {votes}{noise}")
         if result.intervals:
             shares = (f"{name} {low:.0%} to {high:.0%}" for name, (low, high) in result.intervals.items())
             lines.append(f"Shares, as 95% intervals: {some(shares)}")
         return lines
 
-    def scorer(self, truth: Sequence[Any], estimates: Sequence[Estimate]) -> Scorer:
-        return _Scorer(truth, self.outcome, {name for each in estimates for name in each.votes})
+    def scorer(self, truth: Sequence[Any], forecasts: Sequence[Forecast]) -> Scorer:
+        return CategoryScorer(truth, self.outcome, {name for forecast in forecasts for name in forecast.shares})
 
 
-def from_noisy_votes(votes: Mapping[str, int], standard_error: float) -> Fields:
-    ordered = _ordered(votes)
-    first, second = [*ordered.values(), 0][:2]
-    return {
-        "prediction": next(iter(ordered)),
-        "votes": ordered,
-        "tie": first == second and len(ordered) > 1,
-        "intervals": intervals.of_shares(ordered, (), noise=standard_error),
-        "standard_error": standard_error,
-        "conclusive": stands_out(votes, standard_error),
-    }
+def from_noisy_votes(votes: Mapping[str, int], standard_error: float) -> CategoryEstimate:
+    ordered = _most_first(votes)
+    shares, bounds = _shares(ordered, (), noise=standard_error)
+    return CategoryEstimate(
+        prediction=next(iter(ordered)),
+        votes=ordered,
+        tie=len(ordered) > 1 and _lead(votes) == 0,
+        shares=shares,
+        intervals=bounds,
+        standard_error=standard_error,
+        conclusive=stands_out(votes, standard_error),
+    )
 
 
 def stands_out(votes: Mapping[str, float], standard_error: float) -> bool:
     """Whether the lead over the runner-up is more than noise, at the 5% level."""
-    first, second = [*sorted(votes.values(), reverse=True), 0][:2]
-    return first - second > intervals.Z * math.sqrt(2) * standard_error
+    return _lead(votes) > intervals.Z * math.sqrt(2) * standard_error
+
+
+def _lead(votes: Mapping[str, float]) -> float:
+    first, second = [*sorted(votes.values(), reverse=True), 0, 0][:2]
+    return first - second
+
+
+def _shares(
+    votes: Mapping[str, float], declared: Iterable[str], *, voters: float | None = None, noise: float = 0.0
+) -> tuple[dict[str, float], dict[str, list[float]]]:
+    """Each class's share, and its interval. The keywords are those of `intervals.of_shares`."""
+    bounds = intervals.of_shares(votes, declared, voters=voters, noise=noise)
+    shares = shares_of({name: votes.get(name, 0) for name in bounds})
+    if noise:  # the intervals rest on the counts as they came, and may just miss a share
+        bounds = {name: [min(low, shares[name]), max(high, shares[name])] for name, (low, high) in bounds.items()}
+    return shares, bounds
 
 
 @functools.lru_cache(maxsize=256)
 def _spellings(classes: frozenset[str]) -> dict[str, str]:
+    """For each of these classes, the spelling that stands for it."""
     seen: dict[str, str] = {}
-    distinct = sorted(classes, key=lambda spelling: (spelling.lower() in LETTERS, len(spelling), spelling))
-    return {spelling: first_spelling(spelling, seen) for spelling in distinct}
+    preferred_first = sorted(classes, key=lambda spelling: (spelling.lower() in LETTERS, len(spelling), spelling))
+    return {spelling: first_spelling(spelling, seen) for spelling in preferred_first}
 
 
-def _ordered(votes: Mapping[str, float]) -> dict[str, float]:
+def _most_first(votes: Mapping[str, float]) -> dict[str, float]:
     """Most votes first, then by name. Never by nearness, which an analyst must not learn."""
     return dict(sorted(votes.items(), key=lambda item: (-item[1], item[0])))
-
-
-class _Scorer(Scorer):
-    def __init__(self, truth: Sequence[str], outcome: Outcome, voted: set[str]) -> None:
-        self._truth = truth
-        names = sorted(outcome.values or {*truth, *voted})
-        self._few = len(names) <= 2
-        self.positive = _positive(names, truth, outcome) if len(names) == 2 else None
-
-    def score(self, k: int, estimates: Sequence[Estimate]) -> Score:
-        truth, predictions = np.array(self._truth), np.array([str(each.prediction) for each in estimates])
-        correct, shares = (truth == predictions).astype(np.float64), [shares_of(each.votes) for each in estimates]
-        confusion: dict[str, dict[str, int]] = {}
-        for (true, predicted), count in sorted(Counter(zip(self._truth, predictions.tolist(), strict=True)).items()):
-            confusion.setdefault(true, {})[predicted] = count
-        rates: dict[str, Figures] = {
-            name: {
-                "sensitivity": figures.accuracy(correct[truth == name]),
-                "specificity": figures.accuracy(1.0 * (predictions[truth != name] != name))
-                if len(confusion) > 1
-                else None,
-            }
-            for name in confusion
-        }
-        found: Figures = {
-            "accuracy": figures.accuracy(correct),
-            "auc": figures.auc(self._truth, shares),
-            "brier": figures.brier(self._truth, shares, halved=self._few),
-        }
-        calibrations = [
-            calibration.of_class(name, *figures.one_against_rest(name, self._truth, shares)[::-1], k)
-            for name in ([self.positive] if self.positive else rates)
-        ]
-        return Score(k, found, float(correct.mean()), correct, estimates, calibrations, confusion, rates, self.positive)
-
-    def baseline(self) -> Estimate:
-        counts = Counter(sorted(self._truth))
-        return Estimate(counts.most_common(1)[0][0], dict(counts), {})
-
-    def describe_baseline(self, scored: str) -> str:
-        return f"Baseline, always the majority, {self.baseline().prediction!r}: {scored}."
-
-    def doubts(self, estimates: Sequence[Estimate]) -> list[str]:
-        absent = sorted(set(self._truth) - {name for each in estimates for name in each.votes})
-        return [f"No neighbour had the label {some(map(repr, absent), 5)}. Check that the sites spell it so."] * bool(
-            absent
-        )
-
-
-def _positive(names: Sequence[str], truth: Sequence[str], outcome: Outcome) -> str:
-    """Of two classes, the one that is coded 1, true or yes, or else the rarer."""
-    for name in names:
-        if {code.lower() for code in (name, *(outcome.values or {}).get(name, ()))} & {"1", "true", "yes"}:
-            return name
-    return min(names, key=truth.count)

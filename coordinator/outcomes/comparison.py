@@ -1,5 +1,7 @@
 """The answers of several groups of patients, set side by side."""
 
+import copy
+import itertools
 import math
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -22,36 +24,38 @@ _CALIPER = 0.1  # scales, or a fifth of a standard deviation. Matching studies t
 
 def obstacles(groups: Mapping[str, Result], k: int, *, cosine: bool) -> list[str]:
     """Why these groups' neighbours cannot be compared, if they cannot."""
-    distances = {name: [each.distance for each in result.neighbors or ()] for name, result in groups.items()}
-    if short := [name for name, own in distances.items() if len(own) < k]:
+    if short := [name for name, result in groups.items() if len(result.neighbors or ()) < k]:
         return [TOO_FEW.format(some(short))]
-    if len({str(each.sites) for each in groups.values()}) > 1:
+    if len({str(result.sites) for result in groups.values()}) > 1:
         return ["The groups are not comparable here: not every site answered for all of them."]
-    means = {name: math.fsum(own) / k for name, own in distances.items()}
-    least, caliper = min(means.values()), _CALIPER**2 / 2 if cosine else _CALIPER
-    far = [name for name, mean in means.items() if mean > max(_FARTHER * least, least + caliper)]
+    mean_distances = {
+        name: math.fsum(neighbor.distance for neighbor in result.neighbors or ()) / k for name, result in groups.items()
+    }
+    nearest = min(mean_distances.values())
+    caliper = _CALIPER**2 / 2 if cosine else _CALIPER
+    far = [name for name, mean in mean_distances.items() if mean > max(_FARTHER * nearest, nearest + caliper)]
     return [UNLIKE.format(some(far))] if far else []
 
 
 def compare(by: str, groups: dict[str, Result], kind: Kind, obstacles: list[str]) -> Result:
-    """Each group is set against the first. A warning that all groups have is said once."""
-    (against, first), *others = groups.items()
-    common = [each for each in first.warnings if all(each in result.warnings for _, result in others)]
-    own = [f"For {name}: {each}" for name, result in groups.items() for each in result.warnings if each not in common]
+    """Each group is set against the first."""
+    (first_name, first), *others = groups.items()
     differences = [
-        {"group": name, "against": against} | difference
+        {"group": name, "against": first_name} | difference
         for name, result in others
         for difference in _differences(kind.compared(result), kind.compared(first))
     ]
-    own += [] if differences or obstacles else ["No time suits all the curves. Choose some with --at."]
+    warnings = obstacles + _warnings_of(groups)
+    if not (differences or obstacles):
+        warnings.append("No time suits all the curves. Choose some with --at.")
     return Result(
-        None,
-        {},
-        False,
-        complete=all(each.complete for each in groups.values()),
+        prediction=None,
+        votes={},
+        tie=False,
+        complete=all(result.complete for result in groups.values()),
         leader=first.leader,
-        privacy=first.privacy,
-        warnings=obstacles + common + own,
+        privacy=copy.deepcopy(first.privacy),
+        warnings=warnings,
         by=by,
         groups=groups,
         differences=differences,
@@ -60,14 +64,34 @@ def compare(by: str, groups: dict[str, Result], kind: Kind, obstacles: list[str]
     )
 
 
-def _differences(own: list[Compared], base: list[Compared]) -> Iterator[dict[str, Any]]:
-    """Each interval is put together from those of its two figures, as Newcombe does for two shares.
+def _warnings_of(groups: Mapping[str, Result]) -> list[str]:
+    """A warning that all groups have is said once, and any other with its group's name."""
+    first, *others = groups.values()
+    common = [warning for warning in first.warnings if all(warning in result.warnings for result in others)]
+    particular = [
+        f"For {name}: {warning}"
+        for name, result in groups.items()
+        for warning in result.warnings
+        if warning not in common
+    ]
+    return common + particular
+
+
+def _differences(figures: list[Compared], bases: list[Compared]) -> Iterator[dict[str, Any]]:
+    """Each figure less the base that is about the same class or time."""
+    for figure, base in itertools.product(figures, bases):
+        if figure.about == base.about:
+            yield figure.about | _difference(figure, base)
+
+
+def _difference(figure: Compared, base: Compared) -> dict[str, float | None]:
+    """The interval is put together from those of the two figures, as Newcombe does for two shares.
 
     Zou and Donner (Statistics in Medicine 2008;27:1693) show that this serves for other figures too.
     """
-    for a, b in ((a, b) for a in own for b in base if a.about == b.about):
-        estimate, low, high = a.value - b.value, None, None
-        if not (a.low is None or a.high is None or b.low is None or b.high is None):
-            low = estimate - math.hypot(a.value - a.low, b.high - b.value)
-            high = estimate + math.hypot(a.high - a.value, b.value - b.low)
-        yield a.about | {"estimate": estimate, "low": low, "high": high}
+    estimate = figure.value - base.value
+    if figure.low is None or figure.high is None or base.low is None or base.high is None:
+        return {"estimate": estimate, "low": None, "high": None}
+    low = estimate - math.hypot(figure.value - figure.low, base.high - base.value)
+    high = estimate + math.hypot(figure.high - figure.value, base.value - base.low)
+    return {"estimate": estimate, "low": low, "high": high}

@@ -5,6 +5,14 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from statistics import NormalDist
 
+import numpy as np
+from numpy.typing import NDArray
+
+from fedknn.protocol import runs
+from fedknn.protocol.runs import Ints
+
+Floats = NDArray[np.float64]
+
 Z = NormalDist().inv_cdf(0.975)
 
 # SciPy takes longer to import than a query does. These are Student's 97.5% points, for
@@ -19,9 +27,11 @@ def of_shares(
     total = sum(votes.values())
     if not (total or noise):
         return {}
-    every = {**votes, **{name: 0 for name in declared if name not in votes}}
+    counts = dict(votes)
+    for name in declared:
+        counts.setdefault(name, 0)
     worth = 1.0 if voters is None else voters / total
-    return {name: list(wilson(count * worth, total * worth, noise, len(every))) for name, count in every.items()}
+    return {name: list(wilson(count * worth, total * worth, noise, len(counts))) for name, count in counts.items()}
 
 
 @functools.lru_cache(maxsize=4096)
@@ -32,32 +42,68 @@ def wilson(count: float, total: float, noise: float = 0.0, classes: int = 2) -> 
     """
     if total <= 0:
         return 0.0, 1.0
-    count, blur = min(max(count, 0), total), (Z * noise) ** 2
-    a, b, c = total**2 + Z**2 * total - classes * blur, count * total + Z**2 * total / 2 - blur, count**2 - blur
-    root = b + math.copysign(math.sqrt(max(b * b - a * c, 0)), b)  # of a p² - 2 b p + c, without cancellation
+    count = min(max(count, 0), total)
+    blur = (Z * noise) ** 2
+    # The ends are the roots of a p² - 2 b p + c.
+    a = total**2 + Z**2 * total - classes * blur
+    b = count * total + Z**2 * total / 2 - blur
+    c = count**2 - blur
     ends = [count / total]
     if b * b >= a * c:
-        ends += [above / below for above, below in ((root, a), (c, root)) if below and 0 <= above / below <= 1]
-    return 0.0 if c <= 0 else min(ends), 1.0 if (total - count) ** 2 <= (classes - 1) * blur else max(ends)
+        larger = b + math.copysign(math.sqrt(b * b - a * c), b)  # so that neither root suffers from cancellation
+        for numerator, denominator in ((larger, a), (c, larger)):
+            if denominator and 0 <= numerator / denominator <= 1:
+                ends.append(numerator / denominator)
+    could_be_none = c <= 0
+    could_be_all = (total - count) ** 2 <= (classes - 1) * blur
+    low = 0.0 if could_be_none else min(ends)
+    high = 1.0 if could_be_all else max(ends)
+    return low, high
+
+
+def wilson_of_many(counts: Ints, totals: Ints) -> tuple[Floats, Floats]:
+    """The low and the high ends of `wilson`, which is called once for each distinct count and total."""
+    base = int(totals.max()) + 1
+    pairs, places = np.unique(counts * base + totals, return_inverse=True)
+    ends = np.array([wilson(*map(float, divmod(pair, base))) for pair in pairs.tolist()])
+    return ends[places, 0], ends[places, 1]
 
 
 def of_mean(numbers: Sequence[float], weights: Sequence[float], mean: float) -> list[float] | None:
     """Student's. None for a single neighbour, or if one carries nearly all the weight."""
-    if (voters := effective_size(weights)) < 2 - 1e-9:
+    voters = effective_size(weights)
+    if voters < 2 - 1e-9:
         return None
-    unit = max(abs(number - mean) for number in numbers) or 1.0
-    squares = math.fsum(weight * ((number - mean) / unit) ** 2 for number, weight in zip(numbers, weights, strict=True))
-    margin = _student(int(voters + 1e-9) - 1) * unit * math.sqrt(squares / math.fsum(weights) / (voters - 1))
+    unit = max(abs(number - mean) for number in numbers) or 1.0  # so that no square overflows
+    gaps = [(number - mean) / unit for number in numbers]
+    squares = math.fsum(weight * (gap * gap) for gap, weight in zip(gaps, weights, strict=True))
+    margin = student(int(voters + 1e-9) - 1) * unit * math.sqrt(squares / math.fsum(weights) / (voters - 1))
     return [mean - margin, mean + margin]
+
+
+def of_many_means(numbers: Floats, lengths: Ints, means: Floats) -> tuple[Floats, Floats]:
+    """`of_mean` with equal weights, to the last digit, for lists that lie end to end. NaN where it gives None."""
+    gaps = numbers - means.repeat(lengths)
+    units = np.maximum.reduceat(np.abs(gaps), runs.starts(lengths))
+    units[units == 0] = 1.0
+    gaps /= units.repeat(lengths)
+    squares = np.array(list(map(math.fsum, runs.split((gaps * gaps).tolist(), lengths))))
+    freedoms = np.maximum(lengths - 1, 1)
+    quantiles = np.array(list(map(student, freedoms.tolist())))
+    margins = np.where(lengths > 1, quantiles * units * np.sqrt(squares / lengths / freedoms), np.nan)
+    return means - margins, means + margins
 
 
 def effective_size(weights: Sequence[float]) -> float:
     """Kish's: how many equal votes would be as steady."""
     largest = max(weights)
-    return math.fsum(each / largest for each in weights) ** 2 / math.fsum((each / largest) ** 2 for each in weights)
+    relative = [weight / largest for weight in weights]
+    return math.fsum(relative) ** 2 / math.fsum(weight**2 for weight in relative)
 
 
-def _student(freedom: int) -> float:
+@functools.lru_cache(maxsize=4096)
+def student(freedom: int) -> float:
+    """The 97.5% point of Student's t."""
     if freedom <= len(_STUDENT):
         return _STUDENT[freedom - 1]
     terms = (  # Cornish and Fisher's expansion

@@ -1,4 +1,4 @@
-"""What scoring is made of, for every kind of outcome: the estimates that go in, and the figures that come out."""
+"""What scoring is made of, for every kind of outcome: the forecasts that go in, and the figures that come out."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,9 +10,12 @@ from coordinator.outcomes.figures import Figure, Floats
 Figures = dict[str, Figure | None]
 
 
-class Estimate(NamedTuple):
+class Forecast(NamedTuple):
+    """As much of one point's answer as is scored, in one form for every kind of outcome."""
+
     prediction: str | float | None
-    votes: dict[str, float]
+    shares: dict[str, float]
+    """By class. One that had neither a vote nor a share is left out."""
     curve: dict[float, float]
     """The probability of survival, by time."""
 
@@ -26,7 +29,7 @@ class Score:
     """That figure, or minus it where lower is better."""
     merits: Floats
     """Each point's part in it: their mean is `merit`."""
-    estimates: Sequence[Estimate]
+    estimates: Sequence[Forecast]
     calibrations: list[Calibration]
     """The first is the main one."""
     confusion: dict[str, dict[str, int]] | None = None
@@ -41,41 +44,46 @@ class Score:
 
     @property
     def shares(self) -> list[dict[str, float]]:
-        return [shares_of(each.votes) for each in self.estimates]
+        return [forecast.shares for forecast in self.estimates]
 
     def to_dict(self) -> dict[str, Any]:
-        main, each = self.calibrations[0], [each.to_dict() for each in self.calibrations]
-        every = {"times": sorted(each, key=lambda one: one["time"])} if "time" in main.about else {"classes": each}
-        plain = {"k": self.k, **_plain(self.figures), "calibration": each[0] | (every if main.about else {})}
+        plain = {"k": self.k, **_plain(self.figures), "calibration": self._plain_calibration()}
         if self.confusion is None:
             return plain
         if self.positive is not None:
-            plain |= {"sensitivity": None, "specificity": None} | _plain(self.classes.get(self.positive, {}))
-        return plain | {"confusion": self.confusion, "classes": {c: _plain(f) for c, f in self.classes.items()}}
+            plain |= {"sensitivity": None, "specificity": None}
+            plain |= _plain(self.classes.get(self.positive, {}))
+        plain["confusion"] = self.confusion
+        plain["classes"] = {name: _plain(rates) for name, rates in self.classes.items()}
+        return plain
+
+    def _plain_calibration(self) -> dict[str, Any]:
+        """The main calibration, with that of every time or class listed inside it."""
+        main = self.calibrations[0].to_dict()
+        every = [calibration.to_dict() for calibration in self.calibrations]
+        if "time" in main:
+            return main | {"times": sorted(every, key=lambda calibration: calibration["time"])}
+        if "class" in main:
+            return main | {"classes": every}
+        return main
 
 
 class Scorer(Protocol):
     positive: str | None = None
     """Of two classes, the one that sensitivity and calibration are for."""
 
-    def score(self, k: int, estimates: Sequence[Estimate]) -> Score: ...
+    def score(self, k: int, forecasts: Sequence[Forecast]) -> Score: ...
 
-    def baseline(self) -> Estimate:
+    def baseline(self) -> Forecast:
         """The best guess for all points alike, knowing only how their outcomes are spread."""
 
     def describe_baseline(self, scored: str) -> str:
         """A sentence about that guess, around its figures."""
 
-    def doubts(self, estimates: Sequence[Estimate]) -> list[str]:
-        """Warnings about the estimates at the largest k."""
+    def doubts(self, forecasts: Sequence[Forecast]) -> list[str]:
+        """Warnings about the forecasts at the largest k."""
         return []
 
 
-def _plain(found: Figures) -> dict[str, Any]:
-    return {name: figure and vars(figure) for name, figure in found.items()}
-
-
-def shares_of(votes: dict[str, float]) -> dict[str, float]:
-    """Noise can make a count negative, and even leave none above zero."""
-    total = sum(max(count, 0) for count in votes.values())
-    return {name: max(count, 0) / total if total else 1 / len(votes) for name, count in votes.items()}
+def _plain(figures: Figures) -> dict[str, Any]:
+    return {name: figure and vars(figure) for name, figure in figures.items()}

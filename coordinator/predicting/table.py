@@ -9,7 +9,9 @@ from typing import Any, Self
 
 from coordinator.asker import Asker, engine_of
 from coordinator.options import Options
-from coordinator.results import Result, difference_columns, summary
+from coordinator.outcomes import Kind
+from coordinator.results import json_keys
+from coordinator.rows import Shape, difference_columns, flat_row
 from fedknn.errors import InputError
 from fedknn.schema import Schema
 from fedknn.schema.groups import group_names
@@ -19,6 +21,9 @@ from fedknn.tables.cells.queries import read_column, read_points
 from fedknn.text import fold, suggestion
 
 Record = dict[str, Any]
+
+_NESTED = ("votes", "survival", "shares", "intervals")
+"""A column of one of these names holds that part of a result as JSON."""
 
 
 def wanted_columns(schema: Schema, options: Options, id_column: str | None) -> list[str]:
@@ -39,7 +44,7 @@ class Predictions:
 
     def __post_init__(self) -> None:
         name = self.id_column or ""
-        if name in Result.__dataclass_fields__ or name.startswith(("votes_", "survival_")):
+        if name in json_keys() or name in self._answer_columns() or name.startswith(("votes_", "survival_")):
             raise InputError(f"A result has its own {name!r}. Rename that column, or choose another --id-column.")
 
     @classmethod
@@ -79,43 +84,52 @@ class Predictions:
             done += len(batch)
 
     def row(self, record: Record) -> Record:
-        classes = list(self.asker.schema.outcome(self.options.outcome).values or ())
+        flat = record | flat_row(record, self._shape)
         if self.options.by:
-            flat = record | summary(record, classes, self.options.at)
             return {name: flat.get(name) for name in self._names}
-        return (
-            record
-            | summary(record, classes, self.options.at)
-            | {"survival": json.dumps(record.get("survival"))}
-            | {"votes": json.dumps(record["votes"], ensure_ascii=False)}
-        )
+        for name in _NESTED:
+            if name in self._names:
+                flat[name] = json.dumps(record.get(name), ensure_ascii=False)
+        return flat
 
     def columns(self) -> dict[str, type]:
         """Those of `row` that a table of results has, with their types."""
-        types: dict[str, type] = {}
-        if self.id_column:
-            whole = all(each is None or (isinstance(each, int) and each < 2**63) for each in self.ids)
-            types[self.id_column] = int if whole else str
-        if self.options.by:
-            return types | self._side_by_side() | {"complete": bool, "warnings": str}
-        types |= self.options.kind(self.asker.schema).columns()
-        if self.options.private or engine_of(self.asker).role == "synopsis":
-            types |= {"standard_error": float, "conclusive": bool}
-        return types | {"tie": bool, "complete": bool, "warnings": str}
+        if not self.id_column:
+            return self._answer_columns()
+        whole = all(value is None or (isinstance(value, int) and value < 2**63) for value in self.ids)
+        return {self.id_column: int if whole else str} | self._answer_columns()
 
     @functools.cached_property
     def _names(self) -> list[str]:
         return list(self.columns())
 
+    @functools.cached_property
+    def _kind(self) -> Kind:
+        return self.options.kind(self.asker.schema)
+
+    @functools.cached_property
+    def _shape(self) -> Shape:
+        return self._kind.shape()
+
+    def _answer_columns(self) -> dict[str, type]:
+        if self.options.by:
+            return self._side_by_side()
+        types = self._kind.columns()
+        if self.options.private or engine_of(self.asker).role == "synopsis":
+            types |= {"standard_error": float, "conclusive": bool}
+        return types | {"tie": bool, "complete": bool, "warnings": str} | self._kind.risk_columns()
+
     def _side_by_side(self) -> dict[str, type]:
-        kind, names = self.options.kind(self.asker.schema), group_names(self.asker.schema, self.options.by)
-        own = {name: each for name, each in kind.columns().items() if name not in ("votes", "survival")}
-        differences = (difference_columns({"group": name} | about) for name in names[1:] for about in kind.subjects())
-        return (
-            {"comparable": bool}
-            | {f"{name}_{column}": each for name in names for column, each in own.items()}
-            | {column: float for columns in differences for column in columns.values()}
-        )
+        groups = group_names(self.asker.schema, self.options.by)
+        types = {"comparable": bool} | _for_each_group(groups, self._kind.columns())
+        for group in groups[1:]:
+            for subject in self._kind.subjects():
+                types |= dict.fromkeys(difference_columns({"group": group} | subject).values(), float)
+        return types | {"complete": bool, "warnings": str} | _for_each_group(groups, self._kind.risk_columns())
 
     def _carried(self, position: int) -> Record:
         return {self.id_column: self.ids[position]} if self.id_column else {}
+
+
+def _for_each_group(groups: Sequence[str], columns: dict[str, type]) -> dict[str, type]:
+    return {f"{group}_{name}": held for group in groups for name, held in columns.items() if name not in _NESTED}

@@ -3,9 +3,10 @@
 A patient's neighbours are the cells nearest to its own.
 """
 
-import copy
 import functools
 import math
+import pickle
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import msgspec
@@ -63,7 +64,7 @@ class Answers:
         noise, places = made.terms.noise / math.sqrt(PORTIONS[CELLS]), np.arange(cells.shape[1] * _STEPS + 1) / _STEPS
         self._found = [self._near(cells.sum(axis=0), noise * math.sqrt(len(cells)), at).result for at in places]
         quarter = len(places) // 4
-        self.higher = self._kind.higher_score(vars(self._found[quarter]), vars(self._found[-quarter - 1]))
+        self.higher = self._kind.higher_score(self._found[quarter], self._found[-quarter - 1])
         self.groups = group_names(schema, by)
         if by:
             own = {name: cells[layout.groups.index(name)] for name in self.groups}
@@ -77,8 +78,13 @@ class Answers:
         return found
 
     def result(self, place: int, about: dict[str, Any]) -> Result:
-        """A copy, whose `synopsis` also says `about`."""
-        return _copied(self._found[place], about)
+        """A copy that shares nothing with any other, and whose `synopsis` also says `about`."""
+        return _described(pickle.loads(self._pickled[place]), about)
+
+    @functools.cached_property
+    def _pickled(self) -> list[bytes]:
+        """Unpickling is several times quicker than `copy.deepcopy`."""
+        return list(map(pickle.dumps, self._found))
 
     @functools.cached_property
     def table(self) -> "pa.Table":
@@ -92,12 +98,12 @@ class Answers:
             count, error = weights @ patients, noise * math.sqrt(weights @ weights)
             if count >= max(k, _LEAST_PATIENTS * error):
                 break
-        fields = self._kind.from_bins(self._layout, weights @ cells, error)
-        notes = [*self._warnings, *fields.get("warnings", ())]
+        estimate = self._kind.from_bins(self._layout, weights @ cells, error)
+        notes = [*self._warnings, *estimate.warnings]
         notes += [f"The synopsis holds fewer than {k:,} patients."] * bool(count < k > least_k(self._made.terms.noise))
-        fields |= {"warnings": notes, "conclusive": fields["conclusive"] and not self._too_small}
+        estimate = replace(estimate, warnings=tuple(notes), conclusive=estimate.conclusive and not self._too_small)
         about = {"patients": max(round(count), 0)}
-        result = Result(**fields, privacy=self._privacy, complete=self._made.terms.complete, synopsis=about)
+        result = Result.of(estimate, privacy=self._privacy, complete=self._made.terms.complete, synopsis=about)
         return _Near(result, width, weights @ (patients * middles) / max(count, 1))
 
     def _compared(self, by: str, groups: dict[str, _Near]) -> Result:
@@ -109,9 +115,7 @@ class Answers:
         return comparison.compare(by, {name: each.result for name, each in groups.items()}, self._kind, obstacles)
 
 
-def _copied(result: Result, about: dict[str, Any]) -> Result:
-    fields: dict[str, Any] = {name: copy.copy(value) for name, value in vars(result).items()}
-    groups = result.groups and {name: _copied(each, about) for name, each in result.groups.items()}
-    patients = sum((each.synopsis or {})["patients"] for each in (result.groups or {"": result}).values())
-    fields.update(groups=groups, synopsis=about | {"patients": patients})
-    return Result(**fields)
+def _described(result: Result, about: dict[str, Any]) -> Result:
+    groups = result.groups and {name: _described(group, about) for name, group in result.groups.items()}
+    patients = sum((group.synopsis or {})["patients"] for group in (result.groups or {"": result}).values())
+    return replace(result, groups=groups, synopsis=about | {"moved_by": dict(about["moved_by"]), "patients": patients})

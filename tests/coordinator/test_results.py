@@ -1,10 +1,16 @@
 """Results as tables and as text."""
 
+import copy
+import dataclasses
+import json
+import pickle
+from operator import attrgetter
+
 import pyarrow as pa
 import pytest
 
 from coordinator import InputError, Result, Results
-from coordinator.results import Neighbor
+from coordinator.results import Extra, Neighbor, deferred
 
 NEIGHBORS = [Neighbor("9f", "north", 0.25, "ill"), Neighbor("07", "south", 1 / 3, "well")]
 TIED = Result("ill", {"ill": 1, "well": 1}, True, NEIGHBORS)
@@ -54,3 +60,29 @@ def test_a_repr_is_short_and_hides_no_doubt():
     assert repr(NOISY).endswith("standard_error=12.3)")
     lines = repr(Results([TIED] * 1000)).splitlines()
     assert len(lines) == 11 and lines[-1].endswith("... 990 more])")
+
+
+@dataclasses.dataclass(frozen=True)
+class Weather(Extra):
+    rainfall: list[float]
+
+
+def test_an_extra_is_an_attribute_and_a_key_that_survives_json_and_pickles():
+    wet = TIED.with_extra(Weather([1.0])).with_extra(Weather([2.5]))
+    assert (wet.rainfall, wet.to_dict()["rainfall"], TIED.rainfall) == ([2.5], [2.5], None)
+    assert "rainfall" not in TIED.to_dict() and not hasattr(wet, "snowfall")
+    compared = Result(None, {}, False, groups={"a": wet, "b": NOISY})
+    assert Result.from_dict(json.loads(json.dumps(compared.to_dict()))) == compared
+    assert pickle.loads(pickle.dumps(compared)) == compared
+
+
+@pytest.mark.parametrize(
+    "look", [vars, repr, dataclasses.asdict, dataclasses.replace, copy.copy, Result.to_dict, attrgetter("leader")]
+)
+def test_a_deferred_result_is_an_ordinary_one_from_the_first_look(look):
+    asked = []
+    result = deferred(lambda position: asked.append(position) or TIED, 7)
+    assert type(result) is Result and not asked
+    assert look(result) == look(TIED) and result == TIED and asked == [7]
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        result.tie = False

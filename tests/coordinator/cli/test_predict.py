@@ -7,6 +7,7 @@ import os
 import pty
 import subprocess
 from contextlib import suppress
+from unittest.mock import ANY
 
 import openpyxl
 import pandas as pd
@@ -19,9 +20,14 @@ from tests.support.pair import NUMBER, Pair, schema_of
 
 SCHEMA = schema_of({"values": ["low", "high"]}, x=NUMBER, settings={"id": "patient"})
 ROWS = "patient,x,y\n1,0,low\n2,1,low\n", "patient,x,y\n1,10,high\n2,11,high\n"
-HEADER = "patient,prediction,votes_low,votes_high,tie,complete,warnings"
+SHARES = "share_low,share_low_low,share_low_high,share_high,share_high_low,share_high_high"
+HEADER = f"patient,prediction,votes_low,votes_high,tie,complete,warnings,{SHARES}"
 CASES = 600  # more than two batches
 EXPECTED = [(f"{i:04}", "high" if i % 12 > 5 else "low") for i in range(CASES)]
+
+
+def approx(number):
+    return pytest.approx(number, abs=1e-4)
 
 
 @pytest.fixture
@@ -65,7 +71,7 @@ READERS = {
 
 def test_stdout_holds_the_results_and_nothing_else(predict):
     done = predict()
-    assert done.stdout.startswith(f"{HEADER}\n0000,low,2,1,false,true,\n") and not done.stderr
+    assert done.stdout.startswith(f"{HEADER}\n0000,low,2,1,false,true,,0.6666666666666666,0.2076") and not done.stderr
     assert predictions(from_csv(done.stdout)) == EXPECTED
 
 
@@ -103,8 +109,8 @@ def test_another_id_column_keeps_every_digit(predict, points, tmp_path, cases, w
 @pytest.mark.parametrize(
     ("label", "expected"),
     [
-        (NUMBER, {"prediction": 2.5}),
-        ({}, {"prediction": "1", "votes": '{"1": 1, "4": 1}'}),
+        (NUMBER, {"prediction": 2.5, "prediction_low": approx(-16.5593), "prediction_high": approx(21.5593)}),
+        ({}, {"prediction": "1", "votes": '{"1": 1, "4": 1}', "shares": '{"1": 0.5, "4": 0.5}', "intervals": ANY}),
     ],
 )
 def test_labels_without_declared_classes(pair, points, tmp_path, label, expected):

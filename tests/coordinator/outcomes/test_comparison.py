@@ -16,7 +16,7 @@ SCHEMA = Schema.from_tables(treated.SCHEMA)
 
 def difference(outcome, base, other, at=()):
     kind = kind_of(SCHEMA.outcome(outcome), at=at)
-    groups = {name: Result(**kind.estimate([0.0] * len(own), own)) for name, own in (("none", base), ("drug", other))}
+    groups = {name: Result.of(kind.estimate([0.0] * len(own), own)) for name, own in (("none", base), ("drug", other))}
     return comparison.compare("arm", groups, kind, []).differences[0]
 
 

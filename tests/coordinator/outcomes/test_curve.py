@@ -30,7 +30,7 @@ def test_there_is_no_band_before_the_first_event_or_at_zero():
     points = [curve([2, 3], [1, 1]).at(time) for time in (1, 2, 3)]
     assert [(point.low is None, point.high is None) for point in points] == [(True, True), (False, False), (True, True)]
     result = Result(2.0, {}, False, survival=points)
-    shown = drawing.text(result, "days")
+    shown = drawing.text(points, "days")
     assert shown.count("none") == 2 and shown.count("% to ") == 1
     assert Results([result]).to_arrow()["survival_1_low"].to_pylist() == [None]
     assert [hub_wire._decode_point(hub_wire._encode_point(point)) for point in points] == points

@@ -15,6 +15,7 @@ from coordinator.sklearn import FederatedKNeighborsClassifier, FederatedKNeighbo
 from fedknn.schema import Schema
 from site_agent.config import Privacy
 from tests.support import inprocess, ward
+from tests.support.answers import share_nothing
 from tests.support.harness import ROOT
 from tests.support.pair import call
 
@@ -109,6 +110,7 @@ def test_results_are_an_ordinary_list_whether_or_not_they_have_been_looked_at(ma
     results, again = made.query_many(POINTS), made.query_many(POINTS)
     table = results.to_arrow()
     assert pickle.loads(pickle.dumps(results)) == again and type(again[0]) is Result
+    assert share_nothing([*again, *made.query_many([ward.OLD] * 2)])
     again.reverse()
     assert again.to_arrow().to_pylist() == table.to_pylist()[::-1]
 
@@ -187,4 +189,4 @@ def test_a_mean_that_noise_swamps_has_no_headline():
     layout = SimpleNamespace(span=(0, 500), patients=lambda sums: sums[0] * 2**0.5)
     sums = np.array([1, -0.94, 0.11]) * 900 * 0.5**0.5
     found = [kind_of(SCHEMA.outcome("stay")).from_bins(layout, sums, noise) for noise in (1, 15)]
-    assert [each["conclusive"] for each in found] == [True, False] and found[0]["prediction"] == pytest.approx(15)
+    assert [each.conclusive for each in found] == [True, False] and found[0].prediction == pytest.approx(15)
