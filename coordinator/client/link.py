@@ -131,17 +131,30 @@ class Link:
             return Status(self.name, self.address, "down", f"{who} did not answer within {timeout:g} seconds")
         except Fault as fault:
             return Status(self.name, self.address, fault.state, fault.detail)
-        access, version = printable(status.access[:20]), printable(status.version[:20])
-        expires = chain[0].not_valid_after_utc
-        state, detail = "ok", certs.expiry_warning("Its", expires) or ""
-        if self.kind == "hub" and status.troubled_sites:
-            troubles = "; ".join(f"site {site}: {trouble}" for site, trouble in sorted(status.troubled_sites.items()))
-            state, detail = "failing", printable(troubles[:1000])
-        day, known = expires.date().isoformat(), tuple(name for name in supports.ALL if name in self.supports)
+        return self._described(status, chain[0].not_valid_after_utc, latency)
+
+    def _described(self, status: pb.StatusResponse, expires: datetime, latency_ms: float) -> Status:
+        state = "ok"
+        detail = certs.expiry_warning("Its", expires) or ""
+        if self.kind == "hub" and status.troubled_sites:  # an older hub names them, and that is not passed on
+            states = printable(", ".join(sorted(set(status.troubled_sites.values())))[:200])
+            state = "failing"
+            detail = f"{len(status.troubled_sites)} of its sites cannot answer ({states}). Its operator can see which"
         use = status.private_use
-        private = PrivateUse(use.questions, use.votes_per_record, use.share, use.left) if use.votes_per_record else None
-        allowed = decode_permissions(status.permissions) if status.HasField("permissions") else None
-        return Status(self.name, self.address, state, detail, latency, access, version, day, known, private, allowed)
+        private_use = PrivateUse(use.questions, use.votes_per_record, use.share, use.left)
+        return Status(
+            self.name,
+            self.address,
+            state,
+            detail,
+            latency_ms,
+            access=printable(status.access[:20]),
+            version=printable(status.version[:20]),
+            certificate_expires=expires.date().isoformat(),
+            supports=tuple(name for name in supports.ALL if name in self.supports),
+            private=private_use if use.votes_per_record else None,
+            permissions=decode_permissions(status.permissions) if status.HasField("permissions") else None,
+        )
 
     async def close(self) -> None:
         if self._greeting is not None:

@@ -9,7 +9,7 @@ from coordinator.client import hub_wire, private, similarity
 from coordinator.config import AnalystPolicy, Grid
 from coordinator.options import Options
 from coordinator.outcomes import Kind
-from coordinator.results import Result
+from coordinator.results import Result, Status
 from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
 from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableError
@@ -61,6 +61,12 @@ def permitted(
         sites=len(said),
     )
     return common([hub, *sites])
+
+
+def troubles(statuses: Sequence[Status]) -> dict[str, str]:
+    """The state of each site that is not ok, under a number. Older analysts print the number as if it were a name."""
+    states = sorted(status.state for status in statuses if status.state != "ok")
+    return {f"#{number} (not named)": state for number, state in enumerate(states, 1)}
 
 
 def accept(

@@ -142,13 +142,12 @@ class Hub:
             await self._runner.check_log()
             _track(asyncio.current_task(), self._calls)
             links = self.sites.links.values() if wire.parse(pb.StatusRequest, data, InputError).with_sites else ()
-            found = await asyncio.gather(*(link.status(timeout=3) for link in links))
-            uses = [site.private for site in found if site.private]
-            worst = min(uses, key=lambda use: (use.left, use.share, -use.questions), default=None)
-            troubled = {site.name: site.state for site in found if site.state != "ok"}
-            own = await asyncio.to_thread(call.permissions, self.sites.schema)
-            allowed = release.permitted(own, policy, self._grids, [site.permissions for site in found])
-            return self._runner.status(self.sites.schema, "answers", allowed, worst, troubled)
+            statuses = await asyncio.gather(*(link.status(timeout=3) for link in links))
+            uses = [site.private for site in statuses if site.private]
+            most_used = min(uses, key=lambda use: (use.left, use.share, -use.questions), default=None)
+            at_hub = await asyncio.to_thread(call.permissions, self.sites.schema)
+            allowed = release.permitted(at_hub, policy, self._grids, [site.permissions for site in statuses])
+            return self._runner.status(self.sites.schema, "answers", allowed, most_used, release.troubles(statuses))
 
     async def ask(self, data: bytes, context: Context) -> bytes:
         sites, grids = self.sites, self._grids

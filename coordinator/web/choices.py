@@ -44,7 +44,6 @@ def _anything(schema: Schema, access: str | None = None) -> Permissions:
 
 
 def _member(status: Status) -> dict[str, Any]:
-    """A hub's detail would name its sites."""
     if status.access == "answers" and status.state != "ok":
         status = replace(status, state="short of a site", detail="not all of its sites can answer")
     shown = {name: getattr(status, name) for name in ("name", "state", "detail", "access", "private")}

@@ -8,7 +8,8 @@ from contextlib import ExitStack, nullcontext
 import pytest
 
 from coordinator import RefusedError, UnavailableError
-from tests.support import clinic, unguarded
+from fedknn.v1 import site_pb2
+from tests.support import clinic, raw, unguarded
 from tests.support.harness import Trial
 from tests.support.pair import call
 
@@ -57,11 +58,25 @@ def test_an_analyst_cannot_ask_for_fewer_sites_than_the_hub_allows(trial, guarde
 
 
 @both_ways
-def test_refusals_never_leave_an_analyst_with_one_sites_answer(trial, guarded):
-    assert not ask(trial, "bob", 15, min_sites=1).complete
+@pytest.mark.parametrize(("k", "min_sites", "left"), [(15, 2, ["north", "south"]), (25, 1, ["north"])])
+def test_an_analyst_cannot_drop_a_site_by_provoking_its_refusal(trial, guarded, k, min_sites, left):
     with unguarded.without(trial["main"], None if guarded else "lone site"):
-        answer = ask(trial, "bob", 25, min_sites=1)
-    assert "max_k" in answer if guarded else answer.votes == clinic.pooled_votes(clinic.POINT, 25, TABLES["north"])
+        answer = ask(trial, "bob", k, min_sites=min_sites)
+    rows = [row for site in left for row in TABLES[site]]
+    assert "max_k" in answer if guarded else answer.votes == clinic.pooled_votes(clinic.POINT, k, rows)
+
+
+def test_a_site_that_is_out_is_dropped_and_counted_but_not_named(trial):
+    with ExitStack() as frozen:
+        trial["east"].signal(signal.SIGSTOP)
+        frozen.callback(trial["east"].signal, signal.SIGCONT)
+        answer = ask(trial, "ana", 5, min_sites=2, timeout=6)
+        with raw.Client(trial["main"], trial.home("ana"), trial.schema) as client:
+            sent = client.call("Status", site_pb2.StatusRequest(with_sites=True).SerializeToString())
+    assert answer.votes == clinic.pooled_votes(clinic.POINT, 5, TABLES["north"] + TABLES["south"])
+    assert not answer.complete
+    assert list(site_pb2.StatusResponse.FromString(sent).troubled_sites.values()) == ["down"]
+    assert b"east" not in sent
 
 
 @both_ways

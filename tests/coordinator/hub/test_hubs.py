@@ -146,7 +146,7 @@ def test_a_site_cannot_register_under_another_s_name(trial, analyst, tmp_path):
         assert "Site east is unavailable: it has not dialled in" in trial["alpha"].log()
         result = analyst.query(POINT, 9, min_sites=2)
         assert not result.complete and result.votes == pooled_votes(POINT, 9, TABLES["north"] + TABLES["south"])
-        assert "site east: down" in analyst.status()[0].detail
+        assert analyst.status()[0].detail.startswith("1 of its sites cannot answer (down).")
     finally:
         impostor.kill()
         trial["east"].start()
