@@ -69,15 +69,17 @@ class Attempt:
 
     def _encoded(self, requests: Mapping[str, m.Request]) -> Iterator[tuple[str, bytes]]:
         """A request that goes to several sites is encoded once."""
-        made: dict[tuple[int, bool], bytes] = {}
+        encodings: dict[tuple[int, bool], bytes] = {}
         for site, request in requests.items():
             opens_packed = isinstance(request, m.Open) and supports.PACKED_OPENING in self._links[site].supports
-            if (key := (id(request), opens_packed or site in self._packing)) not in made:
-                made[key] = wire.encode_request(request, self._schema, packed=key[1])
-            yield site, made[key]
+            packed = opens_packed or site in self._packing
+            if (id(request), packed) not in encodings:
+                encodings[id(request), packed] = wire.encode_request(request, self._schema, packed=packed)
+            yield site, encodings[id(request), packed]
 
     async def _exchange(self, site: str, sent: bytes) -> m.Reply:
-        call, link = self._calls[site], self._links[site]
+        call = self._calls[site]
+        link = self._links[site]
         try:
             await call.write(sent)
             received = await call.read()
@@ -95,17 +97,22 @@ class Attempt:
         return reply
 
     async def _together(self, steps: Mapping[str, Awaitable[T]]) -> dict[str, T]:
+        """Take one step at each site, all at once. Raises Faults if any fails."""
         tasks = {site: asyncio.ensure_future(step) for site, step in steps.items()}
-        pending, failed = await self._wait(set(tasks.values()))
-        found = []
+        given_up, failed = await self._wait(set(tasks.values()))
+        # Where other sites have already lost the attempt, a straggler was not given its time, and gets no blame.
+        blame_stragglers = failed <= self._spare
+        failures = []
         for site, task in tasks.items():
-            if task in pending or task.cancelled():
-                if failed <= self._spare or task not in pending:
-                    found.append(faults.silent("site", site))
+            if task in given_up:
+                if blame_stragglers:
+                    failures.append(faults.silent("site", site))
+            elif task.cancelled():
+                failures.append(faults.silent("site", site))
             elif isinstance(error := task.exception(), Fault):
-                found.append(error)
-        if found:
-            raise Faults(found)
+                failures.append(error)
+        if failures:
+            raise Faults(failures)
         return {site: task.result() for site, task in tasks.items()}
 
     async def _wait(self, pending: set[asyncio.Future[T]]) -> tuple[set[asyncio.Future[T]], int]:
@@ -116,8 +123,10 @@ class Attempt:
         failed = 0
         try:
             while pending:
-                can_restart = max(patience, loop.time()) + (loop.time() - self.started) < self._deadline
-                limit = patience if can_restart and len(pending) + failed <= self._spare else self._deadline
+                time_taken = loop.time() - self.started
+                can_restart = max(patience, loop.time()) + time_taken < self._deadline
+                can_spare_them = len(pending) + failed <= self._spare
+                limit = patience if can_restart and can_spare_them else self._deadline
                 if failed > self._spare:  # lost already; wait a moment only to name others that fail too
                     limit = min(limit, loop.time() + 0.2)
                 when = asyncio.FIRST_COMPLETED if self._spare else asyncio.FIRST_EXCEPTION

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from coordinator.batches import Batch, Listed
 from coordinator.client import assembly, private
+from coordinator.client.attempt import Attempt
 from coordinator.client.link import Link
 from coordinator.client.members import Job, Members
 from coordinator.client.retries import Retries
@@ -82,11 +83,13 @@ class SiteClient(Members):
         ]
 
     async def _exact(self, question: m.Question, options: Options, retries: Retries) -> Batch:
-        fits, strategy, rng = options.kind(self.schema).fits, batch.STRATEGIES[options.strategy], random.Random()
-        selections, size = await retries.run(
-            lambda attempt: attempt.run(
-                batch.select(attempt.sites, question, options.k, fits, strategy, rng, options.max_distance),
-                question.terms(),
-            )
-        )
+        fits = options.kind(self.schema).fits
+        strategy = batch.STRATEGIES[options.strategy]
+
+        async def select(attempt: Attempt) -> batch.Selections:
+            rng = random.Random()
+            rounds = batch.select(attempt.sites, question, options.k, fits, strategy, rng, options.max_distance)
+            return await attempt.run(rounds, question.terms())
+
+        selections, size = await retries.run(select)
         return assembly.Exact(selections, question.points, self.schema, options, size, retries.states)

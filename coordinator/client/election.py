@@ -64,7 +64,7 @@ class HubClient(Members):
         """`call` takes a greeted hub and the seconds that are left, and raises Fault."""
         loop = asyncio.get_running_loop()
         deadline = loop.time() + timeout
-        found: dict[str, Fault] = {}
+        failures: dict[str, Fault] = {}
         for attempt, pause in enumerate((0.0, *RETRY_PAUSES[1:])):
             if loop.time() + pause >= deadline:
                 break
@@ -78,11 +78,11 @@ class HubClient(Members):
                     if fault.state in _FINAL:
                         raise Faults([fault]) from None
                     self._suspect.add(name)
-                    found[name] = fault
+                    failures[name] = fault
                 else:
                     self._suspect.discard(name)
                     return answer
-        raise Faults(list(found.values()) or [faults.silent("hub", name) for name in self.links])
+        raise Faults(list(failures.values()) or [faults.silent("hub", name) for name in self.links])
 
     async def _greeted(self, link: Link, patience: float, deadline: float) -> float:
         """The seconds that are left once the hub has answered a greeting."""
@@ -90,7 +90,9 @@ class HubClient(Members):
         if not link.ready:
             greeting = link.greet()
             await asyncio.wait([greeting], timeout=max(min(patience, deadline - loop.time()), 0))
-            if fault := greeting.result() if greeting.done() else faults.silent("hub", link.name):
+            if not greeting.done():
+                raise faults.silent("hub", link.name)
+            if fault := greeting.result():
                 raise fault.again()
         remaining = deadline - loop.time()
         if remaining <= 0:
@@ -111,7 +113,7 @@ class HubClient(Members):
         def finished(sent: Result) -> Result:
             if sent.groups is None:
                 return kind.from_hub(replace(sent, warnings=sent.warnings + notes))
-            own = {name: finished(each) for name, each in sent.groups.items()}
-            return comparison.compare(question.by, own, kind, sent.warnings)
+            by_group = {name: finished(verdict) for name, verdict in sent.groups.items()}
+            return comparison.compare(question.by, by_group, kind, sent.warnings)
 
         return Listed(list(map(finished, results)))

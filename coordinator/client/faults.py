@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import grpc
 import msgspec
@@ -15,17 +15,23 @@ from fedknn.text import printable
 RETRY_PAUSES = (0.0, 0.25, 0.5, 1.0, 1.25)
 """Seconds before each new attempt. They outlast an agent's restart on a small table."""
 
-_STATES: dict[str, tuple[str, type[FedknnError]]] = {
-    "down": ("is unavailable", UnavailableError),
-    "busy": ("is busy", UnavailableError),
-    "failing": ("cannot answer", UnavailableError),
-    "misbehaving": ("misbehaves", ProtocolError),
-    "expired certificate": ("has an expired certificate", UnavailableError),
-    "revoked certificate": ("has a revoked certificate", UnavailableError),
-    "untrusted certificate": ("has a certificate that is not trusted", UnavailableError),
-    "refused": ("refused", RefusedError),
-    "different schema": ("cannot take part", InputError),
-    "invalid": ("rejected the request", InputError),
+
+class _Meaning(NamedTuple):
+    words: str
+    error: type[FedknnError]
+
+
+_STATES = {
+    "down": _Meaning("is unavailable", UnavailableError),
+    "busy": _Meaning("is busy", UnavailableError),
+    "failing": _Meaning("cannot answer", UnavailableError),
+    "misbehaving": _Meaning("misbehaves", ProtocolError),
+    "expired certificate": _Meaning("has an expired certificate", UnavailableError),
+    "revoked certificate": _Meaning("has a revoked certificate", UnavailableError),
+    "untrusted certificate": _Meaning("has a certificate that is not trusted", UnavailableError),
+    "refused": _Meaning("refused", RefusedError),
+    "different schema": _Meaning("cannot take part", InputError),
+    "invalid": _Meaning("rejected the request", InputError),
 }
 
 
@@ -43,8 +49,12 @@ class Fault(Exception):
     def __init__(
         self, kind: str, name: str, state: str, detail: str, *, transient: bool = False, code: str = "", **facts: Any
     ) -> None:
-        self.kind, self.name, self.state, self.transient = kind, name, state, transient
-        self.code, self.facts = code, facts
+        self.kind = kind
+        self.name = name
+        self.state = state
+        self.transient = transient
+        self.code = code
+        self.facts = facts
         self.detail = printable(detail[:1000]).rstrip(".")
 
     def __str__(self) -> str:
@@ -53,7 +63,11 @@ class Fault(Exception):
     @property
     def cause(self) -> str:
         """The same for members that refuse for one reason, each with its own figures."""
-        return "allowance" if self.code.endswith("_per_day") else self.code if self.code == "max_k" else self.detail
+        if self.code.endswith("_per_day"):
+            return "allowance"
+        if self.code == "max_k":
+            return self.code
+        return self.detail
 
     def again(self) -> "Fault":
         """A copy to raise, for a fault that several queries share."""
@@ -69,20 +83,25 @@ class Faults(Exception):
     def error(self) -> FedknnError:
         """What to raise: first what the caller can put right, then refusals, then outages."""
         tightest_first = sorted(self.faults, key=lambda fault: fault.facts.get("maximum", 0))
-        first = min(tightest_first, key=lambda fault: _STATES[fault.state][1].exit_status)
+        first = min(tightest_first, key=lambda fault: _STATES[fault.state].error.exit_status)
         alike: dict[tuple[str, str], list[Fault]] = {}
         for fault in tightest_first:
             alike.setdefault((fault.state, fault.cause), []).append(fault)
-        message, members = " ".join(map(_sentence, alike.values())), [fault.name for fault in self.faults]
-        return _STATES[first.state][1](message, code=first.code or first.state, members=members, **first.facts)
+        message = " ".join(map(_sentence, alike.values()))
+        members = [fault.name for fault in self.faults]
+        return _STATES[first.state].error(message, code=first.code or first.state, members=members, **first.facts)
 
 
 def _sentence(alike: Sequence[Fault]) -> str:
     """Members that fail in the same way are named in one sentence."""
-    first, others = alike[0], [fault.name for fault in alike[1:]]
-    also = f" The same goes for {first.kind}{'s' * (len(others) > 1)} {', '.join(others)}." if others else ""
-    stop = "" if first.detail.endswith("?") else "."
-    return f"{first.kind.capitalize()} {first.name} {_STATES[first.state][0]}: {first.detail}{stop}{also}"
+    first, *others = alike
+    sentence = f"{first.kind.capitalize()} {first.name} {_STATES[first.state].words}: {first.detail}"
+    if not sentence.endswith("?"):
+        sentence += "."
+    if others:
+        kinds = f"{first.kind}s" if len(others) > 1 else first.kind
+        sentence += f" The same goes for {kinds} {', '.join(fault.name for fault in others)}."
+    return sentence
 
 
 def classify(kind: str, name: str, address: str, status: grpc.StatusCode, details: str, trailer: Any = None) -> Fault:
@@ -113,6 +132,7 @@ def silent(kind: str, name: str) -> Fault:
 
 
 def _code_and_facts(details: str, trailer: Any) -> tuple[str, dict[str, Any]]:
+    """The member's own word for a refusal, and its figures. An older member gives them only within its text."""
     try:
         code, facts = msgspec.json.decode(dict(tuple(trailer or ()))[FAULT_KEY], type=tuple[str, dict[str, Any]])
     except (KeyError, msgspec.DecodeError):

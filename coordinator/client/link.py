@@ -57,7 +57,9 @@ class Link:
         socket: str | None = None,
     ) -> None:
         """`socket` is where a hub reaches a site that dials out."""
-        self.kind, self.name, self.address = kind, name, endpoint.address
+        self.kind = kind
+        self.name = name
+        self.address = endpoint.address
         self.service = SITE_SERVICE if kind == "site" else HUB_SERVICE
         self._target = f"dns:///{endpoint.address}" if endpoint.address else socket and f"unix:{socket}"
         self._proxy = proxy if endpoint.address else None
@@ -167,9 +169,10 @@ class Link:
 
     def classify(self, code: grpc.StatusCode, details: str | None, trailer: object = None) -> Fault:
         fault = faults.classify(self.kind, self.name, self.address or "its tunnel", code, details or "", trailer)
-        if fault.transient and fault.state == "down" and not self.address:
+        unreachable = fault.transient and fault.state == "down"
+        if unreachable and not self.address:
             return self.fault("down", "it has not dialled in, or its connection was lost", transient=True)
-        if fault.transient and fault.state == "down" and self._proxy:
+        if unreachable and self._proxy:
             trouble = proxy_trouble(self._proxy, str(self.address), details or "")
             either = f"{fault.detail}. The cause may also be your proxy {split_proxy(self._proxy)[0]}"
             return self.fault("down", trouble or either, transient=True)
@@ -179,7 +182,7 @@ class Link:
         await self._replace(None)
         if not self._target:
             return self.fault("down", "it dials out, so only a hub can reach it. Ask as an analyst")
-        trust = identity, revoked = self._credentials.current()
+        identity, revoked = self._credentials.current()
         channel = self._dial(identity)
         try:
             _, chain = await self._ask_status(channel)
@@ -195,7 +198,8 @@ class Link:
             if isinstance(error, Fault):
                 return error
             raise
-        await self._replace(_Connection(channel, trust, min(each.not_valid_after_utc for each in path)))
+        expires = min(certificate.not_valid_after_utc for certificate in path)
+        await self._replace(_Connection(channel, (identity, revoked), expires))
         return None
 
     def _dial(self, identity: Identity, roots: bytes | None = None) -> grpc.aio.Channel:
@@ -216,7 +220,8 @@ class Link:
         except (ProtocolError, ValueError, x509.InvalidVersion):
             raise self.fault("misbehaving", "its status cannot be read") from None
         supported = frozenset(status.supports) or older.supported(status.version)
-        self._require([supports.CODES] if self._schema.coded else [], supported)  # or it could not read our schema
+        if self._schema.coded:
+            self._require([supports.CODES], supported)  # or it could not read our schema
         if status.schema != self._schema.fingerprint:
             raise self.fault("different schema", older.DIFFERENT_SCHEMA)
         self.supports = supported
@@ -236,12 +241,13 @@ class Link:
                 raise ValueError(f"does not name {self._tls_name}")
         except (ValueError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType) as error:
             raise self.fault("untrusted certificate", f"it {error}") from None
-        if any(certs.serial(each) in revoked for each in path):
+        if any(certs.serial(certificate) in revoked for certificate in path):
             raise self.fault("revoked certificate", "it needs a new one")
         return path
 
     async def _replace(self, connection: _Connection | None) -> None:
-        old, self._connection = self._connection, connection
+        old = self._connection
+        self._connection = connection
         if old is not None:
             await self._close_if_unused(old)
 

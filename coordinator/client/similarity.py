@@ -13,7 +13,8 @@ from fedknn.schema import Schema
 Floats = NDArray[np.float64]
 _FAR_GAP = 1.5  # in every feature: three standard deviations, where a scale is two
 _CHANCE = 1e-3
-_FEWEST_TWINS, _FAR_MORE = 4, 5
+_FEWEST_TWINS = 4
+_FAR_MORE = 5
 SHARED = (
     "Sites may share patients: many neighbours have a twin at another site, with the same distance and outcome. "
     "Each such patient counts twice, so the answer is less sure than it looks."
@@ -27,7 +28,8 @@ def lonely(distances: Floats, lengths: Ints, shrink: float, dimensions: Ints, sc
     """
     if not len(distances):
         return np.zeros(len(lengths), bool)
-    first, last = (distances.take(at, mode="clip") for at in (runs.starts(lengths), lengths.cumsum() - 1))
+    first = distances.take(runs.starts(lengths), mode="clip")
+    last = distances.take(lengths.cumsum() - 1, mode="clip")
     nearest = np.where(lengths > 0, first * shrink, -1)
     if schema.metric in ("cosine", "hamming"):
         return np.asarray(nearest >= (1 if schema.metric == "cosine" else dimensions))
@@ -35,7 +37,8 @@ def lonely(distances: Floats, lengths: Ints, shrink: float, dimensions: Ints, sc
     if not any(feature.scale != 1 for feature in schema.numeric):
         # With no scale set, 1 may be a tiny step. Then the neighbours must also be bunched as if seen from afar, which
         # those strewn evenly around the point would be with this probability.
-        far[far] = (1 - (first[far] / last[far]) ** dimensions[far]) ** (lengths[far] - 1) < _CHANCE
+        empty_share = (first[far] / last[far]) ** dimensions[far]
+        far[far] = (1 - empty_share) ** (lengths[far] - 1) < _CHANCE
     return far
 
 
@@ -45,14 +48,20 @@ def share_patients(lengths: Ints, distances: Floats, sites: Sequence[str], label
     Coarse features give ties of every sort. Neighbours that lie two places apart show how often a tie would then join
     two sites and one label.
     """
-    if np.count_nonzero(tied := distances[1:] == distances[:-1]) < _FEWEST_TWINS:
+    tied = distances[1:] == distances[:-1]
+    if np.count_nonzero(tied) < _FEWEST_TWINS:
         return False
-    points, (site, label) = runs.owners(lengths), (np.fromiter(each, object, len(each)) for each in (sites, labels))
+    points = runs.owners(lengths)
+    site = np.fromiter(sites, object, len(sites))
+    label = np.fromiter(labels, object, len(labels))
 
     def pairs(gap: int) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+        """For neighbours that many places apart: whether they are one point's, and whether they could be twins."""
         return points[gap:] == points[:-gap], (site[gap:] != site[:-gap]) & (label[gap:] == label[:-gap])
 
-    (adjacent, alike), (apart, by_chance) = pairs(1), pairs(2)
-    twins, others = (np.count_nonzero(tied & adjacent & each) for each in (alike, ~alike))
-    odds = (np.count_nonzero(apart & by_chance) + 1) / (np.count_nonzero(apart & ~by_chance) + 1)
-    return bool(twins >= max(_FEWEST_TWINS, _FAR_MORE * odds * (others + 0.5)))
+    adjacent, alike = pairs(1)
+    twins = np.count_nonzero(tied & adjacent & alike)
+    other_ties = np.count_nonzero(tied & adjacent & ~alike)
+    apart, alike_by_chance = pairs(2)
+    odds = (np.count_nonzero(apart & alike_by_chance) + 1) / (np.count_nonzero(apart & ~alike_by_chance) + 1)
+    return bool(twins >= max(_FEWEST_TWINS, _FAR_MORE * odds * (other_ties + 0.5)))

@@ -36,10 +36,9 @@ class UploadChannel:
         await self._uploading.close()
 
     async def _call(self, method: str, request: bytes, timeout: float) -> bytes:
-        small = len(request) <= _SMALL_BYTES
-        call = (self._pinging if small else self._uploading).unary_unary(method)(request, timeout=timeout)
-        if small:
-            return bytes(await call)
+        if len(request) <= _SMALL_BYTES:
+            return bytes(await self._pinging.unary_unary(method)(request, timeout=timeout))
+        call = self._uploading.unary_unary(method)(request, timeout=timeout)
         # An upload can also fill a router's queue, and delay every connection. Half the time is kept for the next hub.
         excused = min(len(request) / _SLOWEST_BYTES_PER_SECOND, timeout / 2)
         rivals: list[asyncio.Future[Any]] = [
@@ -48,11 +47,11 @@ class UploadChannel:
         ]
         try:
             done, _ = await asyncio.wait(rivals, return_when=asyncio.FIRST_COMPLETED)
-            return bytes(next(each for each in rivals if each in done).result())
+            return bytes(next(rival for rival in rivals if rival in done).result())
         finally:
             call.cancel()
-            for each in rivals:
-                each.cancel()
+            for rival in rivals:
+                rival.cancel()
             await asyncio.gather(*rivals, return_exceptions=True)
 
     async def _raise_when_silent(self, excused: float) -> None:
