@@ -45,20 +45,20 @@ class Accepted(NamedTuple):
 
 
 def permitted(
-    own: Permissions, policy: AnalystPolicy, grids: Mapping[str, Grid], said: Sequence[Permissions | None]
+    at_hub: Permissions, policy: AnalystPolicy, grids: Mapping[str, Grid], at_sites: Sequence[Permissions | None]
 ) -> Permissions:
     """What both the hub and its sites allow. It shows the sites' daily caps, but never how much of them is left."""
-    sites = [each for each in said if each]
-    caps = {kind: least(each.allowances[kind].per_day for each in sites if kind in each.allowances) for kind in COUNTED}
+    sites = [site for site in at_sites if site]
+    caps = {kind: least(site.allowances[kind].per_day for site in sites if kind in site.allowances) for kind in COUNTED}
     hub = dataclasses.replace(
-        own,
+        at_hub,
         private=True,
         min_k=policy.min_k,
         max_private_k=policy.max_k,
         min_sites=policy.min_sites or 1,
         times={name: grid for name, grid in grids.items() if grid},
         site_caps={kind: cap for kind, cap in caps.items() if cap is not None},
-        sites=len(said),
+        sites=len(at_sites),
     )
     return common([hub, *sites])
 
@@ -98,7 +98,7 @@ def answer(call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, results: lis
 
 def _logged(verdict: Result) -> dict[str, object]:
     if verdict.groups:
-        groups = {name: _logged(each) for name, each in verdict.groups.items()}
+        groups = {name: _logged(group) for name, group in verdict.groups.items()}
         return {"groups": groups, "comparable": not verdict.warnings}
     told = ("prediction", "votes", "interval", "survival")
     return {name: value for name, value in verdict.to_dict().items() if name in told}
@@ -122,20 +122,25 @@ def discreet(error: FedknnError, codes: Sequence[str]) -> FedknnError:
 def _verdict(result: Result, policy: AnalystPolicy, asked: Accepted) -> Result:
     """The hub's own warnings and guarantees name sites, or rest on distances, so an analyst's are written afresh."""
     if result.groups is not None:  # why they are not comparable is the first warning, and names only groups
-        groups = {name: _verdict(each, policy, asked) for name, each in result.groups.items()}
+        groups = {name: _verdict(group, policy, asked) for name, group in result.groups.items()}
         obstacles = [] if result.comparable else result.warnings[:1]
         return Result(None, {}, False, complete=result.complete, warnings=obstacles, groups=groups)
-    min_k, k = policy.min_k, asked.options.k
+    min_k = policy.min_k
+    k = asked.options.k
     warnings = [] if result.complete else ["Incomplete answer: not every site took part."]
     if result.neighbors is None:
-        warnings += private.warnings(result, k) + [f"A site {private.CANNOT_TELL}"] * (result.may_have_retired is None)
+        warnings += private.warnings(result, k)
+        if result.may_have_retired is None:
+            warnings.append(f"A site {private.CANNOT_TELL}")
     elif len(result.neighbors) < min_k:  # a narrow filter must not single a patient out
         warnings.append(f"Fewer than {min_k} rows are in reach, so the hub withholds the answer.")
         return Result(None, {}, False, complete=result.complete, warnings=warnings)
     elif len(result.neighbors) < k:
         warnings.append(f"Fewer than {k} rows are in reach.")
-    warnings += [similarity.SHARED] * (similarity.SHARED in result.warnings)
-    weakest_first = sorted((result.privacy or {}).values(), key=lambda each: [-n for n in each.values()])
-    privacy = {f"site {number}": each for number, each in enumerate(weakest_first, 1)}
+    if similarity.SHARED in result.warnings:
+        warnings.append(similarity.SHARED)
+    guarantees = (result.privacy or {}).values()
+    weakest_first = sorted(guarantees, key=lambda guarantee: list(guarantee.values()), reverse=True)
+    privacy = {f"site {number}": guarantee for number, guarantee in enumerate(weakest_first, 1)}
     told = dataclasses.replace(result, warnings=warnings, privacy=privacy or None)
     return asked.kind.for_analyst(told, intervals=policy.intervals)

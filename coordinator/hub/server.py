@@ -118,7 +118,8 @@ class Hub:
         dialling = {name: site for name, site in config.sites.items() if site.address is None}
         self._diallers.control.enforce({name: Policy(tls_name=site.tls_name) for name, site in dialling.items()})
         sockets = {name: await self._tunnels.socket(name) for name in dialling}
-        old, self._links = self._links, {}
+        old = self._links
+        self._links = {}
         for name, site in config.sites.items():
             key = (name, site, config.proxy, schema.fingerprint)
             fresh = Link("site", name, site, schema, credentials, config.proxy, sockets.get(name))
@@ -150,7 +151,8 @@ class Hub:
             return self._runner.status(self.sites.schema, "answers", allowed, most_used, release.troubles(statuses))
 
     async def ask(self, data: bytes, context: Context) -> bytes:
-        sites, grids = self.sites, self._grids
+        sites = self.sites
+        grids = self._grids
         _track(asyncio.current_task(), self._calls)
         async with self._runner.accept(context, "Ask") as call:
             asked = await self._runner.run(call, lambda policy: release.accept(call, policy, data, sites.schema, grids))
@@ -158,17 +160,18 @@ class Hub:
             large = is_large(options, sites.schema, len(question.points))
             try:
                 async with (
-                    self._analysts_limiters[call.client].take(options, large) as own,
-                    self._limiter.take(own, large) as left,
+                    self._analysts_limiters[call.client].take(options, large) as after_analyst_s_turn,
+                    self._limiter.take(after_analyst_s_turn, large) as after_waiting,
                 ):
-                    results = await sites.ask(question, left)
+                    results = await sites.ask(question, after_waiting)
             except (Faults, ProtocolError) as failure:
                 raise await self._discreet(call, failure) from None
             return await self._runner.run(call, lambda policy: release.answer(call, policy, list(results), asked))
 
     async def describe(self, data: bytes, context: Context) -> bytes:
         """Pool the figures of all sites, or fail: a total without one site would reveal that site's by subtraction."""
-        sites, schema = self.sites, self.sites.schema
+        sites = self.sites
+        schema = sites.schema
         _track(asyncio.current_task(), self._calls)
         async with self._runner.accept(context, "Describe") as call:
 
@@ -198,23 +201,29 @@ class Hub:
 
             async def make() -> bytes:
                 try:
-                    made = await making.from_sites(
+                    synopsis = await making.from_sites(
                         sites.links, plan, sites.schema, options, dry_run=dry_run, for_analyst=True
                     )
                 except (Faults, FedknnError) as failure:
                     raise await self._discreet(call, failure) from None
-                return await asyncio.to_thread(synopses.answer, call, made)
+                return await asyncio.to_thread(synopses.answer, call, synopsis)
 
-            _track(task := asyncio.create_task(make()), self._calls)
+            task = asyncio.create_task(make())
+            _track(task, self._calls)
             # It has been paid for, so it is finished and logged if the analyst leaves.
             return await asyncio.shield(task)
 
     async def _discreet(self, call: AuditedCall[AnalystPolicy], failure: Faults | FedknnError) -> FedknnError:
         """Logs the cause for the hub's operator, and returns what the analyst is told."""
-        cause = failure.error() if isinstance(failure, Faults) else failure
+        if isinstance(failure, Faults):
+            cause = failure.error()
+            codes = [fault.code for fault in failure.faults]
+        else:
+            cause = failure
+            codes = []
         log.warning("%s", cause, extra={"fields": {"analyst": call.client}})
-        codes = [fault.code for fault in failure.faults] if isinstance(failure, Faults) else []
-        if isinstance(error := release.discreet(cause, codes), UnavailableError):
+        error = release.discreet(cause, codes)
+        if isinstance(error, UnavailableError):
             await self._runner.run(call, lambda _: call.record("failed"))
         if spent := cause.facts.get("spent"):
             return error.followed_by(f"The sites may have spent a share of {spent:g}.")
@@ -222,6 +231,7 @@ class Hub:
 
 
 def _track(task: "asyncio.Task[Any] | None", running: "set[asyncio.Task[Any]]") -> None:
+    """Keep the task in `running` until it ends."""
     if task is not None:
         running.add(task)
         task.add_done_callback(running.discard)

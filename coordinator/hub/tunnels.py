@@ -55,6 +55,8 @@ class Tunnels:
             listener.close()
 
     async def _carry(self, site: str, context: Context) -> None:
+        """Wait as a spare until the hub connects to the site, and then carry that connection's bytes."""
+
         async def receive() -> bytes:
             message = await context.read()
             return wire.parse(pb.TunnelRequest, message, InputError).data if isinstance(message, bytes) else b""
@@ -62,7 +64,8 @@ class Tunnels:
         async def send(data: bytes) -> None:
             await context.write(pb.TunnelResponse(data=data).SerializeToString())
 
-        spare, wanted = self._spare.setdefault(site, []), asyncio.get_running_loop().create_future()
+        spare = self._spare.setdefault(site, [])
+        wanted = asyncio.get_running_loop().create_future()
         spare.append(wanted)
         try:
             reader, writer = await wanted
@@ -72,6 +75,7 @@ class Tunnels:
         await splice(reader, writer, receive, send)
 
     async def _connect(self, site: str, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        """Hand a local connection to one of the site's spare tunnels. Close it if none comes in time."""
         spare = self._spare.setdefault(site, [])
         for _ in range(int(_WAIT_SECONDS / 0.01)):
             # The newest tunnel is the likeliest to be alive.
