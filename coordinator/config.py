@@ -58,10 +58,13 @@ class HubSettings(Settings, frozen=True):
         split_address(self.listen)
 
     def grids_for(self, schema: Schema) -> dict[str, tuple[float, ...]]:
-        """By outcome. It is empty for one that has no times."""
+        """By outcome, the grid that is set or else the usual one. An outcome with no times has an empty one."""
         chosen = {schema.outcome(name).name: tuple(sorted(map(float, set(grid)))) for name, grid in self.grids.items()}
-        usual = {each.name: kind_of(each).usual_times() for each in schema.outcomes}
-        return {name: grid and chosen.get(name, grid) for name, grid in usual.items()}
+        grids = {}
+        for outcome in schema.outcomes:
+            usual = kind_of(outcome).usual_times()
+            grids[outcome.name] = chosen.get(outcome.name, usual) if usual else ()
+        return grids
 
 
 class FederationConfig(Settings, frozen=True):

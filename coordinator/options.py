@@ -52,12 +52,13 @@ def _several(_: str, value: Any) -> tuple[Any, ...]:
 
 
 def _numbers(name: str, value: object) -> tuple[float, ...]:
-    return tuple(_number(name, each) for each in _several(name, value))
+    return tuple(_number(name, number) for number in _several(name, value))
 
 
 def _names(name: str, value: object) -> tuple[str, ...]:
-    given = value.split(",") if isinstance(value, str) else _several(name, value)
-    if not (names := tuple(filter(None, (str(each).strip() for each in given)))):
+    parts = value.split(",") if isinstance(value, str) else _several(name, value)
+    names = tuple(str(part).strip() for part in parts if str(part).strip())
+    if not names:
         raise InputError(f"{name} takes at least one name.", option=name)
     return names
 
@@ -105,12 +106,12 @@ OPTIONS: dict[str, Option] = {name: get_args(hint)[1] for name, hint in Keywords
 def documented(method: F) -> F:
     """Spell out a method's `**options` in its signature and its help, so that an editor can offer them."""
     signature = inspect.signature(method)
-    own = [each for each in signature.parameters.values() if each.kind != each.VAR_KEYWORD]
+    declared = [parameter for parameter in signature.parameters.values() if parameter.kind != parameter.VAR_KEYWORD]
     added = [
         inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=option.default, annotation=TYPES[name])
         for name, option in OPTIONS.items()
     ]
-    vars(method)["__signature__"] = signature.replace(parameters=own + added)
+    vars(method)["__signature__"] = signature.replace(parameters=declared + added)
     listed = "".join(f"\n    {name}: {option.help}" for name, option in OPTIONS.items())
     method.__doc__ = f"{inspect.getdoc(method)}\n\nOptions:{listed}"
     return method
@@ -149,15 +150,16 @@ class Options:
     """The features that an infinite scale leaves out."""
 
     @staticmethod
-    def of(schema: "Schema", k: int, given: Mapping[str, Any]) -> "Options":
+    def of(schema: "Schema", k: int, keywords: Mapping[str, Any]) -> "Options":
         from fedknn.protocol.questions import check_radii
         from fedknn.schema import choices
         from fedknn.schema.filters import Filter
         from fedknn.schema.groups import group_names, grouping
 
-        for name in given.keys() - OPTIONS.keys():
-            raise TypeError(f"Unknown keyword {name!r}.{suggestion(name, OPTIONS)}")
-        read = {name: OPTIONS[name].read(name, value) for name, value in given.items() if value is not None}
+        unknown = [name for name in keywords if name not in OPTIONS]
+        if unknown:
+            raise TypeError(f"Unknown keyword {unknown[0]!r}.{suggestion(unknown[0], OPTIONS)}")
+        read = {name: OPTIONS[name].read(name, value) for name, value in keywords.items() if value is not None}
         if "radii" in read and not read.get("private"):
             raise InputError("Radii apply to private votes only. Add --private.", option="private")
         if "radii" in read:
@@ -168,12 +170,15 @@ class Options:
         read["groups"] = len(group_names(schema, read["by"])) or 1
         chosen = choices.choose(schema, read.get("features"), read.get("scales"), without=read["by"])
         read["features"], read["scales"], read["ignored"] = chosen
-        read["filters"] = tuple(Filter.parse(each, schema) for each in read.pop("where", ()) if each != "")
+        read["filters"] = tuple(Filter.parse(text, schema) for text in read.pop("where", ()) if text != "")
         read["at"] = tuple(sorted(set(read.get("at", ()))))
         return Options(_whole("k", k), **read).checked(schema)
 
     def checked(self, schema: "Schema") -> "Options":
-        """A hub calls this too, on options that came over the wire."""
+        """Raises InputError if an option is out of range, or two do not go together.
+
+        A hub calls this too, on options that came over the wire.
+        """
         from coordinator.selection.batch import STRATEGIES
         from fedknn.protocol import questions
         from fedknn.schema import groups, scales
@@ -209,8 +214,8 @@ class Options:
 
     def decisive(self) -> dict[str, Any]:
         """Those that a resumed run must repeat. Defaults are left out, so that a new option changes no stored run."""
-        given = {each.name: getattr(self, each.name) for each in fields(self) if each.name not in _MAY_CHANGE}
-        return {name: value for name, value in given.items() if value != getattr(Options, name, None)}
+        values = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _MAY_CHANGE}
+        return {name: value for name, value in values.items() if value != getattr(Options, name, None)}
 
     def kind(self, schema: "Schema") -> "Kind":
         from coordinator.outcomes import kind_of
