@@ -22,8 +22,15 @@ from fedknn.schema.points import Points
 Record = dict[str, Any]
 _POINTS_AT_ONCE = 4096
 _OPTIONS_0752B39: dict[str, Any] = {
-    **{"k": 0, "strategy": "", "filters": (), "max_distance": math.inf, "weights": "uniform"},
-    **{"min_sites": None, "timeout": 0, "radii": (), "explain": False},
+    "k": 0,
+    "strategy": "",
+    "filters": (),
+    "max_distance": math.inf,
+    "weights": "uniform",
+    "min_sites": None,
+    "timeout": 0,
+    "radii": (),
+    "explain": False,
 }
 _RELEASED_OPTIONS = (_OPTIONS_0752B39, _OPTIONS_0752B39 | {"outcome": "", "features": (), "scales": (), "at": ()})
 
@@ -51,7 +58,8 @@ class Task:
         """The first lines that earlier releases wrote for this task: a digest of their own `repr` of it."""
         terms = self.options.decisive()
         if terms.pop("private", False) and "radii" not in terms:  # they gave every point the same
-            terms["radii"] = default_radii(self.schema, sum(each.size for each in self.options.used(self.schema)))
+            dimensions = sum(feature.size for feature in self.options.used(self.schema))
+            terms["radii"] = default_radii(self.schema, dimensions)
         for defaults in _RELEASED_OPTIONS:
             if terms.keys() <= defaults.keys():
                 options = ", ".join(f"{name}={value!r}" for name, value in (defaults | terms).items())
@@ -73,7 +81,8 @@ def finished_rows(out: Path, task: Task) -> int:
     """How many rows a run would not ask about again. This changes no file."""
     try:
         with journal_path(out).open("rb") as file:
-            return _scan(file, journal_path(out), task)[1]
+            _, rows, _ = _scan(file, journal_path(out), task)
+            return rows
     except FileNotFoundError:
         return 0
 
@@ -136,8 +145,9 @@ class Journal:
 
 def _scan(file: IO[bytes], path: Path, task: Task) -> tuple[bytes, int, int]:
     """The header, the number of whole rows, and the offset where they end. A crash may have cut any line short."""
-    first, header = file.readline(), task.header()
-    if first != header and header.startswith(first):
+    first = file.readline()
+    header = task.header()
+    if first != header and header.startswith(first):  # the header itself was cut short
         return first, 0, 0
     if first != header and first not in task.older_headers():
         raise InputError(

@@ -36,11 +36,11 @@ class Output:
         self._engine = engine_of(asker)
         self._path = path
         self._skipped = from_row - 1
-        self.options = options = self._engine.options(k, keywords)
-        source = open_table(path, reading, wanted_columns(asker.schema, options, id_column))
+        self.options = self._engine.options(k, keywords)
+        source = open_table(path, reading, wanted_columns(asker.schema, self.options, id_column))
         if from_row > max(source.rows, 1):
             raise InputError(f"--from-row is {from_row}, but {source.origin} has {source.rows:,} rows.")
-        self._table = Predictions.read(asker, options, source, id_column, self._skipped)
+        self._table = Predictions.read(asker, self.options, source, id_column, self._skipped)
         self._points = self._table.points
         self._warnings: Counter[str] = Counter()
         for line in self._table.notes:
@@ -51,12 +51,14 @@ class Output:
         return len(self._points) - (finished_rows(out, self._task()) if out else 0)
 
     def to_stdout(self, as_json: bool) -> None:
-        columns, printed = list(self._table.columns()), 0
+        columns = list(self._table.columns())
+        printed = 0
         if not self._points and not as_json:
             writing.write_csv(sys.stdout, columns, [])
+        show_progress = not sys.stdout.isatty()
+        batches = self._batches(0, show_progress=show_progress) if as_json else self._rows(show_progress=show_progress)
         try:
-            shown = not sys.stdout.isatty()
-            for records in self._batches(0, show_progress=shown) if as_json else self._rows(show_progress=shown):
+            for records in batches:
                 if as_json:
                     print("\n".join(map(json.dumps, records)))
                 else:
@@ -83,7 +85,8 @@ class Output:
         note(f"Wrote {len(self._points):,} rows to {out}.")
 
     def _through_journal(self, out: Path, also_json: bool) -> None:
-        table, columns = self._table, self._table.columns()
+        table = self._table
+        columns = table.columns()
         with Journal(out, self._task()) as journal:
             if journal.done:
                 note(f"Resuming after the {journal.done:,} rows in {journal.path}.")
@@ -105,11 +108,13 @@ class Output:
                     raise
                 kept = f"{journal.done:,} finished rows are kept in {journal.path}; run the same command to resume."
                 raise error.followed_by(kept) from None
-            for record in journal.records() if also_json else ():
-                print(json.dumps(record))
+            if also_json:
+                for record in journal.records():
+                    print(json.dumps(record))
 
     def _task(self) -> Task:
-        table, members = self._table, sorted(self._engine.member_names)
+        table = self._table
+        members = sorted(self._engine.member_names)
         return Task(self._engine.schema, members, table.options, table.points, table.id_column, table.ids)
 
     def _batches(self, done: int, *, show_progress: bool = True) -> Iterator[list[Record]]:
