@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from coordinator.asker import Asker, engine_of
 from coordinator.federation import Federation
 from coordinator.options import OPTIONS, Options
-from coordinator.results import Results
+from coordinator.results import Neighbor, Results
 from coordinator.sklearn.classes import Classes
 from coordinator.synopsis.answering import Synopsis
 from fedknn.errors import InputError, import_extra
@@ -84,7 +84,12 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
             engine.check_ready(options)
         self._fit_labels(outcome.column, y)
         names = _names(X)
-        self.n_features_in_ = len(names) if names else X.shape[1] if hasattr(X, "shape") else schema.dimensions
+        if names:
+            self.n_features_in_ = len(names)
+        elif hasattr(X, "shape"):
+            self.n_features_in_ = X.shape[1]
+        else:
+            self.n_features_in_ = schema.dimensions
         if names:
             self.feature_names_in_ = np.array(names, dtype=object)
         elif hasattr(self, "feature_names_in_"):
@@ -96,14 +101,17 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
     ) -> tuple[NDArray[np.float64], NDArray[np.str_]] | NDArray[np.str_]:
         """Distances and IDs, each of shape (points, n_neighbors), nearest first. An ID stands in for a row number."""
         k = self.n_neighbors if n_neighbors is None else n_neighbors
-        found = []
-        for row, result in enumerate(self._ask(X, k, need_neighbors=True)[0], 1):
-            neighbors = result.neighbors or []
-            if len(neighbors) < k:
-                raise InputError(f"Query row {row} has only {len(neighbors)} rows in reach. Lower n_neighbors.")
-            found += neighbors
-        ids = np.array([each.id for each in found], dtype=str).reshape(-1, k)
-        return (np.array([each.distance for each in found]).reshape(-1, k), ids) if return_distance else ids
+        results, _ = self._ask(X, k, need_neighbors=True)
+        neighbors: list[Neighbor] = []
+        for row, result in enumerate(results, 1):
+            nearest = result.neighbors or []
+            if len(nearest) < k:
+                raise InputError(f"Query row {row} has only {len(nearest)} rows in reach. Lower n_neighbors.")
+            neighbors += nearest
+        ids = np.array([neighbor.id for neighbor in neighbors], dtype=str).reshape(-1, k)
+        if not return_distance:
+            return ids
+        return np.array([neighbor.distance for neighbor in neighbors]).reshape(-1, k), ids
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -133,8 +141,10 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         if None in columns["prediction"]:
             row = columns["prediction"].index(None) + 1
             raise InputError(f"Query row {row} shares no feature with any site's rows. Leave it out.")
-        warned = {text: row for row, text in enumerate(columns["warnings"]) if text}
-        for message in dict.fromkeys(message for row in warned.values() for message in results[row].warnings):
+        # A result is slow to make, so only one row is looked at for each distinct set of warnings.
+        row_by_text = {text: row for row, text in enumerate(columns["warnings"]) if text}
+        messages = [message for row in row_by_text.values() for message in results[row].warnings]
+        for message in dict.fromkeys(messages):
             warnings.warn(message, stacklevel=3)
         return results, columns
 
@@ -163,7 +173,8 @@ class FederatedKNeighborsClassifier(ClassifierMixin, _FederatedKNeighbors):  # t
         results, table = self._ask(X, self.n_neighbors)
         votes = np.zeros((len(results), len(columns)))
         for name in (column.removeprefix("votes_") for column in table if column.startswith("votes_")):
-            if (key := self._classes.key(name)) not in columns:
+            key = self._classes.key(name)
+            if key not in columns:
                 raise InputError(f"The sites hold the class {name!r}, which y did not have. {fix}")
             votes[:, columns[key]] += table[f"votes_{name}"]
         votes[~votes.any(axis=1)] = 1  # noise can leave a synopsis's cells empty
@@ -174,7 +185,8 @@ class FederatedKNeighborsClassifier(ClassifierMixin, _FederatedKNeighbors):  # t
         """Accuracy. y may spell a class in any way that the schema allows."""
         check_is_fitted(self)
         truth = self._classes.keys(y)
-        predicted = list(map(self._classes.key, self._ask(X, self.n_neighbors)[1]["prediction"]))
+        _, table = self._ask(X, self.n_neighbors)
+        predicted = list(map(self._classes.key, table["prediction"]))
         return float(accuracy_score(truth, predicted, sample_weight=sample_weight))
 
     def _fit_labels(self, label: Column, y: Any) -> None:
@@ -188,10 +200,12 @@ class FederatedKNeighborsRegressor(RegressorMixin, _FederatedKNeighbors):  # typ
 
     def predict(self, X: Any) -> NDArray[np.float64]:
         """The neighbours' mean label, of shape (points,)."""
-        return np.array(self._ask(X, self.n_neighbors)[1]["prediction"], dtype=np.float64)
+        _, table = self._ask(X, self.n_neighbors)
+        return np.array(table["prediction"], dtype=np.float64)
 
 
 def _names(X: Any) -> list[str] | None:
+    """The names of the columns, or None if they have only numbers or no names at all."""
     if isinstance(X, np.ndarray):
         return list(X.dtype.names or ()) or None
     names = list(X.column_names if hasattr(X, "column_names") else getattr(X, "columns", ()))

@@ -19,18 +19,21 @@ class Classes:
         """`y` shows how the caller writes classes. Without it they are text, or integers if all look so."""
         self._label = label
         self._own: dict[str, Any] = {}
-        for value in () if y is None else dict.fromkeys(_column(y)):
+        """The caller's label for each class, by key. Pickled estimators hold it under this name."""
+        labels = [] if y is None else _column(y)
+        for value in dict.fromkeys(labels):
             key = self._key_of(value)
-            if (other := self._own.setdefault(key, value)) is not value:
+            other = self._own.setdefault(key, value)
+            if other is not value:
                 raise InputError(
                     f"y has both {other!r} and {value!r}, which the schema counts as the class {key!r}. "
                     "Give y one value for each class."
                 )
         self._types = {type(value) for value in self._own.values()}
         keys = list(label.values or self._own)
-        given = self.as_given(keys)
-        order = np.argsort(given)
-        self.known: NDArray[Any] = given[order]
+        classes = self.as_given(keys)
+        order = np.argsort(classes)
+        self.known: NDArray[Any] = classes[order]
         """The classes that the schema declares, or else those in y, sorted."""
         self.positions = {keys[index]: position for position, index in enumerate(order)}
         """Each known class's place, by key."""
@@ -62,7 +65,9 @@ class Classes:
         return key
 
     def _like_y(self, name: str) -> Any:
-        if (key := self.key(name)) in self._own:
+        """A site's class as y has it. One that y lacks gets the type of y's labels, if one of its codes has that."""
+        key = self.key(name)
+        if key in self._own:
             return self._own[key]
         if str in self._types:
             return name
