@@ -31,6 +31,7 @@ from coordinator.setup import trial
 from site_agent.config import Privacy
 from tests.support import inprocess
 from tests.support.harness import Trial
+from tests.support.sites import confirm_other_patients
 
 ROWS, QUERIES = 7000, 1000
 EPSILONS = (1, 3)
@@ -68,6 +69,7 @@ class Agents:
             site.hold(pa.table(self._patients.columns(own) | {"id": own + first_id}))
             site.edit(lambda tables: tables["privacy"].update(epsilon=epsilon, votes_per_record=votes))
             assert site.reload(), site.log()
+            confirm_other_patients(site)
 
     def ask(self, deal: Deal, setting: Setting, shared: bool, points: int = QUERIES) -> Results:
         ordinary, rows = Options.question, pa.table(self._patients.columns(deal.queries[:points]))

@@ -1,4 +1,4 @@
-"""Coming back after a crash or a loss: `unit`, `backup`, `restore` and `resume-votes`."""
+"""Coming back after a crash or a loss: `unit`, `backup`, `restore`, `resume-votes` and `confirm-ids`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
@@ -50,6 +50,31 @@ def resume_votes(
     restoring.resume(state, privacy, votes_lost=bool(lost))
     print(f"Private votes are on, with a guarantee of epsilon {votes.guarantee(privacy, state).epsilon:g}.")
     note("Take a new backup now: the old one does not hold this decision.")
+
+
+@app.command(epilog=example("site-agent confirm-ids --other-patients"))
+def confirm_ids(
+    same_patients: Annotated[
+        bool | None,
+        typer.Option("--same-patients/--other-patients", help="Whether any new id may be an earlier patient's."),
+    ] = None,
+    config: Config = DEFAULT,
+) -> None:
+    """After many ids have changed, turn private answers on again. The decision is logged."""
+    from site_agent.private import turnover, votes
+
+    privacy = read_settings(config).privacy
+    state = open_state(config)
+    if privacy is None:
+        raise InputError(f"{config} has no [privacy] table, so this site serves no private votes.")
+    if same_patients is None and (doubt := turnover.open_doubt(state)):
+        raise InputError(
+            f"Private answers are on hold: {doubt}. If the export spells the ids in a new way, correct it and reload, "
+            "which costs nothing. If the new ids all belong to other people, add --other-patients. If not, or if you "
+            "cannot tell, add --same-patients: they may then spend a second budget, and the stated epsilon grows."
+        )
+    turnover.decide(state, privacy, same_patients=bool(same_patients))
+    print(f"The ids are confirmed, with a guarantee of epsilon {votes.guarantee(privacy, state).epsilon:g}.")
 
 
 @app.command(epilog=example("site-agent unit --data patients.parquet > /etc/systemd/system/fedknn-site.service"))

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from fedknn.schema import Column, Outcome
 from fedknn.schema.values import spell
+from fedknn.tables.cells.identifiers import patient_keys
 from fedknn.tables.cells.mapping import table_name
 from fedknn.text import printable
 from site_agent.data.dataset import Dataset
@@ -173,8 +174,9 @@ def _mostly_distinct(counts: Counter[str]) -> bool:
 
 
 def _identifier_doubts(dataset: Dataset) -> Iterator[str]:
-    if (patients := dataset.patients) is None:
+    if dataset.patients is None:
         return
+    patients = patient_keys(dataset.patients)
     if patients.null_count:
         yield f"missing in {_rows(patients.null_count)}, which `site-agent lookup` cannot trace to a patient."
     if repeats := len(patients) - patients.null_count - pc.count_distinct(patients).as_py():

@@ -4,8 +4,10 @@ The choice is made among all of a source's rows, before any is left out for what
 thus leaves its patient out, and no later visit stands in for it. It depends on no other patient's rows.
 """
 
+import hashlib
+import json
 import logging
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -14,9 +16,11 @@ from numpy.typing import NDArray
 
 from fedknn.errors import InputError
 from fedknn.schema import Schema
+from fedknn.schema.patient_ids import is_rounded
 from fedknn.schema.values import Numbers, spell
+from fedknn.tables.arrays import MIXED, unwrap
 from fedknn.tables.base import Cells, Source
-from fedknn.tables.cells.identifiers import read_identifiers
+from fedknn.tables.cells.identifiers import patient_keys, read_identifiers
 from fedknn.tables.cells.order import read_order
 from fedknn.tables.options import ColumnMapping
 from fedknn.text import fold
@@ -25,6 +29,7 @@ from site_agent.config import Data
 log = logging.getLogger("fedknn")
 
 Mask = NDArray[np.bool_]
+Rows = NDArray[np.intp]
 ANOTHER_ROW = "`per_patient` takes another row of that patient"
 NO_ID = "no id, which `per_patient` needs"
 CHOICES = (
@@ -37,7 +42,10 @@ def order_column(data: Data, mappings: Mapping[str, ColumnMapping]) -> list[str]
     """The site's name for `order_by`, if that is set. It may be given by the schema's name."""
     if data.order_by is None:
         return []
-    return [next((m.name for name, m in mappings.items() if fold(name) == fold(data.order_by)), None) or data.order_by]
+    for name, mapping in mappings.items():
+        if fold(name) == fold(data.order_by):
+            return [mapping.name or data.order_by]
+    return [data.order_by]
 
 
 def passed_over(
@@ -48,24 +56,78 @@ def passed_over(
         raise InputError(f'per_patient = "{data.per_patient}" needs the patient\'s column as `id` in schema.toml.')
     if schema.id is None or data.per_patient == "all":
         return {}
-    identifiers = read_identifiers(cells[schema.id], mappings[schema.id])
-    for name in order_column(data, mappings):
-        patients = _numbered(identifiers)
-        column = source.column(name, "Correct `order_by` in [data].")
-        order = read_order(column, _missing_codes(column, schema, cells, mappings))
-        return {NO_ID: patients < 0, ANOTHER_ROW: ~_chosen(patients, order, column, last=data.per_patient == "last")}
-    count = pc.count_distinct(identifiers).as_py()
-    repeats = len(identifiers) - identifiers.null_count - count
-    if repeats and data.per_patient == "one":
-        first, again = _first_repeat(_numbered(identifiers))
+    id_column = cells[schema.id]
+    keys = _read_keys(id_column, mappings[schema.id], strict=data.per_patient is not None or source.isolated)
+    if data.order_by is None:
+        _check_repeats(keys, id_column, data)
+        return {}
+
+    (order_name,) = order_column(data, mappings)
+    column = source.column(order_name, "Correct `order_by` in [data].")
+    order = read_order(column, _missing_codes(column, schema, cells, mappings))
+    patients = _numbered(keys)
+    last = data.per_patient == "last"
+    candidates = _leading_rows(patients, order, last=last)
+    is_tied = np.bincount(patients[candidates])[patients[candidates]] > 1
+    tied = candidates[is_tied]
+    if source.isolated:
+        # One patient's presence can change the order in which a query gives another's rows.
+        served_columns = [cells[name] for name in sorted(cells) if name != schema.id]
+        preference = _digests(tied, keys, served_columns)
+        tie_breaker = "its own values"
+    else:
+        preference = -tied if last else tied
+        tie_breaker = "the table's order"
+    preferred = tied[np.argsort(preference, kind="stable")]
+    winners = preferred[np.unique(patients[preferred], return_index=True)[1]]
+
+    chosen = np.zeros(len(patients), dtype=np.bool_)
+    chosen[candidates[~is_tied]] = True
+    chosen[winners] = True
+    undated = int((np.isnan(order) & ~chosen & (patients >= 0)).sum())
+    name = column.name
+    source.notices.rows(len(winners), f"chosen by {tie_breaker}, since {name!r} does not tell the patient's rows apart")
+    source.notices.rows(undated, f"passed over for another of the patient's: no {name!r}")
+    return {NO_ID: patients < 0, ANOTHER_ROW: ~chosen}
+
+
+def _read_keys(column: Cells, mapping: ColumnMapping, *, strict: bool) -> pa.ChunkedArray:
+    """Each row's patient. A rounded id is an error if `strict`, and otherwise gets a notice."""
+    identifiers = read_identifiers(column, mapping)
+    if pa.types.is_integer(identifiers.type):
+        return identifiers
+    keys = patient_keys(identifiers)
+    notices = column.source.notices
+    scientific = keys.filter(pc.match_substring(keys, "e+")).to_pylist()
+    rounded = [key for key in scientific if is_rounded(key)]
+    if rounded and strict:
+        row = pc.index(keys, rounded[0]).as_py()
+        reason = "is an id that has been rounded, so patients cannot be told apart. Export the ids as text"
+        raise column.fault(row, reason, identifiers[row].as_py())
+    notices.cells(len(rounded), column.name, "rounded, as by a spreadsheet. Export the ids as text")
+    if not keys.equals(identifiers):
+        spellings = pc.count_distinct(identifiers.filter(keys.is_valid())).as_py()
+        respelled = spellings - pc.count_distinct(keys).as_py()
+        notices.cells(respelled, column.name, "taken for another spelling of an id, as 007 is of 7, or p7 of P7")
+    return keys
+
+
+def _check_repeats(keys: pa.ChunkedArray, column: Cells, data: Data) -> None:
+    """A patient with several rows is an error under `per_patient = "one"`, and otherwise gets a warning."""
+    source = column.source
+    rows = len(keys) - keys.null_count
+    patients = pc.count_distinct(keys).as_py()
+    if rows == patients:
+        return
+    counts = f"{rows:,} rows belong to {patients:,} patients"
+    advice = source.redcap_advice or CHOICES
+    if data.per_patient == "one":
+        first, again = _first_repeat(_numbered(keys))
         raise InputError(
-            f"{source.place(again)} has the same {cells[schema.id].name!r} as {source.place(first)}; in all, "
-            f"{count + repeats:,} rows belong to {count:,} patients. {source.redcap_advice or CHOICES}"
+            f"{source.place(again)} has the same {column.name!r} as {source.place(first)}, if case, leading zeros "
+            f"and quotes are ignored; in all, {counts}. {advice}"
         )
-    if repeats:
-        warning = "%s: ids are repeated, so one patient can be several neighbours: %s rows belong to %s patients. %s"
-        log.warning(warning, source.origin, f"{count + repeats:,}", f"{count:,}", source.redcap_advice or CHOICES)
-    return {}
+    log.warning("%s: ids are repeated, so one patient can be several neighbours: %s. %s", source.origin, counts, advice)
 
 
 def _numbered(identifiers: pa.ChunkedArray) -> NDArray[np.int32]:
@@ -84,21 +146,44 @@ def _missing_codes(
     column: Cells, schema: Schema, cells: Mapping[str, Cells], mappings: Mapping[str, ColumnMapping]
 ) -> Numbers:
     """The codes for a missing value that the ordering column has, if it is also one of the schema's columns."""
-    declared = (*schema.features, *(each for outcome in schema.outcomes for each in outcome.columns))
-    same = [each for each in declared if cells[each.name] == column]
-    return Numbers([spell(code) for each in same for code in (*each.missing, *mappings[each.name].missing)])
+    declared = list(schema.features)
+    for outcome in schema.outcomes:
+        declared += outcome.columns
+    codes: list[str] = []
+    for schema_column in declared:
+        if cells[schema_column.name] == column:
+            codes += map(spell, (*schema_column.missing, *mappings[schema_column.name].missing))
+    return Numbers(codes)
 
 
-def _chosen(patients: NDArray[np.int32], order: NDArray[np.float64], column: Cells, *, last: bool) -> Mask:
-    """A row without a place in the order is taken only if its patient has no other. The table's order breaks ties."""
-    rows = np.arange(len(patients))[:: -1 if last else 1]
-    rows = rows[patients[rows] >= 0]
-    rows = rows[np.lexsort((-order[rows] if last else order[rows], patients[rows]))]  # stable, and NaN sorts last
-    places, leads = order[rows], np.diff(patients[rows], prepend=-1) != 0
-    tied = leads[:-1] & ~leads[1:] & ((places[:-1] == places[1:]) | np.isnan(places[:-1]))
-    notices, name = column.source.notices, column.name
-    notices.rows(int(tied.sum()), f"chosen by the table's order, since {name!r} does not tell the patient's rows apart")
-    notices.rows(int((np.isnan(places) & ~leads).sum()), f"passed over for another of the patient's: no {name!r}")
-    chosen = np.zeros(len(patients), dtype=np.bool_)
-    chosen[rows[leads]] = True
-    return chosen
+def _leading_rows(patients: NDArray[np.int32], order: NDArray[np.float64], *, last: bool) -> Rows:
+    """The rows that are their patient's first, or last, ties included. One without a date leads only if all lack it."""
+    rows = np.flatnonzero(patients >= 0)
+    places = -order[rows] if last else order[rows]
+    best = np.full(patients.max(initial=-1) + 1, np.nan)
+    np.fmin.at(best, patients[rows], places)
+    patients_best = best[patients[rows]]
+    return rows[(places == patients_best) | np.isnan(patients_best)]
+
+
+def _digests(rows: Rows, keys: pa.ChunkedArray, columns: Sequence[Cells]) -> NDArray[np.bytes_]:
+    """A hash of each row's patient and cells. To take the least values instead would favour one outcome."""
+    digests = [hashlib.sha256(str(key).encode()).digest() for key in keys.take(rows).to_pylist()]
+    for column in columns if len(rows) else ():
+        for start, chunk in column.chunks():
+            low, high = np.searchsorted(rows, [start, start + len(chunk)])
+            picked = unwrap(chunk).take(rows[low:high] - start)
+            if picked.type == MIXED:
+                values = [cell and cell["spelling"] for cell in picked.to_pylist()]
+            else:
+                values = picked.to_pylist()
+            for position, value in enumerate(values, low):
+                digests[position] = hashlib.sha256(digests[position] + _cell_text(value).encode()).digest()
+    return np.array(digests, dtype="S32")
+
+
+def _cell_text(value: object) -> str:
+    """The same text for 1 and 1.0, since other rows may decide which of the two a format stores."""
+    if isinstance(value, list):
+        return json.dumps([_cell_text(part) for part in value])
+    return "" if value is None else spell(value)

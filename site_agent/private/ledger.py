@@ -12,10 +12,11 @@ from numpy.typing import NDArray
 
 from fedknn.access.state import State, fact, set_fact
 from fedknn.errors import InputError
-from fedknn.schema.values import id_token
+from fedknn.schema.patient_ids import patient_key
+from fedknn.tables.cells.identifiers import patient_keys
 from fedknn.text import fold
 from site_agent.config import SharedNoise
-from site_agent.private import demand, restoring, seal, trust
+from site_agent.private import demand, restoring, seal, trust, turnover
 from site_agent.private.budget import Budget
 from site_agent.private.demand import Demand
 
@@ -24,12 +25,6 @@ log = logging.getLogger("fedknn")
 Counts = NDArray[np.int64]
 
 _ADD = "DO UPDATE SET spent = spent + excluded.spent"
-
-
-def key(patient: object) -> str:
-    """An id in a form that survives another export's case, padding, leading zeros or `.0`."""
-    text = id_token(str(patient))
-    return (text.lstrip("0") or "0") if text.isdecimal() else text
 
 
 class Asked(NamedTuple):
@@ -50,11 +45,15 @@ class Ledger:
     """As of the last shell that this copy knows."""
 
     def __init__(self, state: State, column: str, patients: Sequence[str]) -> None:
-        self._state, self._column = state, column
+        self._state = state
+        self._column = column
         self._patients = pa.array(patients, pa.large_string())
         seal.begin(state)
+        _join_spellings(state)
         self._read()
-        # This only earns a warning, since a caller could see a refusal, and it depends on the rows.
+        self._watch = turnover.Watch(state, self._patients)
+        self._watch.start()
+        # Too few ids for a hold only earn a warning, since a caller would see a refusal that one row can decide.
         if self._totals.spent and patients and not self._spent.any():
             log.warning(
                 "No id in this table is in the privacy ledger. If the same patients have been given new ids, "
@@ -66,12 +65,19 @@ class Ledger:
         """How many had been answered when this copy was last current."""
         return self._totals.shells
 
+    def check_open(self) -> None:
+        """Raises while private answers wait for the steward, after a restore or a change of ids."""
+        restoring.check(self._state)
+        self._watch.check()
+
     def left(self, budget: Budget, account: str, cap: int) -> Counts:
         """For each row, the units that both its own budget and the account's `cap` still allow."""
         with self._state.transaction() as db:
             stale = fact(db, "shells", 0) != self.shells
         if stale:  # another table or process has spent meanwhile
+            self._watch.review()
             self._read()
+        self._watch.check()
         return np.maximum(np.minimum(budget.total - self._spent, cap - self._by_client.get(account, 0)), 0)
 
     def spend(self, units: Counts, budget: Budget, client: str, asked: Asked, trusted: SharedNoise | None) -> bool:
@@ -127,6 +133,42 @@ class Ledger:
         found = pc.index_in(self._patients, pa.concat_arrays(patients)).fill_null(-1).to_numpy()
         spent: Counts = np.append(np.concatenate(units), 0)[found]
         return spent
+
+
+def _join_spellings(state: State) -> None:
+    """Add up the entries that an older release kept under several spellings of one id.
+
+    No sum changes, so the seal holds. But a patient may turn out to have paid more than one budget. The largest budget
+    then grows to as many whole ones, so that the stated guarantee is true and does not show the exact amount.
+    """
+    with state.reader() as db:
+        stored = turnover.paid_ids(db)
+    outdated = stored.filter(pc.not_equal(stored, patient_keys(stored).combine_chunks()).fill_null(True)).to_pylist()
+    renamed = [{"old": old, "new": patient_key(old)} for old in outdated if patient_key(old) != old]
+    if not renamed:
+        return
+    with state.transaction() as db:
+        totals = seal.check(state, db)
+        db.executemany(
+            f"INSERT INTO ledger SELECT :new, spent FROM ledger WHERE patient = :old ON CONFLICT (patient) {_ADD}",
+            renamed,
+        )
+        db.executemany("DELETE FROM ledger WHERE patient = :old", renamed)
+        for (client,) in db.execute("SELECT DISTINCT client FROM ledger_shares").fetchall():
+            shares = [{"client": client, **names} for names in renamed]
+            entry = "FROM ledger_shares WHERE client = :client AND patient = :old"
+            db.executemany(
+                f"INSERT INTO ledger_shares SELECT client, :new, spent {entry} ON CONFLICT (client, patient) {_ADD}",
+                shares,
+            )
+            db.executemany(f"DELETE {entry}", shares)
+        (most_spent,) = db.execute("SELECT max(spent) FROM ledger").fetchone()
+        if most_spent > totals.largest_budget > 0:
+            budgets = -(-most_spent // totals.largest_budget)  # rounded up
+            totals = totals._replace(largest_budget=budgets * totals.largest_budget)
+            set_fact(db, "largest budget", totals.largest_budget)
+            seal.write(state, db, totals)
+            log.warning("Some patients have paid under several spellings of their id, so the stated epsilon has grown.")
 
 
 def largest_budget(state: State) -> int:

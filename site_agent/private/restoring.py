@@ -29,17 +29,22 @@ def forgotten(db: sqlite3.Connection) -> int:
     return int(fact(db, "forgotten budget", 0))
 
 
+def forget_one_budget(state: State, db: sqlite3.Connection, privacy: Privacy) -> None:
+    """Note that a record may have spent one more whole budget than the ledger knows of."""
+    totals = seal.check(state, db)
+    largest = max(totals.largest_budget, Budget.of(privacy).total)
+    set_fact(db, "largest budget", largest)
+    set_fact(db, "forgotten budget", forgotten(db) + largest)
+    seal.write(state, db, totals._replace(largest_budget=largest))
+
+
 def resume(state: State, privacy: Privacy, *, votes_lost: bool) -> None:
     """In the time that is lost a record can have spent one whole budget, and zCDP losses add up."""
     with state.transaction() as db:
         if (time := fact(db, RESTORED)) is None:
             raise InputError("Private votes are not being held back after a restore, so there is nothing to resume.")
         if votes_lost:
-            totals = seal.check(state, db)
-            largest = max(totals.largest_budget, Budget.of(privacy).total)
-            set_fact(db, "largest budget", largest)
-            set_fact(db, "forgotten budget", forgotten(db) + largest)
-            seal.write(state, db, totals._replace(largest_budget=largest))
+            forget_one_budget(state, db, privacy)
             if privacy.shared:
                 trust.record(db, privacy.shared)
         db.execute("DELETE FROM facts WHERE name = ?", [RESTORED])

@@ -16,12 +16,13 @@ from fedknn.protocol import messages as m
 from fedknn.protocol import older
 from fedknn.schema import Schema, scales
 from fedknn.schema.features.codes import listed, members
+from fedknn.tables.cells.identifiers import patient_keys
 from fedknn.text import fold
 from site_agent.config import ClientPolicy, Privacy, SharedNoise
 from site_agent.data.dataset import Dataset
 from site_agent.exact.rows import NO_PRIVACY_ON_RAY, MemoryRows, ServedRows
 from site_agent.exact.session import check_points
-from site_agent.private import demand, ledger, noise, pacing, restoring, trust
+from site_agent.private import demand, ledger, noise, pacing, trust
 from site_agent.private.budget import UNITS, Budget, epsilon_of
 from site_agent.private.demand import Share
 from site_agent.private.reach import Reach
@@ -45,6 +46,10 @@ class PrivateVotes:
         self._reaches: dict[tuple[str, str], Reach] = {}
         with state.transaction() as db:
             demand.begin(db, self.budget)
+
+    def check_open(self) -> None:
+        """Raises while private answers wait for the steward."""
+        self._ledger.check_open()
 
     def use(self, share: Share) -> m.PrivateUse:
         """For the client's status."""
@@ -126,7 +131,7 @@ class PrivateSession:
             raise InputError(reason)
         if (cap := votes.privacy.max_radius) is not None:
             _check_reach(request, cap, votes.schema)
-        restoring.check(votes.state)
+        votes.check_open()
         self.votes = votes
         self._opening, self._question = request, request.question
         self._radii = [-math.inf, *request.radii]  # the first shell holds distance 0 too
@@ -207,10 +212,10 @@ def ledger_keys(dataset: Dataset) -> list[str]:
     if dataset.patients is None:
         raise InputError("[privacy] needs `id` in the schema, to keep each record's spent votes under.")
     rows: dict[str, int] = {}
-    for patient, row in zip(dataset.patients.to_pylist(), dataset.source_rows.tolist(), strict=True):
+    for patient, row in zip(patient_keys(dataset.patients).to_pylist(), dataset.source_rows.tolist(), strict=True):
         if patient is None:
             raise InputError(f"[privacy] needs an id in every row, and {name!r} is missing in row {row + 1}.")
-        if (first := rows.setdefault(ledger.key(patient), row)) != row:
+        if (first := rows.setdefault(str(patient), row)) != row:
             raise InputError(
                 f"[privacy] needs one row for each id, and {name!r} is repeated in rows {first + 1} and {row + 1}."
             )

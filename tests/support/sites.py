@@ -2,12 +2,15 @@
 
 import shutil
 import subprocess
+from contextlib import closing
 
 import pytest
 import tomli_w
 
-from site_agent.config import configure
+from fedknn.access.state import State
+from site_agent.config import SiteConfig, configure
 from site_agent.data.loading import load_dataset
+from site_agent.private import turnover
 
 PRIVACY = {"epsilon": 1, "delta": 1e-6}
 
@@ -20,6 +23,14 @@ def site_config(folder, schema, data, **tables):
 
 def loaded(folder, schema, data, **tables):
     return load_dataset(site_config(folder, schema, data, **tables))[0]
+
+
+def confirm_other_patients(site):
+    """End a hold on private answers, if a running site's new table has caused one."""
+    config = SiteConfig.load(site.folder / "site.toml")
+    with closing(State(config.state, config.secret)) as state:
+        if turnover.open_doubt(state):
+            turnover.decide(state, config.privacy, same_patients=False)
 
 
 def from_r(name, path):

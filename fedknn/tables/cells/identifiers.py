@@ -1,15 +1,20 @@
-"""A column's cells as identifiers. A site's stay as written, since its privacy ledger knows patients by them."""
+"""A column's cells as identifiers. A site's are kept as written, and compared by their keys."""
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from fedknn.schema.marks import MISSING, bare, visible
+from fedknn.schema.patient_ids import patient_key
 from fedknn.schema.values import BadValue, spell
 from fedknn.tables.arrays import MIXED, Form, unwrap
 from fedknn.tables.base import Cells
 from fedknn.tables.cells.spelling import as_text
 from fedknn.tables.options import ColumnMapping
 from fedknn.text import fold
+
+# The key of such an id, once it is in lower case, lacks only leading zeros. The second pattern has the exceptions.
+_SIMPLE = r"^[0-9a-z]([0-9a-z_/: -]*[0-9a-z])?$"
+_NOT_SIMPLE = r"_x000|^(true|false)$"
 
 
 def read_identifiers(cells: Cells, mapping: ColumnMapping) -> pa.ChunkedArray:
@@ -31,6 +36,25 @@ def read_identifiers(cells: Cells, mapping: ColumnMapping) -> pa.ChunkedArray:
         text = pc.replace_substring_regex(text, rf"^(-?\d+)[.{mark}]0+$", r"\1")
         texts.append(pc.if_else(pc.is_in(pc.utf8_lower(text), missing), pa.scalar(None, pa.string()), text))
     return pa.chunked_array(texts, pa.string())
+
+
+def patient_keys(identifiers: "pa.Array | pa.ChunkedArray") -> pa.ChunkedArray:
+    """`patient_key` of a whole column. Integers are their own keys, and an id like `=""` is missing."""
+    if isinstance(identifiers, pa.Array):
+        identifiers = pa.chunked_array([identifiers])
+    if pa.types.is_integer(identifiers.type):
+        return identifiers
+    return pa.chunked_array([_text_keys(chunk) for chunk in identifiers.chunks], identifiers.type)
+
+
+def _text_keys(texts: pa.Array) -> pa.Array:
+    lower = pc.ascii_lower(texts)
+    simple = pc.and_not(pc.match_substring_regex(lower, _SIMPLE), pc.match_substring_regex(lower, _NOT_SIMPLE))
+    unusual = pc.invert(simple.fill_null(True))
+    keys = pc.replace_substring_regex(lower, r"^0+([0-9]+)$", r"\1")
+    unusual_keys = [patient_key(text) for text in texts.filter(unusual).to_pylist()]
+    present = [None if key in MISSING else key for key in unusual_keys]
+    return pc.replace_with_mask(keys, unusual, pa.array(present, texts.type))
 
 
 def _check_commas(text: pa.Array, cells: Cells, start: int) -> None:

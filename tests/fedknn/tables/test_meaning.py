@@ -16,6 +16,7 @@ from coordinator.outcomes.curve import Curve
 from coordinator.setup.draft import draft_schema
 from fedknn.errors import InputError
 from fedknn.schema import Schema, points
+from fedknn.schema.patient_ids import patient_key
 from fedknn.schema.values import widened
 from fedknn.tables.cells.queries import read_events, read_points
 from fedknn.tables.errors import CellError
@@ -23,7 +24,6 @@ from fedknn.tables.opening import from_memory, open_table
 from fedknn.tables.options import ColumnMapping, TableOptions
 from site_agent.data.check import report
 from site_agent.data.loading import load
-from site_agent.private import ledger
 from tests.support.exports import NAMES, ROWS, csv_text, held, schema_of, without_workers, workbook
 from tests.support.sites import loaded
 
@@ -160,7 +160,7 @@ def test_inner_spaces_make_no_new_category_and_no_new_budget(declared):
     dataset = load(from_memory({"age": [1] * 3, "ward": wards, "y": wards}), schema, {})
     asked = dataset.encode(points.from_rows([[1, ward] for ward in wards], schema))
     assert dataset.values[1].tolist() == asked[:, 1].tolist() == [0] * 3 and len(dataset.outcome().classes) == 1
-    assert ledger.key("A  1") == "a  1"
+    assert patient_key("A  1") == "a  1"
 
 
 @pytest.mark.parametrize("encoding", [None, "latin-1", "utf-8"])

@@ -38,7 +38,7 @@ def test_one_stops_at_a_repeat_and_names_rows_but_no_patient(tmp_path):
     with pytest.raises(InputError, match=r"row 3 .* same 'id' as .*row 1 .*4 rows belong to 2 patients.*order_by") as e:
         served(tmp_path, VISITS.replace("7,", "secret,"), per_patient="one")
     assert "secret" not in str(e.value)
-    assert len(served(tmp_path, "id,x,y\n1,1,a\n001,2,a\n,3,a\n,4,a\n", per_patient="one")) == 4
+    assert len(served(tmp_path, "id,x,y\n1,1,a\n10,2,a\n,3,a\n,4,a\n", per_patient="one")) == 4
 
 
 @pytest.mark.parametrize(("data", "warns"), [({}, True), ({"per_patient": "all"}, False)])
@@ -156,3 +156,37 @@ def test_the_policy_says_what_its_figures_count(tmp_path, data, words):
     State.create(config.state, config.secret)
     with closing(State(config.state, config.secret)) as state:
         assert words in " ".join(statement.text(statement.facts(config, state)).split())
+
+
+@pytest.mark.parametrize("other", ["p7", "'P7", "\u200eP7", '"=""P7"""'])
+def test_two_spellings_of_an_id_are_one_patient(tmp_path, other):
+    text = f"id,on,x,y\nP7,2,1,a\n{other},1,2,a\n007,1,3,a\n7,2,4,a\n"
+    with pytest.raises(InputError, match="4 rows belong to 2 patients"):
+        served(tmp_path, text, per_patient="one")
+    first = served(tmp_path, text, per_patient="first", order_by="on")
+    assert first.values.tolist() == [[2, 3]] and "2 cells of 'id' taken for another spelling" in report(first, "t")
+    assert "repeated in 2 rows" in report(served(tmp_path, text), "t")
+
+
+def test_ids_that_a_spreadsheet_rounded_are_not_taken_for_one_patient(tmp_path):
+    text = "id,on,x,y\n1e+05,1,1,a\n" + "1.23457E+11,1,1,a\n" * 3
+    with pytest.raises(InputError, match=r"row 2.*rounded.*as text"):
+        served(tmp_path, text, per_patient="first", order_by="on")
+    assert "3 cells of 'id' rounded" in report(served(tmp_path, text), "t")
+
+
+@pytest.mark.parametrize("ending", ["parquet", "csv", "xlsx"])
+@pytest.mark.parametrize("choice", ["first", "last"])
+def test_under_privacy_a_tie_depends_on_no_order_and_favours_no_outcome(tmp_path, choice, ending):
+    visits = pd.DataFrame({"id": np.repeat(range(200), 2), "on": 1, "x": [1, 2.5] * 200, "y": ["a", "b"] * 200})
+
+    def chosen(frame):
+        getattr(frame, f"to_{ending.replace('xlsx', 'excel')}")(tmp_path / f"t.{ending}", index=False)
+        data = {"path": f"t.{ending}", "per_patient": choice, "order_by": "on", "guess_rows": False}
+        dataset = loaded(tmp_path, SCHEMA, data, privacy=PRIVACY)
+        return dict(zip(ledger_keys(dataset), dataset.values[0].tolist(), strict=True))
+
+    everyone = chosen(visits)
+    assert 70 < list(everyone.values()).count(1) < 130
+    del everyone["0"]
+    assert chosen(visits[2:].sample(frac=1, random_state=0)) == everyone

@@ -20,10 +20,11 @@ from fedknn.protocol import messages as m
 from fedknn.protocol import questions
 from fedknn.schema import Schema
 from fedknn.schema.filters import Filter
-from site_agent.private import ledger
+from fedknn.schema.patient_ids import patient_key
 from site_agent.search import compiling
 from tests.support import inprocess, oracle, raw
 from tests.support.harness import Trial, edit_toml
+from tests.support.sites import confirm_other_patients
 
 NOISE_WARNING = "These votes cannot be told from noise."
 SCHEMA = {
@@ -222,7 +223,7 @@ class Watched:
         shutil.rmtree(self.site.folder)
         shutil.copytree(self._fresh, self.site.folder)
 
-    def serve(self, rows=None, **privacy):
+    def serve(self, rows=None, confirm=True, **privacy):
         if rows is not None:
             self.site.hold(rows)
         self.site.edit(lambda tables: tables["privacy"].update(privacy))
@@ -230,6 +231,8 @@ class Watched:
             self.site.start()
         else:
             assert self.site.reload(), self.site.log()
+        if confirm:
+            confirm_other_patients(self.site)
 
     def client(self, name="coordinator"):
         return raw.Client(self.site, self.trial["hub"].folder if name == "hub" else self.trial.folder, self.schema)
@@ -341,7 +344,20 @@ def test_spent_votes_survive_another_spelling_of_the_ids(watched):
     for ids in [(71, 72, 74), (71.0, 72.0, 75.0), (" aB-73 ", "00072", "76")]:
         watched.serve(numbered(*ids))
         assert watched.ask(8) == [0, 1, 0]
-    assert len({ledger.key(each) for each in ("0", "10", "1", "0a", "a", "1.5", "-1")}) == 7
+    assert len({patient_key(each) for each in ("0", "10", "1", "0a", "a", "1.5", "-1")}) == 7
+
+
+def test_new_ids_hold_the_votes_over_a_restart_until_the_steward_decides(fresh):
+    rows = crowd(8.5, 12)
+    fresh.serve(rows)
+    assert fresh.ask(8.5, 8.5) == [0, 12, 0] * 2
+    fresh.serve([row | {"patient": "new " + row["patient"]} for row in rows], confirm=False)
+    assert "confirm-ids" in fresh.site.log()
+    assert "on hold" in raw.failure(fresh.stated)[1]
+    fresh.site.restart()
+    assert "on hold" in raw.failure(fresh.stated)[1]
+    fresh.site.run("confirm-ids", "--same-patients")
+    assert fresh.stated().epsilon > 100 and fresh.ask(8.5) == [0, 12, 0]
 
 
 def test_changing_the_settings_refunds_nothing_and_the_largest_budget_is_stated(fresh):
@@ -433,7 +449,7 @@ UNDECLARED = SCHEMA | {"label": {"name": "outcome"}}
     [
         ({key: SCHEMA[key] for key in ("label", "features")}, TWO, USUAL, "needs `id` in the schema"),
         (SCHEMA, [TWO[0], TWO[1] | {"patient": None}], USUAL, "'patient' is missing in row 2"),
-        (SCHEMA, [*TWO, TWO[0] | {"patient": TWO[0]["patient"].upper()}], USUAL, "repeated in rows 1 and 3"),
+        (SCHEMA, [*TWO, TWO[0] | {"patient": TWO[0]["patient"].upper()}], USUAL, "row 3 has the same 'patient'"),
         (UNDECLARED, TWO, USUAL, "needs `values` under [label]"),
         (SCHEMA, TWO, USUAL | {"seed": 1}, "seed"),
         pytest.param(SCHEMA, TWO, None, "needs a [privacy] table", marks=pytest.mark.slow),
