@@ -19,7 +19,8 @@ def read_scales(path: Path) -> dict[str, float]:
     """A TOML file of `NAME = VALUE`, by themselves or under [scales]."""
     tables = config.parse(path)
     entries = tables["scales"] if list(tables) == ["scales"] and isinstance(tables["scales"], dict) else tables
-    scales, folded = dict[str, float](), dict[str, float]()
+    scales = dict[str, float]()
+    folded = dict[str, float]()
     for name, value in _dotted(entries):
         if isinstance(value, bool) or not isinstance(value, int | float):
             raise InputError(f"{path}: {name!r} needs a number, as in age = 20.")
@@ -43,23 +44,32 @@ def _dotted(table: Mapping[str, object], prefix: str = "") -> Iterator[tuple[str
 def choose(
     schema: Schema, features: str | Iterable[str] | None, scales: Given | None, without: str = ""
 ) -> tuple[tuple[str, ...], Scales, tuple[str, ...]]:
-    """The features in use, in the order given, and all scales. Each is empty where the schema's own will do.
+    """A query's choice of features and scales, checked against the schema. The feature `without` is left out.
 
-    An infinite scale leaves its feature out, and those features come third. The one named `without` is left out too.
+    Returns three things: the features in use, in the order given, or none if all are; a scale for every feature, or
+    none if the schema's will do; and the features that were left out by an infinite scale.
     """
-    given = _by_feature(schema, read_scales(Path(scales)) if isinstance(scales, str | os.PathLike) else scales or {})
-    named = [each.name for each in _named(schema, features) if each.name != without]
-    used = [name for name in named if given.get(name) != math.inf]
+    if isinstance(scales, str | os.PathLike):
+        scales = read_scales(Path(scales))
+    asked_scales = _by_feature(schema, scales or {})
+    named = [feature.name for feature in _named(schema, features) if feature.name != without]
+    used = tuple(name for name in named if asked_scales.get(name) != math.inf)
+    ignored = tuple(name for name in named if asked_scales.get(name) == math.inf)
     if not used:
         raise InputError("The query uses no feature. Name at least one, with a finite scale.")
-    kept, cosine = set(used), schema.metric == "cosine"
-    every = tuple(
-        given.get(each.name, each.scale) if each.name in kept else math.inf if cosine else each.scale
-        for each in schema.features
-    )
-    own = every != tuple(each.scale for each in schema.features)
-    chosen = tuple(used) if len(used) < len(schema.features) else ()
-    return chosen, every if own else (), tuple(name for name in named if name not in kept)
+    kept = set(used)
+
+    def scale_of(feature: Column) -> float:
+        if feature.name in kept:
+            return asked_scales.get(feature.name, feature.scale)
+        return math.inf if schema.metric == "cosine" else feature.scale  # cosine has no other way to leave one out
+
+    all_scales = tuple(map(scale_of, schema.features))
+    if all_scales == tuple(feature.scale for feature in schema.features):
+        all_scales = ()
+    if len(used) == len(schema.features):
+        used = ()
+    return used, all_scales, ignored
 
 
 def _named(schema: Schema, features: str | Iterable[str] | None) -> list[Column]:
@@ -75,9 +85,9 @@ def _named(schema: Schema, features: str | Iterable[str] | None) -> list[Column]
 def _by_feature(schema: Schema, scales: Mapping[str, float]) -> dict[str, float]:
     if not hasattr(scales, "items"):
         raise InputError("Scales must be a mapping by feature name, or a file's name.")
-    found: dict[str, float] = {}
+    by_name: dict[str, float] = {}
     for name, value in scales.items():
         if isinstance(value, bool) or not isinstance(value, numbers.Real) or 1e300 < abs(value) < math.inf:
             raise InputError(f"The scale of {name!r} must be a number above 0, not {value!r:.60}.")
-        found[schema.feature(str(name)).name] = float(value)
-    return found
+        by_name[schema.feature(str(name)).name] = float(value)
+    return by_name

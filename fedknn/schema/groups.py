@@ -11,17 +11,20 @@ MAX_GROUPS = 8
 
 
 def groupings(schema: Schema) -> list[Column]:
-    """Features and outcomes alike. An outcome's column has the outcome's name."""
-    outcomes = [replace(each.column, name=each.name) for each in schema.outcomes if each.kind == "category"]
-    named = {fold(each.name): each for each in (*outcomes, *schema.features)}
-    return [each for each in named.values() if each.kind == "category" and 2 <= len(each.values or ()) <= MAX_GROUPS]
+    """The features and outcomes that patients can be compared by. An outcome's column has the outcome's name."""
+    outcomes = [replace(outcome.column, name=outcome.name) for outcome in schema.outcomes if outcome.kind == "category"]
+    by_name = {fold(column.name): column for column in (*outcomes, *schema.features)}
+    categories = [column for column in by_name.values() if column.kind == "category"]
+    return [column for column in categories if 2 <= len(column.values or ()) <= MAX_GROUPS]
 
 
 def grouping(schema: Schema, name: str) -> Column:
-    for each in (every := groupings(schema)):
-        if fold(each.name) == fold(name):
-            return each
-    choices = f"Choose from {some(each.name for each in every)}." if every else "The schema has none."
+    """The column of that name, or an error that lists those which patients can be compared by."""
+    possible = groupings(schema)
+    for column in possible:
+        if fold(column.name) == fold(name):
+            return column
+    choices = f"Choose from {some(column.name for column in possible)}." if possible else "The schema has none."
     raise InputError(
         f"Patients can be compared by a category with 2 to {MAX_GROUPS} `values`, and {name!r:.100} is not one. "
         f"{choices}",
@@ -34,12 +37,13 @@ def is_feature(schema: Schema, grouped: Column) -> bool:
 
 
 def check_apart(schema: Schema, grouped: Column, outcome: str) -> None:
+    """Raises if the groups are made from a column of the very outcome in which they are to be compared."""
     if is_feature(schema, grouped):
         return
-    if schema.outcome(grouped.name).column.name in [each.name for each in schema.outcome(outcome).columns]:
+    if schema.outcome(grouped.name).column.name in [column.name for column in schema.outcome(outcome).columns]:
         raise InputError(f"Groups that are made by {grouped.name!r} cannot be compared in it too.", option="by")
 
 
 def group_names(schema: Schema, by: str) -> tuple[str, ...]:
-    """In the schema's order. There are none without a name."""
+    """The values of `by` in the schema's order, or none if `by` is empty."""
     return tuple(grouping(schema, by).values or ()) if by else ()

@@ -46,18 +46,20 @@ class Points:
     def canonical(self) -> list[bytes]:
         """For each point, bytes that are equal exactly when two points are."""
         numbers = np.where(np.isnan(self.numbers), np.inf, self.numbers + 0.0)  # one NaN, and no negative zero
-        content, width = numbers.astype("<f8").tobytes(), 8 * numbers.shape[1]
+        content = numbers.astype("<f8").tobytes()
+        width = 8 * numbers.shape[1]
         spelled = {row: json.dumps(row).encode() for row in set(self.categories)}
         return [content[i * width : (i + 1) * width] + spelled[row] for i, row in enumerate(self.categories)]
 
 
 def short_digests(key: bytes, points: Sequence[bytes]) -> list[bytes]:
     """96 bits of each canonical point's HMAC."""
-    keyed, digests = hmac.HMAC(key, hashes.SHA256()), []
+    keyed = hmac.HMAC(key, hashes.SHA256())
+    digests = []
     for point in points:
-        own = keyed.copy()  # which takes a third of the time of starting afresh
-        own.update(point)
-        digests.append(own.finalize()[:12])
+        point_hmac = keyed.copy()  # which takes a third of the time of starting afresh
+        point_hmac.update(point)
+        digests.append(point_hmac.finalize()[:12])
     return digests
 
 
@@ -82,7 +84,9 @@ def first_fault(points: Points, schema: Schema, used: Sequence[Column]) -> tuple
     for feature in used:
         if feature.range is not None:
             block = points.numbers[:, schema.offsets[feature.name] :][:, : feature.size]
-            for row, component in np.argwhere((block < feature.range[0]) | (block > feature.range[1]))[:1].tolist():
+            outside = np.argwhere((block < feature.range[0]) | (block > feature.range[1]))
+            if len(outside):
+                row, component = outside[0].tolist()
                 reason = f"is {spell(block.item(row, component))}, outside its range of {feature.range_in_words}"
                 faults.append((row, BadFeature(feature.name, reason)))
     return min(filter(None, faults), key=lambda fault: fault[0], default=None)
@@ -90,12 +94,12 @@ def first_fault(points: Points, schema: Schema, used: Sequence[Column]) -> tuple
 
 def doubts(points: Points, filters: Sequence[Filter], schema: Schema) -> Iterator[tuple[int, str]]:
     """A warning for each category that is not among its feature's usual values, with the point's position."""
-    for shared in filter(None, (schema.feature(each.feature).doubt(each.value) for each in filters)):
+    for shared in filter(None, (schema.feature(condition.feature).doubt(condition.value) for condition in filters)):
         yield from ((i, f"In a filter, {shared}") for i in range(len(points)))
     for place, feature in enumerate(schema.categorical):
         if feature.usual:
-            found = {value: feature.doubt(value) for value in {row[place] for row in points.categories}}
-            yield from ((i, doubt) for i, row in enumerate(points.categories) if (doubt := found[row[place]]))
+            by_value = {value: feature.doubt(value) for value in {row[place] for row in points.categories}}
+            yield from ((i, doubt) for i, row in enumerate(points.categories) if (doubt := by_value[row[place]]))
 
 
 def unused_number(schema: Schema) -> float:
@@ -108,13 +112,16 @@ def from_rows(rows: Iterable[object], schema: Schema, *, numbered: bool = True, 
 
     If only some features are `used`, a point need hold no others, and a sequence of just those is in their order.
     """
-    used, blank = used or schema.features, [unused_number(schema)]
+    used = used or schema.features
+    blank = [unused_number(schema)]
 
     def fault(position: int, reason: str | BadValue) -> InputError:
         facts = {"feature": reason.feature, "reason": f"{reason.reason}."} if isinstance(reason, BadFeature) else {}
-        return InputError(f"{f'Query row {position + 1}' if numbered else 'The query point'}: {reason}.", **facts)
+        place = f"Query row {position + 1}" if numbered else "The query point"
+        return InputError(f"{place}: {reason}.", **facts)
 
-    numbers, categories = [], []
+    numbers = []
+    categories = []
     for position, row in enumerate(rows):
         try:
             cells = _cells(row, schema, used)
@@ -169,9 +176,10 @@ def parse_json(content: bytes, origin: str) -> object:
 
 
 def _cells(row: Any, schema: Schema, used: Sequence[Column]) -> dict[str, object]:
+    """One point's cell for each feature in `used`, from any of the shapes in which a caller may give a point."""
     if hasattr(type(row), "columns") and not isinstance(row, tuple):
         raise BadValue("it is a whole table. Pass one row of it, or use query_many")
-    if isinstance(row, list | tuple) and row and all(isinstance(each, Mapping) for each in row):
+    if isinstance(row, list | tuple) and row and all(isinstance(item, Mapping) for item in row):
         if len(row) > 1:
             raise BadValue(f"it holds {len(row)} points. Give one, or use predict or query_many")
         (row,) = row  # as R writes a data frame of one row
@@ -192,9 +200,9 @@ def _cells(row: Any, schema: Schema, used: Sequence[Column]) -> dict[str, object
         raise BadValue("expected an object by feature name, or an array in schema order")
     if len(row) == 1 < len(schema.features) and isinstance(row[0], list):  # as R writes a matrix of one row
         (row,) = row
-    sizes = (len(used), sum(feature.size for feature in used))
-    whole = len(row) == len(schema.features) or len(row) not in sizes or len(used) == len(schema.features)
-    cells = _ordered_cells(row, schema.features if whole else used)
+    fits_used = len(row) in (len(used), sum(feature.size for feature in used))
+    holds_only_used = fits_used and len(schema.features) not in (len(row), len(used))
+    cells = _ordered_cells(row, used if holds_only_used else schema.features)
     return {feature.name: cells[feature.name] for feature in used}
 
 
@@ -204,7 +212,8 @@ def _ordered_cells(row: Sequence[object], features: Sequence[Column]) -> dict[st
     if len(row) != sum(feature.size for feature in features):
         names = ", ".join(feature.name for feature in features[:20])
         raise BadValue(f"it has {len(row)} values, but the schema has {len(features)} features ({names})")
-    cells, start = {}, 0
+    cells = {}
+    start = 0
     for feature in features:  # vectors written out flat
         cells[feature.name] = row[start : start + feature.size] if feature.form.is_list else row[start]
         start += feature.size

@@ -29,7 +29,8 @@ class BadFeature(BadValue):
 
     def __init__(self, feature: str, reason: str) -> None:
         super().__init__(f"{feature!r} {reason}")
-        self.feature, self.reason = feature, reason
+        self.feature = feature
+        self.reason = reason
 
 
 def spell(value: object) -> str:
