@@ -33,7 +33,8 @@ _ADVICE = {
     "synopsis_share": "too little of this hub's share for synopses is left, if any. Ask for less, or add --new-rows",
     "deny_analysts": "you are on its deny_analysts list",
 }
-_OTHER_ADVICE = "an allowance has run out, or the hub is not admitted. Ask for less, or retry after 00:00 UTC"
+_ALLOWANCE_ADVICE = "an allowance has run out. Ask for less, or retry after 00:00 UTC"
+_OTHER_ADVICE = "it does not admit this hub or this request. Tell the hub's operator, whose log says why"
 
 
 class Accepted(NamedTuple):
@@ -111,7 +112,8 @@ def discreet(error: FedknnError, codes: Sequence[str]) -> FedknnError:
     """
     if isinstance(error, RefusedError):
         rule = next((rule for rule in _ADVICE if rule in codes), "site")
-        return Refusal("site", f"a site refused: {_ADVICE.get(rule, _OTHER_ADVICE)}", site_rule=rule)
+        fallback = _ALLOWANCE_ADVICE if any(code.endswith("_per_day") for code in codes) else _OTHER_ADVICE
+        return Refusal("site", f"a site refused: {_ADVICE.get(rule, fallback)}", site_rule=rule)
     if isinstance(error, InputError) and "upgrade" in codes:
         return InputError("a site must be upgraded to take this request. The hub's operator can see which in its log")
     if isinstance(error, InputError):

@@ -42,9 +42,13 @@ def test_a_hub_that_follows_the_steps_answers_throughout(trial):
         call("coordinator", *signing, cwd=trial.folder)
         call("coordinator", "cert", "install", trial.folder / "new.pem", cwd=hub.folder)
         assert analyst.query(clinic.POINT, 10).complete
-        admit(old_key)
-        with pytest.raises(RefusedError):
+        admit(new_key, "--rule", "queries_per_day=0")
+        with pytest.raises(RefusedError, match="after 00:00 UTC"):
             analyst.query(clinic.POINT, 10)
+        admit(old_key)
+        with pytest.raises(RefusedError, match="Tell the hub's operator") as refusal:
+            analyst.query(clinic.POINT, 10)
+    assert "00:00" not in str(refusal.value) and "north" not in str(refusal.value)
 
 
 def test_the_old_key_ends_on_its_day():
