@@ -95,8 +95,8 @@ def summary(batches: Iterable[Query]) -> list[Row]:
         for query in batches:
             group = (query.time[:7], query.client)
             totals[group].update({name: getattr(query, name) for name in _SUMMED})
-            patients = {each["patient"] or each["row"] for each in query.winners + query.others}
-            seen.executemany("INSERT OR IGNORE INTO seen VALUES (?, ?, ?)", ((*group, each) for each in patients))
+            patients = {row["patient"] or row["row"] for row in query.winners + query.others}
+            seen.executemany("INSERT OR IGNORE INTO seen VALUES (?, ?, ?)", ((*group, patient) for patient in patients))
         for month, client, count in seen.execute("SELECT month, client, count(*) FROM seen GROUP BY 1, 2"):
             totals[month, client]["patients"] = count
     names = ("queries", "patients", *_SUMMED[1:])
@@ -110,9 +110,10 @@ def disclosed(entry: Entry, kind: str) -> list[Row]:
     """An entry's `winners` or `others`. The first stored format lists them row by row, and later ones by column."""
     rows = entry.get(kind, ())
     if isinstance(rows, dict):
-        ids, absent = re.findall(".{32}", rows.get("ids", "")), itertools.repeat(None)
+        ids = re.findall(".{32}", rows.get("ids", ""))
+        absent = itertools.repeat(None)
         rows = zip(rows["points"], ids or absent, rows["rows"], rows.get("patients", absent), strict=False)
-    return [dict(zip(("point", "id", "row", "patient"), each, strict=True)) for each in rows]
+    return [dict(zip(("point", "id", "row", "patient"), cells, strict=True)) for cells in rows]
 
 
 def _add_up(query: Query, entries: list[Entry], patient: str | None) -> None:
@@ -122,13 +123,15 @@ def _add_up(query: Query, entries: list[Entry], patient: str | None) -> None:
             setattr(query, name, entry.get(name, getattr(query, name)))
         query.terms |= {name: entry[name] for name in _OTHER_TERMS if name in entry}
         query.refused = entry.get("rule", query.refused)
-        query.shells += entry["event"] == "shell"
-        query.refusals += entry.get("count", 1) if entry["event"] == "refused" else 0
+        if entry["event"] == "shell":
+            query.shells += 1
+        if entry["event"] == "refused":
+            query.refusals += entry.get("count", 1)
         for name in ("points", "flags", "filters", "released", "shared_with", "outcomes"):
             getattr(query, name).extend(entry.get(name, ()))
         for name in ("queries", "distances", "labels"):
             setattr(query, name, getattr(query, name) + entry.get(name, 0))
         for name in ("winners", "others"):
-            getattr(query, name).extend(each for each in disclosed(entry, name) if patient in (None, each["patient"]))
-    won = {(each["point"], each["row"]) for each in query.winners}
-    query.others = [each for each in query.others if (each["point"], each["row"]) not in won]
+            getattr(query, name).extend(row for row in disclosed(entry, name) if patient in (None, row["patient"]))
+    won = {(row["point"], row["row"]) for row in query.winners}
+    query.others = [row for row in query.others if (row["point"], row["row"]) not in won]

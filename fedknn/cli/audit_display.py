@@ -53,10 +53,13 @@ def _row(query: Query) -> Row:
 
 
 def _exported(query: Query) -> Iterator[Row]:
-    common, digests = _row(query) | {"query": query.query}, dict(enumerate(query.points))
-    details: list[Row] = [each | {"disclosed": "label and distance"} for each in query.winners]
+    common = _row(query) | {"query": query.query}
+    digests = dict(enumerate(query.points))
+    details: list[Row] = [row | {"disclosed": "label and distance"} for row in query.winners]
     told = "distance, which counts as a label" if query.distances_are_labels else "distance"
     details += [row | {"disclosed": told} for row in query.others]
-    details += [{"point": point, "released": json.dumps(each)} for point, each in enumerate(query.released)]
-    for each in details or [{"given": query.given and json.dumps(query.given)}]:
-        yield common | each | {"point": digests.get(each.get("point", -1))}
+    details += [{"point": point, "released": json.dumps(answer)} for point, answer in enumerate(query.released)]
+    if not details:
+        details.append({"given": query.given and json.dumps(query.given)})
+    for detail in details:
+        yield common | detail | {"point": digests.get(detail.get("point", -1))}
