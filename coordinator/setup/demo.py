@@ -27,11 +27,15 @@ def running(prepare: Callable[[Path], None] = lambda folder: None, *, private: b
     """Start an agent process for each synthetic hospital, after `prepare` has seen the folder. Yields the folder."""
     with tempfile.TemporaryDirectory(prefix="fedknn-demo-") as scratch, ExitStack() as stack:
         folder = Path(scratch)
-        sites = {name: f"127.0.0.1:{stack.enter_context(reserved_port())}" for name in synthetic.HOSPITALS}
+        sites = {}
+        for name in synthetic.HOSPITALS:
+            port = stack.enter_context(reserved_port())
+            sites[name] = f"127.0.0.1:{port}"
         budget = trial.Private(1, shared_noise=True, exact_too=True) if private else None
         trial.create(folder, synthetic.study_schema().encode(), sites, private=budget)
         prepare(folder)
-        agents, abandoned = {}, threading.Event()
+        agents = {}
+        abandoned = threading.Event()
 
         def start() -> None:
             for name in sites:
@@ -40,8 +44,8 @@ def running(prepare: Callable[[Path], None] = lambda folder: None, *, private: b
                 agents[home] = stack.enter_context(_agent(home))
             _wait(folder, agents, abandoned)
 
-        # Ctrl-C interrupts only the main thread, so here it cannot come between a start and its clean-up, nor leave
-        # the client's event loop half made.
+        # Ctrl-C interrupts only the main thread. On another thread, it cannot come between starting an agent and
+        # arranging to stop it, nor leave the client's event loop half made.
         with ThreadPoolExecutor(1) as starter:
             try:
                 starter.submit(start).result()
@@ -60,7 +64,11 @@ def pooled_search(point: Mapping[str, Any], k: int) -> list[tuple[float, str]]:
         return float((row[name] - point[name]) / features[name]["scale"])
 
     rows = [row for hospital in synthetic.HOSPITALS for row in synthetic.patients(hospital)]
-    return sorted((math.hypot(*(gap(row, name) for name in features)), row["diagnosis"]) for row in rows)[:k]
+    neighbours = []
+    for row in rows:
+        gaps = [gap(row, name) for name in features]
+        neighbours.append((math.hypot(*gaps), row["diagnosis"]))
+    return sorted(neighbours)[:k]
 
 
 @contextmanager
@@ -77,6 +85,7 @@ def _agent(home: Path) -> Iterator["subprocess.Popen[bytes]"]:
 
 
 def _wait(folder: Path, agents: Mapping[Path, "subprocess.Popen[bytes]"], abandoned: threading.Event) -> None:
+    """Return once every agent answers, or `abandoned` is set. An agent that stops or is too slow is an error."""
     deadline = time.monotonic() + _START_SECONDS
     with Federation.open(folder / "federation.toml") as federation:
         while down := [status for status in federation.status() if status.state != "ok"]:

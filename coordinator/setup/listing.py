@@ -23,16 +23,26 @@ class Forming(FederationConfig, frozen=True):
 
 
 def load(path: Path) -> FederationConfig:
-    return config.load(path, Forming) if path.exists() else FederationConfig.load(path)  # which has the advice
+    """Read a file that need not list a site yet."""
+    if not path.exists():
+        return FederationConfig.load(path)  # its error says how to get the file
+    return config.load(path, Forming)
 
 
 def edit(path: Path) -> Edit[Forming]:
-    load(path)
+    load(path)  # for its errors
     return Edit(path, Forming)
 
 
 def has_place(file: FederationConfig, role: str) -> bool:
-    return {"site": not file.hubs, "analyst": file.hub is not None, "hub": bool(file.hubs)}.get(role, False)
+    """Whether this kind of file lists members of that role."""
+    if role == "site":
+        return not file.hubs
+    if role == "analyst":
+        return file.hub is not None
+    if role == "hub":
+        return bool(file.hubs)
+    return False
 
 
 def put(file: Edit[Forming], role: str, name: str, keys: dict[str, Any]) -> str:
@@ -42,28 +52,46 @@ def put(file: Edit[Forming], role: str, name: str, keys: dict[str, Any]) -> str:
         raise InputError(f"{role.capitalize()}s are listed in {whose} file, and {file.path} is not one.")
     name = file.listed_as(f"{role}s", name) or name
     file.set([f"{role}s", name], keys)
-    file.content()
+    file.content()  # raises if the change has made the file invalid
     return name
 
 
 def in_words(name: str, policy: AnalystPolicy) -> str:
-    outcomes = "the label alone" if policy.outcomes is None else ", ".join(policy.outcomes) or "no outcome"
-    extras = {"its own scales": policy.scales, "a mean's interval": policy.intervals, "statistics": policy.statistics}
+    """What a hub's rules let this analyst do and learn."""
     lines = [
         f"It gets predictions and exact votes, for k from {policy.min_k:,} to {policy.max_k:,}, in "
         f"{policy.queries_per_day:,} queries a day.",
         "It sees no distance, ID or site. But the answers at k and k + 1 differ by one patient, so two queries can "
         "give that patient's class or exact value, and probing can find out who it is.",
         "With filters it can pick that patient out." if policy.filters else "It cannot use filters.",
-        *(["It may spend whatever share the sites give this hub for synopses."] * policy.synopses),
-        *(["Statistics from before and after an admission can give that patient's record."] * policy.statistics),
-        f"It may ask for {', and '.join([outcomes, *(words for words, allowed in extras.items() if allowed)])}.",
-        f"It may settle for an answer from {policy.min_sites} sites or more."
-        if policy.min_sites
-        else "Unset: min_sites, so it may settle for one site's answer while the others are down.",
-        f"It is admitted until {policy.until}." if policy.until else "Unset: until, so its access never ends.",
-        *([] if policy.key_fingerprint else ["Unset: key_fingerprint, so whoever holds the CA's key can pose as it."]),
     ]
+    if policy.synopses:
+        lines.append("It may spend whatever share the sites give this hub for synopses.")
+    if policy.statistics:
+        lines.append("Statistics from before and after an admission can give that patient's record.")
+    lines.append(f"It may ask for {_askable(policy)}.")
+    if policy.min_sites:
+        lines.append(f"It may settle for an answer from {policy.min_sites} sites or more.")
+    else:
+        lines.append("Unset: min_sites, so it may settle for one site's answer while the others are down.")
+    if policy.until:
+        lines.append(f"It is admitted until {policy.until}.")
+    else:
+        lines.append("Unset: until, so its access never ends.")
+    if not policy.key_fingerprint:
+        lines.append("Unset: key_fingerprint, so whoever holds the CA's key can pose as it.")
     if policy.old_key_accepted(calendar.now().date()):
         lines.append(f"Its old key is accepted too, until {policy.old_key_until}.")
     return "\n  ".join(map(printable, [f"{name} (analyst)", *lines]))
+
+
+def _askable(policy: AnalystPolicy) -> str:
+    outcomes = ["the label alone"] if policy.outcomes is None else policy.outcomes
+    parts = [", ".join(outcomes) or "no outcome"]
+    if policy.scales:
+        parts.append("its own scales")
+    if policy.intervals:
+        parts.append("a mean's interval")
+    if policy.statistics:
+        parts.append("statistics")
+    return ", and ".join(parts)

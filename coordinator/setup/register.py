@@ -1,6 +1,6 @@
 """Whom a CA has invited and signed. Reading and inviting take no passphrase."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, date, datetime
 from functools import cached_property
@@ -58,23 +58,32 @@ class Register:
         return certs.fingerprint(self._authority)
 
     def find(self, name: str) -> tuple[str, Member] | None:
-        return next(((each, member) for each, member in self.members.items() if each.lower() == name.lower()), None)
+        """The member of that name in any case, with the name as it was invited."""
+        for invited_name, member in self.members.items():
+            if invited_name.lower() == name.lower():
+                return invited_name, member
+        return None
 
     def add(self, name: str, member: Member) -> None:
         """Inviting a member again brings its address up to date."""
-        if (known := self.find(name)) and known[1].role != member.role:
-            raise InputError(f"{known[0]} was invited as a {known[1].role}. Give the {member.role} another name.")
+        if known := self.find(name):
+            known_name, known_member = known
+            if known_member.role != member.role:
+                advice = f"Give the {member.role} another name."
+                raise InputError(f"{known_name} was invited as a {known_member.role}. {advice}")
         check_names({*self.members, name})
-        others = {each.address.lower() for key, each in self.members.items() if each.address and key != name}
-        if member.address and member.address.lower() in others:
+        others = [other for other_name, other in self.members.items() if other_name != name]
+        taken = {other.address.lower() for other in others if other.address}
+        if member.address and member.address.lower() in taken:
             raise InputError(f"Two members would have the address {member.address}. Give each its own.")
         self.members[name] = member
 
     def save(self) -> None:
-        tables = {
-            name: {"role": member.role} | ({"address": member.address} if member.address else {})
-            for name, member in self.members.items()
-        }
+        tables: dict[str, dict[str, str]] = {}
+        for name, member in self.members.items():
+            tables[name] = {"role": member.role}
+            if member.address:
+                tables[name]["address"] = member.address
         files.replace(self._path, tomli_w.dumps({"members": tables}))
 
     def invitation(self, name: str, schema: str, rules: Mapping[str, Any]) -> Invitation:
@@ -82,31 +91,42 @@ class Register:
         member = self.members[name]
         peers: dict[str, Any] = {}
         if member.role in ("client", "hub"):
-            peers["sites"] = {each: site for each, site in self._endpoints("site").items() if self._key(each)}
+            peers["sites"] = {site: endpoint for site, endpoint in self._endpoints("site").items() if self._key(site)}
         elif member.address is None:
             peers["hubs"] = self._endpoints("hub")
         if member.role == "site":
             askers = ("hub", "client") if member.address else ("hub",)
-            peers["clients"] = {
-                each: {"access": "neighbors", **rules, "role": other.role}
-                | ({"key_fingerprint": key} if (key := self._key(each)) else {})
-                for each, other in self.members.items()
-                if other.role in askers
-            }
+            peers["clients"] = self._client_tables(askers, rules)
         authority = certs.to_pem([self._authority]).decode()
         return Invitation.of(name, member.role, address=member.address, schema=schema, ca=authority, **peers)
 
     def lines(self) -> list[Line]:
         """Every certificate, and each invited member that has none."""
-        lines = [self._line(each) for each in self._issued]
+        lines = [self._line(certificate) for certificate in self._issued]
         signed = {(line.name.lower(), line.role) for line in lines}
-        waiting = [(name, each.role) for name, each in self.members.items() if (name.lower(), each.role) not in signed]
-        return sorted([*lines, *(Line(*each, "invited") for each in waiting)], key=lambda line: (line.role, line.name))
+        for name, member in self.members.items():
+            if (name.lower(), member.role) not in signed:
+                lines.append(Line(name, member.role, "invited"))
+        return sorted(lines, key=lambda line: (line.role, line.name))
+
+    def _client_tables(self, roles: Sequence[str], rules: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+        """The [clients] of a site that admits every member of those roles under `rules`."""
+        tables = {}
+        for name, member in self.members.items():
+            if member.role in roles:
+                tables[name] = {"access": "neighbors", **rules, "role": member.role}
+                if fingerprint := self._key(name):
+                    tables[name]["key_fingerprint"] = fingerprint
+        return tables
 
     @cached_property
     def _revoked(self) -> dict[int, date]:
-        lists = revocation.read(self._path.with_name("revoked.pem"))
-        return {entry.serial_number: entry.revocation_date_utc.date() for each in lists for entry in each}
+        """The day on which each revoked certificate was revoked, by serial number."""
+        days = {}
+        for revocation_list in revocation.read(self._path.with_name("revoked.pem")):
+            for entry in revocation_list:
+                days[entry.serial_number] = entry.revocation_date_utc.date()
+        return days
 
     def _endpoints(self, role: Role) -> dict[str, Endpoint]:
         return {name: Endpoint(member.address) for name, member in self.members.items() if member.role == role}
@@ -114,13 +134,24 @@ class Register:
     def _key(self, name: str) -> str | None:
         """The fingerprint of the key in the member's newest certificate that is in force."""
         wanted = tls_name(name, self.members[name].role)
-        own = (self._line(each) for each in reversed(self._issued) if wanted in certs.dns_names(each))
-        return next((line.key_fingerprint for line in own if line.state in ("valid", "expires soon")), None)
+        for certificate in reversed(self._issued):
+            if wanted in certs.dns_names(certificate):
+                line = self._line(certificate)
+                if line.state in ("valid", "expires soon"):
+                    return line.key_fingerprint
+        return None
 
     def _line(self, certificate: x509.Certificate) -> Line:
-        expires, revoked = certificate.not_valid_after_utc, self._revoked.get(certificate.serial_number)
-        state = "expires soon" if certs.expiry_warning("", expires) else "valid"
-        state = "revoked" if revoked else "expired" if expires < datetime.now(UTC) else state
+        expires = certificate.not_valid_after_utc
+        revoked = self._revoked.get(certificate.serial_number)
+        if revoked:
+            state = "revoked"
+        elif expires < datetime.now(UTC):
+            state = "expired"
+        elif certs.expiry_warning("", expires):
+            state = "expires soon"
+        else:
+            state = "valid"
         name = certificate.subject.rfc4514_string().rpartition(" ")[2]  # the CA writes "ROLE NAME"
         role = role_in(min(certs.dns_names(certificate), default="")) or "-"
         key = certs.key_fingerprint(certificate.public_key())

@@ -33,14 +33,15 @@ def study_schema() -> str:
     """SCHEMA with what the page can show: titles, units, ranges, and an outcome of each kind."""
     tables = tomllib.loads(SCHEMA)
     tables["label"]["title"] = "Diagnosis"
-    for name, shown in {
+    details = {
         "age": {"title": "Age", "unit": "years", "range": [18, 110]},
         "blood_pressure": {"title": "Systolic pressure", "unit": "mmHg", "range": [50, 260]},
         "cholesterol": {"title": "Cholesterol", "unit": "mg/dl", "range": [50, 600]},
         "max_heart_rate": {"title": "Peak heart rate", "unit": "per minute", "range": [40, 260]},
         "smoker": {"title": "Smoker"},
-    }.items():
-        tables["features"][name] |= shown
+    }
+    for name, settings in details.items():
+        tables["features"][name] |= settings
     tables["outcomes"] = {
         "stay": {"kind": "number", "title": "Length of stay", "unit": "days", "range": [0, 90]},
         "death": {"kind": "survival", "time": "followed", "event": "died", "title": "Survival", "unit": "months"},
@@ -74,10 +75,12 @@ def patients(hospital: str, count: int = 400) -> list[dict[str, Any]]:
 
 def _followed_up(hospital: str) -> list[dict[str, Any]]:
     """The patients, with the outcomes of `study_schema`."""
-    rng, rows = np.random.default_rng([HOSPITALS.index(hospital), 1]), patients(hospital)
+    rng = np.random.default_rng([HOSPITALS.index(hospital), 1])
+    rows = patients(hospital)
     for row in rows:
         frailty = np.exp((row["age"] - 57) / 25) * (2.5 if row["diagnosis"] == "disease" else 1)
-        death, last_seen = rng.exponential(110 / frailty), rng.uniform(24, 72)
+        death = rng.exponential(110 / frailty)
+        last_seen = rng.uniform(24, 72)
         row["stay"] = 1 + round(rng.gamma(3, frailty))
         row |= {"followed": round(min(death, last_seen), 1), "died": int(death <= last_seen)}
     return rows

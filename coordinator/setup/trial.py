@@ -35,7 +35,7 @@ class Private:
         """The end of each site.toml."""
         if schema.id is None:
             raise InputError('--private needs `id = "COLUMN"` at the top of the schema, to keep spent votes under.')
-        if all(each.kind == "category" and not each.values for each in schema.outcomes):
+        if all(outcome.kind == "category" and not outcome.values for outcome in schema.outcomes):
             raise InputError("--private needs `values` under [label] in the schema.")
         text = f"\n[privacy]\nepsilon = {float(self.epsilon)}\ndelta = 1e-6\nvotes_per_record = 10\n"
         if self.shared_noise:
@@ -56,15 +56,15 @@ def create(
     hubs = hubs or {}
     _check(sites, hubs, analysts)
     with tempfile.TemporaryDirectory() as scratch:
-        draft = Path(scratch)
-        _write(draft, schema, sites, hubs, analysts, private)
-        made = {folder / path.relative_to(draft): path for path in sorted(draft.rglob("*")) if path.is_file()}
-        own_schema = folder / "schema.toml"
-        if own_schema.is_file() and own_schema.read_bytes() == schema:
-            del made[own_schema]
-        if taken := [target for target in made if target.exists() or target.is_symlink()]:
+        staging = Path(scratch)
+        _write(staging, schema, sites, hubs, analysts, private)
+        staged = {folder / path.relative_to(staging): path for path in sorted(staging.rglob("*")) if path.is_file()}
+        schema_path = folder / "schema.toml"
+        if schema_path.is_file() and schema_path.read_bytes() == schema:  # as after drafting it into this folder
+            del staged[schema_path]
+        if taken := [target for target in staged if target.exists() or target.is_symlink()]:
             raise InputError(f"{taken[0]} already exists, and is never overwritten. Choose a new folder.")
-        for target, path in made.items():
+        for target, path in staged.items():
             files.create(target, path.read_bytes(), secret=path.suffix in (".key", ".secret", ".sqlite"))
 
 
@@ -84,11 +84,13 @@ def _check(sites: Mapping[str, str], hubs: Mapping[str, str], analysts: Sequence
 
 def _rules(schema: Schema) -> str:
     """A trial allows whatever can be asked."""
-    names = ", ".join(json.dumps(outcome.name, ensure_ascii=False) for outcome in schema.outcomes)
-    outcomes = f"outcomes = [{names}]\n" if schema.other_outcomes else ""
-    by = [each.name for each in groupings(schema)]
-    outcomes += f"by = {json.dumps(by, ensure_ascii=False)}\n" if by else ""
-    return f"max_k = 1000\nqueries_per_day = 10000\nfilters = true\n{outcomes}scales = true\nstatistics = true\n"
+    rules = "max_k = 1000\nqueries_per_day = 10000\nfilters = true\n"
+    if schema.other_outcomes:
+        outcomes = [outcome.name for outcome in schema.outcomes]
+        rules += f"outcomes = {json.dumps(outcomes, ensure_ascii=False)}\n"
+    if by := [column.name for column in groupings(schema)]:
+        rules += f"by = {json.dumps(by, ensure_ascii=False)}\n"
+    return rules + "scales = true\nstatistics = true\n"
 
 
 def _write(
@@ -124,16 +126,19 @@ def _write(
     synopses = "synopsis_share = 1\n" if private else ""
     for name, address in sites.items():
         folder = root / "sites" / name
-        settings = templates.site(name, address and listen_address(address), {} if address else hubs)
+        listen = listen_address(address) if address else ""
+        hubs_to_dial = {} if address else hubs
+        settings = templates.site(name, listen, hubs_to_dial)
         for client in (COORDINATOR, *hubs):
             settings += f'\n[clients.{client}]\naccess = "{access}"\n{rules}{synopses}'
         enrol(folder, name, "site", settings + privacy, dials_out=not address)
         State.create(folder / "state.sqlite", folder / "site.secret")
     policy = f"min_k = 5\n{rules}intervals = true\n"
-    policy += "min_sites = 2\n" if len(sites) > 1 else ""
+    if len(sites) > 1:
+        policy += "min_sites = 2\n"
     for name, address in hubs.items():
-        own = templates.hub(name, listen_address(address))
+        hub_table = templates.hub(name, listen_address(address))
         admitted = [f"[analysts.{analyst}]\n{policy}" for analyst in analysts]
-        enrol(root / "hubs" / name, name, "hub", asker_settings(own, *site_tables, *admitted))
+        enrol(root / "hubs" / name, name, "hub", asker_settings(hub_table, *site_tables, *admitted))
     for name in analysts:
         enrol(root / "analysts" / name, name, "analyst", asker_settings(*templates.endpoints("hubs", hubs)))
