@@ -16,7 +16,7 @@ from coordinator.web import problems
 from coordinator.web.problems import Rejected
 
 LOOPBACK_NAMES = ("localhost", "127.0.0.1", "::1")
-_HOST = re.compile(r"(?:\[([0-9a-f:.]+)\]|([a-z0-9_.-]+))(?::([0-9]{1,5}))?")
+_HOST = re.compile(r"(?:\[(?P<ipv6>[0-9a-f:.]+)\]|(?P<name>[a-z0-9_.-]+))(?::(?P<port>[0-9]{1,5}))?")
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; "
@@ -40,8 +40,11 @@ class Guard:
         self, app: ASGIApp, token: str, ticket: str | None, hosts: Iterable[str], *, behind_proxy: bool
     ) -> None:
         """A `ticket` stands in for the token in a link, for one browser."""
-        self._ticket, self._ticket_used = ticket, False
-        self._app, self._token, self._behind_proxy = app, token, behind_proxy
+        self._app = app
+        self._token = token
+        self._ticket = ticket
+        self._ticket_used = False
+        self._behind_proxy = behind_proxy
         self._hosts = {*LOOPBACK_NAMES, *(host.lower() for host in hosts)}
         # Browsers send a cookie to every port of a host. So it is not the token, and it ends with this process.
         self._session = secrets.token_urlsafe(32)
@@ -58,16 +61,17 @@ class Guard:
         except Rejected as error:
             handler = problems.respond(error)
             if request.headers.get("sec-fetch-dest") == "document":  # a person is reading
-                handler = _document(
-                    f"<p>{html.escape(str(error))}</p>{_SIGN_IN * (error.status == 401)}", error.status, error.headers
-                )
+                page = f"<p>{html.escape(str(error))}</p>"
+                if error.status == 401:
+                    page += _SIGN_IN
+                handler = _document(page, error.status, error.headers)
         await handler(scope, receive, send_with_policy)
 
     def _admit(self, request: Request) -> ASGIApp:
         headers = request.headers
         # 1. The name. Another site's page could otherwise point its own name at this address.
         host = _HOST.fullmatch(headers.get("host", "").lower())
-        if not host or (host[1] or host[2]) not in self._hosts:
+        if not host or (host["ipv6"] or host["name"]) not in self._hosts:
             raise Rejected(403, "This server does not go by that name. To add a name, start it with --allow-host.")
         # 2. The page that is asking, if any.
         schemes = ("https", "http") if self._behind_proxy else (request.scope["scheme"],)
@@ -75,7 +79,7 @@ class Guard:
         if origin is not None and origin.lower() not in (f"{scheme}://{host[0]}" for scheme in schemes):
             raise Rejected(403, "Only this server's own page may ask from a browser.")
         # 3. The token, in the link or in a header.
-        cookie = f"fedknn-{host[3] or 'web'}"
+        cookie = f"fedknn-{host['port'] or 'web'}"
         link = re.search("(?:^|&)token=(.*)", request.scope["query_string"].decode("latin-1"))
         if request.method == "GET" and request.scope["path"] == "/" and link:
             self._check_link(link[1], request.cookies.get(cookie, ""))
@@ -87,17 +91,22 @@ class Guard:
         # 4. Or the cookie. A browser adds it unasked, so the request must be seen to come from the page or its user.
         _require(request.cookies.get(cookie, ""), self._session)
         foreign = headers.get("sec-fetch-site", "none") not in ("same-origin", "none")
-        if (foreign and request.scope["path"] != "/") or (origin is None and request.method not in ("GET", "HEAD")):
+        foreign_beyond_the_page = foreign and request.scope["path"] != "/"
+        sends_without_origin = origin is None and request.method not in ("GET", "HEAD")
+        if foreign_beyond_the_page or sends_without_origin:
             raise Rejected(403, "The cookie serves only this server's own page. Send the token as Authorization.")
         return self._app
 
     def _check_link(self, written: str, session: str) -> None:
-        """People paste a token into a link as it is, and a form encodes it."""
+        """Admit a link that holds the unused ticket, or the token."""
         if self._ticket and _same(written, self._ticket):
             if self._ticket_used and not _same(session, self._session):
                 raise Rejected(401, "This link has been used, and it works only once.", _CHALLENGE)
             self._ticket_used = True
-        elif not any(_same(each, self._token) for each in (written, unquote(written), unquote(written.split("&")[0]))):
+            return
+        # People paste a token into a link as it is, and a form encodes it.
+        readings = (written, unquote(written), unquote(written.split("&")[0]))
+        if not any(_same(reading, self._token) for reading in readings):
             raise Rejected(401, "This link's token is wrong, or is from before the server was restarted.", _CHALLENGE)
 
     def _sign_in(self, request: Request, cookie: str) -> Response:
@@ -110,12 +119,12 @@ class Guard:
         return response
 
 
-def _same(given: str, secret: str) -> bool:
-    return hmac.compare_digest(given.encode(errors="replace"), secret.encode())
+def _same(offered: str, secret: str) -> bool:
+    return hmac.compare_digest(offered.encode(errors="replace"), secret.encode())
 
 
-def _require(given: str, secret: str) -> None:
-    if not _same(given, secret):
+def _require(offered: str, secret: str) -> None:
+    if not _same(offered, secret):
         raise Rejected(401, "This needs the token. A program sends it as Authorization: Bearer TOKEN.", _CHALLENGE)
 
 

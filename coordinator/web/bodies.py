@@ -105,10 +105,10 @@ def upload(body: Mapping[str, Any], schema: Schema) -> Upload:
     return Upload(file_in(body), TableOptions(**{name: body[name] for name in READING if name in body}), schema)
 
 
-def file_in(given: Mapping[str, Any]) -> bytes:
-    """R and the `base64` command break their lines."""
+def file_in(body: Mapping[str, Any]) -> bytes:
+    """The file under `table`. White space is ignored, since R and the `base64` command break their lines."""
     try:
-        return base64.b64decode(given["table"].encode("ascii").translate(None, b" \t\r\n"), validate=True)
+        return base64.b64decode(body["table"].encode("ascii").translate(None, b" \t\r\n"), validate=True)
     except (KeyError, ValueError):
         raise InputError("`table` is not valid: it must be a file's content in base64.", option="table") from None
 
@@ -126,33 +126,36 @@ def parse(content: bytes, kinds: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def parameters(address: Mapping[str, str], kinds: Mapping[str, Any]) -> dict[str, Any]:
+    """The parameters in a request's address, converted from text to those types."""
     return _typed(address, kinds, partial(msgspec.convert, strict=False))
 
 
 def _typed(entries: Mapping[str, Any], kinds: Mapping[str, Any], read: Callable[..., Any]) -> dict[str, Any]:
-    given = {}
+    values = {}
     for name, raw in entries.items():
         if name not in kinds:
             raise InputError(f"Unknown key {name[:60]!r}.{text.suggestion(name[:60], kinds)}")
         try:
-            given[name] = read(raw, type=kinds[name])
+            values[name] = read(raw, type=kinds[name])
         except msgspec.DecodeError as error:
             raise InputError(f"`{name}` is not valid: {error}.", option=name) from None
-    return given
+    return values
 
 
-def _keywords(given: Mapping[str, Any]) -> Keywords:
-    return cast(Keywords, {name: value for name, value in given.items() if name in TYPES})
+def _keywords(body: Mapping[str, Any]) -> Keywords:
+    return cast(Keywords, {name: value for name, value in body.items() if name in TYPES})
 
 
 def _faulty_features(point: object, schema: Schema) -> dict[str, str]:
     """A query stops at its first mistake. A form shows them all, so each feature is tried alone."""
-    found = {}
-    for feature in schema.features[:_MOST_TRIED] if isinstance(point, dict) else ():
-        if feature.name in cast(dict[str, Any], point):
+    if not isinstance(point, dict):
+        return {}
+    reasons = {}
+    for feature in schema.features[:_MOST_TRIED]:
+        if feature.name in point:
             try:
                 points.from_rows([point], schema, numbered=False, used=[feature])
             except InputError as error:
                 if "feature" in error.facts:
-                    found[feature.name] = error.facts["reason"]
-    return found
+                    reasons[feature.name] = error.facts["reason"]
+    return reasons

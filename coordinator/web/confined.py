@@ -1,6 +1,6 @@
 """Runs a function in a process of its own, with a cap on its memory and its time.
 
-A packed file can expand in more ways than its headers own up to. This bounds them all, whatever the format.
+A file can take far more memory to read than its size or its headers suggest. This bounds that, whatever the format.
 """
 
 import os
@@ -27,6 +27,7 @@ _FRUGAL = {
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
 }
+_TOO_LARGE = 1
 _FAILED = 70
 
 
@@ -54,11 +55,12 @@ def call(function: Callable[[], T]) -> T:
 
 
 def _ran_out(error: BaseException | None) -> bool:
-    """A reader may have taken the lack of memory for a damaged file."""
+    """Whether a lack of memory led to the error. A reader may have reported it as a damaged file."""
     return error is not None and (isinstance(error, MemoryError) or _ran_out(error.__context__))
 
 
 def _serve() -> int:
+    """The child's side: read the function from stdin, and write its outcome to stdout. Returns the exit status."""
     function = pickle.load(sys.stdin.buffer)
     with suppress(ImportError, ValueError):  # Windows has no such cap, and a lower one may be in force
         import resource
@@ -70,12 +72,12 @@ def _serve() -> int:
         outcome = function()
     except Exception as error:
         if _ran_out(error):
-            return 1
+            return _TOO_LARGE
         if not isinstance(error, FedknnError):
             return _FAILED
         outcome = error
     if len(reply := pickle.dumps(outcome)) > MAX_REPLY_BYTES:
-        return 1
+        return _TOO_LARGE
     sys.stdout.buffer.write(reply)
     return 0
 

@@ -26,24 +26,30 @@ class Listener(socket.socket):
         self._busy: Counter[Any] = Counter()
 
     def accept(self) -> tuple[socket.socket, Any]:
-        self._open = {caller: each for caller, each in self._open.items() if each.fileno() >= 0}
-        self._dropped = [each for each in self._dropped if each.fileno() >= 0]
+        self._open = {caller: connection for caller, connection in self._open.items() if not _is_closed(connection)}
+        self._dropped = [connection for connection in self._dropped if not _is_closed(connection)]
         if len(self._dropped) >= MAX_CONNECTIONS // 10:
             raise BlockingIOError  # the event loop comes back once it has had a turn to close them
         connection, address = super().accept()
         if len(self._open) >= MAX_CONNECTIONS:
-            self._drop(min(self._open, key=lambda caller: caller in self._busy))
+            idle = [caller for caller in self._open if caller not in self._busy]
+            oldest = idle[0] if idle else next(iter(self._open))
+            self._drop(oldest)
         self._open[address[:2]] = connection
         return connection, address
 
     def watching(self, app: ASGIApp) -> ASGIApp:
-        """A reply leaves in pieces, so that its request keeps its place until the caller has read it, or is dropped."""
+        """Wrap an application, to note which callers have a request under way and drop those that stop reading.
+
+        A reply leaves in pieces, so that its request stays under way until the caller has read it.
+        """
 
         async def watched(scope: Scope, receive: Receive, send: Send) -> None:
             caller = tuple(scope["client"] or ())
 
             async def send_in_pieces(message: Message) -> None:
-                body, more = message.get("body", b""), message.get("more_body", False)
+                body = message.get("body", b"")
+                more = message.get("more_body", False)
                 for start in range(0, len(body) or 1, _PIECE_BYTES):
                     end = start + _PIECE_BYTES
                     piece = {"body": body[start:end], "more_body": more or end < len(body)} if body else {}
@@ -67,3 +73,7 @@ class Listener(socket.socket):
             self._dropped.append(connection)
             with suppress(OSError):
                 connection.shutdown(socket.SHUT_RDWR)
+
+
+def _is_closed(connection: socket.socket) -> bool:
+    return connection.fileno() < 0

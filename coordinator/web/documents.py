@@ -34,10 +34,7 @@ def schema(asker: Asker) -> dict[str, Any]:
         "metric": agreed.metric,
         "id": agreed.id,
         "label": outcomes[0].name,
-        "features": [
-            _shown(each) | {"scale": each.scale, "size": each.size, "comparisons": each.form.comparisons}
-            for each in usual.used(agreed)
-        ],
+        "features": list(map(_feature, usual.used(agreed))),
         "outcomes": list(map(_outcome, outcomes)),
     }
 
@@ -48,18 +45,24 @@ def _shown(column: Column) -> dict[str, Any]:
     return described | {"values": values, "codes": column.values}
 
 
+def _feature(feature: Column) -> dict[str, Any]:
+    return _shown(feature) | {"scale": feature.scale, "size": feature.size, "comparisons": feature.form.comparisons}
+
+
 def _outcome(outcome: Outcome) -> dict[str, Any]:
-    own = {"name": outcome.name, "kind": outcome.kind, "private": not outcome.why_not_private}
-    return _shown(outcome.column) | own | {"event": outcome.event and outcome.event.name}
+    return _shown(outcome.column) | {
+        "name": outcome.name,
+        "kind": outcome.kind,
+        "private": not outcome.why_not_private,
+        "event": outcome.event.name if outcome.event else None,
+    }
 
 
 def openapi() -> dict[str, Any]:
     replies = [Result, Status, Description]
     (result, status, description), components = msgspec.json.schema_components(replies, ref_template=_REFERENCE)
-    results, messages = (
-        {"type": "array", "items": result},
-        {"type": "object", "additionalProperties": {"type": "string"}},
-    )
+    results = {"type": "array", "items": result}
+    messages = {"type": "object", "additionalProperties": {"type": "string"}}
     components["Error"] = {
         "type": "object",
         "required": ["error"],
@@ -90,7 +93,7 @@ def openapi() -> dict[str, Any]:
 
 
 def _body(kinds: Mapping[str, Any], **described: object) -> dict[str, Any]:
-    """A key that is null counts as absent."""
+    """The JSON Schema of a body with keys of those types, or as `described`. Any key may be null, for absent."""
     properties = {
         name: {"anyOf": [described.get(name) or msgspec.json.schema(kind), _NULL]} for name, kind in kinds.items()
     }
@@ -98,11 +101,15 @@ def _body(kinds: Mapping[str, Any], **described: object) -> dict[str, Any]:
 
 
 def _operation(name: str, summary: str, reply: object, body: object = None) -> dict[str, Any]:
-    def content(of: object) -> dict[str, Any]:
-        return {"content": {"application/json": {"schema": of}}}
+    """A route's entry in the OpenAPI document: a POST if it has a body, and otherwise a GET."""
+
+    def content(json_schema: object) -> dict[str, Any]:
+        return {"content": {"application/json": {"schema": json_schema}}}
 
     error = content({"$ref": _REFERENCE.format(name="Error")})
     responses = {"200": {"description": "The answer"} | content(reply)}
     responses |= {status: {"description": meaning} | error for status, meaning in _ERRORS.items()}
     operation = {"operationId": name, "summary": summary, "responses": responses}
-    return {"post": operation | {"requestBody": {"required": True, **content(body)}}} if body else {"get": operation}
+    if not body:
+        return {"get": operation}
+    return {"post": operation | {"requestBody": {"required": True, **content(body)}}}

@@ -27,7 +27,8 @@ class Rejected(FedknnError):
 
     def __init__(self, status: int, message: str, headers: Mapping[str, str] | None = None) -> None:
         super().__init__(message)
-        self.status, self.headers = status, headers
+        self.status = status
+        self.headers = headers
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Rejected, (self.status, str(self), self.headers)
@@ -38,19 +39,19 @@ def as_json(content: object, status: int = 200, headers: Mapping[str, str] | Non
 
 
 def explain(error: Exception) -> tuple[int, dict[str, Any]]:
+    """The HTTP status and the JSON body for an error."""
     if not isinstance(error, FedknnError):
         # Its message might quote a point, so only its kind and place are logged.
-        frames = (f"{each.filename}:{each.lineno}" for each in traceback.extract_tb(error.__traceback__))
+        frames = (f"{frame.filename}:{frame.lineno}" for frame in traceback.extract_tb(error.__traceback__))
         note(f"Error: a request failed with {type(error).__name__}, at {' > '.join(frames)}. Please report this.")
         return 500, {"error": "The server failed. Its log says where."}
     status = error.status if isinstance(error, Rejected) else _BY_EXIT_STATUS.get(error.exit_status, 500)
     message = str(error).encode(errors="backslashreplace").decode()
-    option = error.facts.get("option")
-    body = {
-        "error": message + "." * message[-1:].isalnum(),
-        "code": error.code,
-        "options": option and {option: message},
-    } | {name: error.facts.get(name) for name in FACTS}
+    body: dict[str, Any] = {"error": f"{message}." if message[-1:].isalnum() else message, "code": error.code}
+    if option := error.facts.get("option"):
+        body["options"] = {option: message}
+    for name in FACTS:
+        body[name] = error.facts.get(name)
     return status, {name: value for name, value in body.items() if value}
 
 

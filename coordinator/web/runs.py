@@ -17,6 +17,7 @@ from typing import Any
 from coordinator.asker import Asker, engine_of
 from coordinator.client import pacing, private
 from coordinator.client.unfinished import Unfinished
+from coordinator.options import Options
 from coordinator.predicting.table import Predictions, Record
 from coordinator.results import Result
 from coordinator.web import bodies
@@ -45,7 +46,10 @@ class Runs:
         return Run(self, self._asker, bodies.parse(content, BODY))
 
     def store(self) -> Unfinished:
-        """Beside the configuration if that can be written. A synopsis answers again for nothing."""
+        """Where a run keeps its answers: beside the configuration, or in a temporary folder if that is read-only.
+
+        A synopsis has no folder and keeps none, since it answers again for nothing.
+        """
         folder = engine_of(self._asker).folder
         if folder is not None and not os.access(folder, os.W_OK):
             folder = Path(self._scratch.name)
@@ -62,28 +66,39 @@ class Runs:
 
     def _forget(self, before: date) -> None:
         with self._lock:
-            for _, store in (each for each in self._finished if each[0] < before):
-                store.discard()
-            self._finished = [each for each in self._finished if each[0] >= before]
+            for day, store in self._finished:
+                if day < before:
+                    store.discard()
+            self._finished = [(day, store) for day, store in self._finished if day >= before]
 
 
 class Run:
-    def __init__(self, runs: Runs, asker: Asker, given: Mapping[str, Any]) -> None:
-        self._runs, self._asker, self._store, self._agreed = runs, asker, runs.store(), given.get("agreed", False)
-        options, schema = bodies.options_of(asker, given), asker.schema
+    """One table with one question."""
+
+    def __init__(self, runs: Runs, asker: Asker, body: Mapping[str, Any]) -> None:
+        self._runs = runs
+        self._asker = asker
+        self._store = runs.store()
+        self._agreed = body.get("agreed", False)
+        schema = asker.schema
+        options = bodies.options_of(asker, body)
         self._options = replace(options, at=options.at or options.kind(schema).usual_times())
-        self._rows = rows = bodies.upload(given, schema).rows(options.used(schema), given.get("id_column", ""))
+        rows = bodies.upload(body, schema).rows(options.used(schema), body.get("id_column", ""))
         if rows.id_column == _SOURCE_ROW:
             raise InputError(f"A result has its own {_SOURCE_ROW!r}. Choose another column.", option="id_column")
+        self._rows = rows
         self._table = Predictions(asker, self._options, rows.points, rows.id_column, rows.ids)
-        every = engine_of(asker).options(1, {"by": options.by or None, "outcome": options.outcome or None}).used(schema)
-        absent = [each.name for each in every if each not in options.used(schema)]
-        self._caveat = f"Answered without {some(absent)}. " if absent else ""
+        unused = _unused_features(asker, options)
+        self._caveat = f"Answered without {some(unused)}. " if unused else ""
         self._columns = {_SOURCE_ROW: int} | self._table.columns()
 
     def steps(self) -> Iterator[Step]:
-        """First what the run will be, and then the CSV file piece by piece. One that needs agreeing to ends there."""
-        rows, kept = len(self._rows.points), self._store.count(self._rows.points, self._options)
+        """First what the run will be, and then the CSV file piece by piece.
+
+        A run that the user must first agree to ends after the first step.
+        """
+        rows = len(self._rows.points)
+        kept = self._store.count(self._rows.points, self._options)
         caution = {} if self._agreed else self._caution(rows - kept)
         yield self._piece([]) | {"rows": rows, "kept": kept, "notes": self._rows.notes} | caution
         if not caution:
@@ -91,7 +106,7 @@ class Run:
             self._runs.finished(self._store, for_life=self._options.private)
 
     def workbook(self, rows: int) -> bytes:
-        """Of the first `rows` rows, which have been answered. No site is asked."""
+        """An xlsx file of the first `rows` rows, which have been answered. No site is asked."""
         ask = self._ask if engine_of(self._asker).role == "synopsis" else lambda _: iter(())
         records = [record for batch in self._records(ask) for record in batch][:rows]
         if len(records) < rows:
@@ -102,28 +117,31 @@ class Run:
             return path.read_bytes()
 
     def _caution(self, queries: int) -> Step:
+        """What the user must agree to before so many queries are sent. It is empty if there is nothing."""
         statuses = self._asker.status() if queries else []
-        found: Step = {}
+        caution: Step = {}
         if short := pacing.shortfall(statuses, queries, self._options):
-            found["shortfall"] = {"warning": str(short), "smaller_k": short.smaller_k, "certain": short.certain}
+            caution["shortfall"] = {"warning": str(short), "smaller_k": short.smaller_k, "certain": short.certain}
         if self._options.private and statuses:
-            found["votes"] = {"questions": queries, "warning": private.retirement_warning(statuses, queries)}
-        return found
+            caution["votes"] = {"questions": queries, "warning": private.retirement_warning(statuses, queries)}
+        return caution
 
     def _ask(self, points: Points) -> Iterator[list[Result]]:
         for results in engine_of(self._asker).results(points, self._options):
             yield list(map(_without_neighbours, results))
 
     def _records(self, ask: Callable[[Points], Iterator[list[Result]]]) -> Iterator[list[Record]]:
-        rows, done = self._rows, 0
-        for results in self._store.results(ask, rows.points, self._options):
-            yield [
-                {_SOURCE_ROW: rows.lines[row]}
-                | ({rows.id_column: rows.ids[row]} if rows.id_column else {})
-                | each.to_dict()
-                for row, each in enumerate(results, done)
-            ]
+        """The kept answers in batches, and then those that `ask` gives for the other rows."""
+        done = 0
+        for results in self._store.results(ask, self._rows.points, self._options):
+            yield [self._record(row, result) for row, result in enumerate(results, done)]
             done += len(results)
+
+    def _record(self, row: int, result: Result) -> Record:
+        record: Record = {_SOURCE_ROW: self._rows.lines[row]}
+        if self._rows.id_column:
+            record[self._rows.id_column] = self._rows.ids[row]
+        return record | result.to_dict()
 
     def _row(self, record: Record) -> Record:
         votes = "; ".join(f"{name}: {count:g}" for name, count in record["votes"].items())
@@ -131,6 +149,7 @@ class Run:
         return row | {"votes": votes, "warnings": (self._caveat + row["warnings"]).strip()}
 
     def _piece(self, records: list[Record]) -> Step:
+        """A step with the CSV lines of these records. With no records, it holds the header."""
         file = io.StringIO()
         writing.write_csv(file, list(self._columns), map(self._row, records), header=not records)
         warnings = Counter(warning for record in records for warning in record["warnings"])
@@ -138,6 +157,13 @@ class Run:
         return {"done": len(records), "csv": file.getvalue(), "warnings": list(warnings.items())}
 
 
+def _unused_features(asker: Asker, options: Options) -> list[str]:
+    """The features that the same question would use by default, but these options leave out."""
+    defaults = engine_of(asker).options(1, {"by": options.by or None, "outcome": options.outcome or None})
+    used = options.used(asker.schema)
+    return [feature.name for feature in defaults.used(asker.schema) if feature not in used]
+
+
 def _without_neighbours(result: Result) -> Result:
-    groups = result.groups and {name: _without_neighbours(each) for name, each in result.groups.items()}
+    groups = result.groups and {name: _without_neighbours(group) for name, group in result.groups.items()}
     return replace(result, neighbors=None, rounds=None, groups=groups)

@@ -34,8 +34,10 @@ class Server:
     ) -> None:
         """Checks the settings and takes the port."""
         self._host, self._port = split_address(listen)
-        self._hosts = [_bare_host(each) for each in hosts]
-        self._certificate, self._key, self._behind_proxy = certificate, key, behind_proxy
+        self._hosts = [_bare_host(name) for name in hosts]
+        self._certificate = certificate
+        self._key = key
+        self._behind_proxy = behind_proxy
         local = _is_loopback(self._host)
         if not (local or certificate or behind_proxy):
             raise InputError(
@@ -43,26 +45,41 @@ class Server:
                 "--tls-certificate and --tls-key, or --behind-proxy if a proxy adds TLS and nothing else can reach it."
             )
         _check_tls(certificate, key)
-        self._given_token = os.environ.get(TOKEN_VARIABLE, "").strip()
-        if not re.fullmatch("[!-~]*", self._given_token):
+        chosen_token = os.environ.get(TOKEN_VARIABLE, "").strip()
+        if not re.fullmatch("[!-~]*", chosen_token):
             raise InputError(f"{TOKEN_VARIABLE} may hold only ASCII letters, digits and punctuation.")
-        self.token = self._given_token or secrets.token_urlsafe(32)
+        self.token = chosen_token or secrets.token_urlsafe(32)
         if len(self.token) < _LEAST_TOKEN and (behind_proxy or not local):
             raise InputError(f"{TOKEN_VARIABLE} needs {_LEAST_TOKEN} characters or more where others can reach it.")
-        self._ticket = secrets.token_urlsafe(32) if self._given_token else None
+        self._ticket = secrets.token_urlsafe(32) if chosen_token else None
         self._socket = _bind(self._host, self._port)
 
     @property
     def link(self) -> str:
-        """A token that the user chose outlives this process, and the link may be logged. So that link works once."""
-        host = next(iter(self._hosts), "localhost" if _is_wildcard(self._host) else self._host)
-        host = f"[{host}]" if ":" in host else host
-        proxied = self._behind_proxy and self._hosts
-        address = f"https://{host}" if proxied else f"http{'s' if self._certificate else ''}://{host}:{self._port}"
+        """The address that signs a browser in.
+
+        A token that the user chose outlives this process, and a link may be logged. Such a link holds a ticket in the
+        token's place, which works once.
+        """
+        if self._hosts:
+            host = self._hosts[0]
+        elif _is_wildcard(self._host):
+            host = "localhost"
+        else:
+            host = self._host
+        if ":" in host:
+            host = f"[{host}]"
+        if self._behind_proxy and self._hosts:
+            address = f"https://{host}"
+        else:
+            scheme = "https" if self._certificate else "http"
+            address = f"{scheme}://{host}:{self._port}"
         return f"{address}/?token={self._ticket or self.token}"
 
     def prepare(self, asker: Asker) -> uvicorn.Server:
-        hosts = self._hosts + ([] if _is_wildcard(self._host) else [self._host])
+        hosts = list(self._hosts)
+        if not _is_wildcard(self._host):
+            hosts.append(self._host)
         api = Api(asker)
         config = uvicorn.Config(
             Guard(self._socket.watching(api), self.token, self._ticket, hosts, behind_proxy=self._behind_proxy),
@@ -89,7 +106,10 @@ class Server:
 
 
 class _Tidy(uvicorn.Server):
-    """uvicorn raises SIGTERM again once it has stopped, so nothing after its `run` would be reached."""
+    """A server that closes the API as it shuts down.
+
+    uvicorn raises SIGTERM again once it has stopped, so nothing after its `run` would be reached.
+    """
 
     def __init__(self, config: uvicorn.Config, api: Api) -> None:
         super().__init__(config)

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -33,9 +34,10 @@ MAX_UNCONFINED_BYTES = 2**20
 """Plain text can take 50 times its size to read, so more than this is read in a process of its own."""
 
 _NAME = "The table"
-_ZIP, _PARQUET = b"PK\x03\x04", b"PAR1"
+_ZIP = b"PK\x03\x04"
+_PARQUET = b"PAR1"
 _PACKED = re.compile(rb"\x1f\x8b|BZh|\xfd7zXZ|PK\x03\x04|PAR1|ARROW1|FEA1|\xff{4}")
-_A_PATIENTS = re.compile("(?i)pat|mrn|subj|person|record|case")
+_PATIENT_WORD = re.compile("(?i)pat|mrn|subj|person|record|case")
 
 
 @dataclass(frozen=True)
@@ -100,7 +102,10 @@ class Upload:
         if size > MAX_EXPANDED_BYTES:
             raise MemoryError
 
-    def _open(self, wanted: Sequence[str]) -> Source:
+    def _open(self, features: Sequence[Column], id_column: str | None) -> Source:
+        wanted = [feature.name for feature in features]
+        if id_column:
+            wanted.append(id_column)
         try:
             source = open_content(_NAME, self.content, self.reading, wanted)
         except InputError as error:
@@ -117,27 +122,44 @@ class Upload:
         return []
 
     def _outline(self) -> Outline:
-        features, agreed = [each.name for each in self.schema.features], self.schema.id
-        source = self._open(features + ([agreed] if agreed else []))
-        places = {name: matches(name, source.names) for name in features}
-        if not any(places.values()):
-            source.column(features[0], "No feature has one.")
-        taken = {place for found in places.values() for place in found}
-        others = [name for place, name in enumerate(source.names) if place not in taken and name.strip()]
-        likely = [others[place] for place in matches(agreed, others)] if agreed else []
-        likely += sorted(filter(sounds_like_identifier, others), key=lambda name: not _A_PATIENTS.search(name))
-        absent = [each for each in self.schema.features if not places[each.name]]
-        words = [f"{each.title} (a column headed {each.name})" if each.title else each.name for each in absent]
-        return Outline(source.rows, others, next(iter(likely), None), [each.name for each in absent], words)
+        features = self.schema.features
+        source = self._open(features, self.schema.id)
+        positions = {feature.name: matches(feature.name, source.names) for feature in features}
+        if not any(positions.values()):
+            source.column(features[0].name, "No feature has one.")  # raises, with a suggestion
+        taken = set(chain.from_iterable(positions.values()))
+        others = [name for position, name in enumerate(source.names) if position not in taken and name.strip()]
+        absent = [feature for feature in features if not positions[feature.name]]
+        return Outline(
+            rows=source.rows,
+            columns=others,
+            id_column=_likely_id(others, self.schema.id),
+            absent=[feature.name for feature in absent],
+            absent_in_words=list(map(_in_words, absent)),
+        )
 
     def _rows(self, used: Sequence[Column], id_column: str | None) -> Rows:
         carried = self.schema.id if id_column is None else id_column
-        source = self._open([each.name for each in used] + ([carried] if carried else []))
+        source = self._open(used, carried)
         points = read_points(source, self.schema, used)
         if not carried or (id_column is None and not matches(carried, source.names)):
             carried = None
         ids = read_column(source, carried) if carried else []
-        return Rows(points, carried, ids, list(map(source.line, range(source.rows))), source.notices.lines())
+        lines = [source.line(row) for row in range(source.rows)]
+        return Rows(points, carried, ids, lines, source.notices.lines())
+
+
+def _likely_id(names: Sequence[str], agreed_id: str | None) -> str | None:
+    """The schema's ID if it is among the columns. Failing that an identifier, and a patient's before any other."""
+    if agreed_id and (positions := matches(agreed_id, names)):
+        return names[positions[0]]
+    identifiers = [name for name in names if sounds_like_identifier(name)]
+    of_patients = [name for name in identifiers if _PATIENT_WORD.search(name)]
+    return next(iter(of_patients or identifiers), None)
+
+
+def _in_words(feature: Column) -> str:
+    return f"{feature.title} (a column headed {feature.name})" if feature.title else feature.name
 
 
 def check_rows(count: int) -> None:
