@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from coordinator.client.private import stated
 from coordinator.estimates import CurvePoint
@@ -67,7 +67,7 @@ def _encode_verdict(result: Result) -> pb.Verdict:
         may_have_retired=result.may_have_retired,
         interval=result.interval,
         survival=map(_encode_point, result.survival or ()),
-        groups={name: _encode_verdict(each) for name, each in (result.groups or {}).items()},
+        groups={name: _encode_verdict(group) for name, group in (result.groups or {}).items()},
     )
     if isinstance(result.prediction, str):
         verdict.category = result.prediction
@@ -83,8 +83,9 @@ def _encode_point(point: CurvePoint) -> pb.CurvePoint:
 
 
 def _decode_point(point: pb.CurvePoint) -> CurvePoint:
-    low, high = (None, None) if point.low == point.high else (point.low, point.high)
-    return CurvePoint(point.time, point.probability, low, high, point.at_risk)
+    if point.low == point.high:
+        return CurvePoint(point.time, point.probability, None, None, point.at_risk)
+    return CurvePoint(point.time, point.probability, point.low, point.high, point.at_risk)
 
 
 def decode_answer(data: bytes, points: int, leader: str, groups: Sequence[str] = ()) -> list[Result]:
@@ -92,21 +93,22 @@ def decode_answer(data: bytes, points: int, leader: str, groups: Sequence[str] =
     if len(response.verdicts) != points:
         raise ProtocolError(f"it answered for {len(response.verdicts)} points when asked about {points}")
     privacy = {
-        site: stated(decode_guarantee(g), shared=g.honest > 0) for site, g in sorted(response.guarantees.items())
+        site: stated(decode_guarantee(guarantee), shared=guarantee.honest > 0)
+        for site, guarantee in sorted(response.guarantees.items())
     }
-    if any(set(verdict.groups) != set(groups) for verdict in response.verdicts):
-        raise ProtocolError("it answered for other groups than those asked about")
-    every = [each for verdict in response.verdicts for each in (verdict, *verdict.groups.values())]
-    numbers = [n for v in every for n in (v.number, v.standard_error, *v.interval)]
-    numbers += [n for v in every for p in v.survival for n in (p.time, p.probability, p.low, p.high)]
-    if any(len(v.interval) not in (0, 2) or not 0 <= v.standard_error < 1e15 for v in every):
-        raise ProtocolError("it sent an impossible interval or standard error")
-    if not all(map(math.isfinite, numbers + [n for entry in privacy.values() for n in entry.values()])):
-        raise ProtocolError("it sent a number that is not finite")
+    for entry in privacy.values():
+        _check_finite(entry.values())
+    for verdict in response.verdicts:
+        if set(verdict.groups) != set(groups):
+            raise ProtocolError("it answered for other groups than those asked about")
+        _check_figures(verdict)
+        for group in verdict.groups.values():
+            _check_figures(group)
 
     def decoded(verdict: pb.Verdict, names: Sequence[str] = ()) -> Result:
+        prediction_field = verdict.WhichOneof("prediction")
         return Result(
-            getattr(verdict, kind) if (kind := verdict.WhichOneof("prediction")) else None,
+            getattr(verdict, prediction_field) if prediction_field else None,
             {vote.label: vote.count for vote in verdict.votes},
             verdict.tie,
             complete=response.complete,
@@ -122,3 +124,16 @@ def decode_answer(data: bytes, points: int, leader: str, groups: Sequence[str] =
         )
 
     return [decoded(verdict, groups) for verdict in response.verdicts]
+
+
+def _check_figures(verdict: pb.Verdict) -> None:
+    if len(verdict.interval) not in (0, 2) or not 0 <= verdict.standard_error < 1e15:
+        raise ProtocolError("it sent an impossible interval or standard error")
+    _check_finite([verdict.number, *verdict.interval])
+    for point in verdict.survival:
+        _check_finite([point.time, point.probability, point.low, point.high])
+
+
+def _check_finite(numbers: Iterable[float]) -> None:
+    if not all(map(math.isfinite, numbers)):
+        raise ProtocolError("it sent a number that is not finite")

@@ -6,6 +6,7 @@ is sure to be finished. Near the end of an allowance that is one point, which is
 A hub does not tell what is left at its sites. There a batch is a small part of the lowest cap, and so is the waste.
 """
 
+import bisect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -24,32 +25,39 @@ _PARTS_OF_A_CAP = 100
 
 def answering(statuses: Sequence[Status], sites: Sequence[str] = ()) -> list[Status]:
     """The sites, or those named, or of hubs the one that leads."""
-    hubs = [each for each in statuses if each.access == "answers"]
-    return hubs[:1] or [each for each in statuses if not sites or fold(each.name) in map(fold, sites)]
+    hubs = [status for status in statuses if status.access == "answers"]
+    if hubs:
+        return hubs[:1]
+    return [status for status in statuses if not sites or fold(status.name) in map(fold, sites)]
 
 
 class Pace:
     """The sizes of one run's batches."""
 
-    def __init__(self, first: Sequence[Status], status: Callable[[], list[Status]], options: Options) -> None:
-        self._status, self._options = status, options
-        self._room, self._step, self._stale = 0, 1, False
-        self._learn(first)
+    def __init__(self, statuses: Sequence[Status], ask_status: Callable[[], list[Status]], options: Options) -> None:
+        self._ask_status = ask_status
+        self._options = options
+        self._learn(statuses)
 
     def take(self, wanted: int) -> int:
-        if self._stale and max(self._room, 1) < min(wanted, self._step):
-            self._learn(self._status())  # most points cost less than their worst
-        size = max(min(wanted, self._room, self._step), 1)
-        self._room, self._stale = self._room - size, True
+        """The size of the next batch, from 1 to `wanted`."""
+        if self._has_spent and max(self._room, 1) < min(wanted, self._largest_batch):
+            self._learn(self._ask_status())  # most points cost less than their worst
+        size = max(min(wanted, self._room, self._largest_batch), 1)
+        self._room -= size
+        self._has_spent = True
         return size
 
     def _learn(self, statuses: Sequence[Status]) -> None:
-        members, prices = [each.permissions for each in answering(statuses)] or [None], _prices(self._options)
-        rooms = [_room(_left(each), prices) for each in members]
+        """Work out from fresh statuses how many points are sure to fit."""
+        members = [status.permissions for status in answering(statuses)] or [None]
+        prices = _prices(self._options)
+        rooms = [_room(_left(member), prices) for member in members]
         # A site that has run out may be done without, and the others are then asked at their own pace.
         self._room = min(filter(None, rooms)) if _enough(rooms, self._options) else 0
-        caps = min((_room(each.site_caps, prices) for each in members if each), default=_UNLIMITED)
-        self._step, self._stale = max(caps // _PARTS_OF_A_CAP, 1), False
+        room_in_caps = min((_room(member.site_caps, prices) for member in members if member), default=_UNLIMITED)
+        self._largest_batch = max(room_in_caps // _PARTS_OF_A_CAP, 1)
+        self._has_spent = False
 
 
 @dataclass(frozen=True)
@@ -67,8 +75,12 @@ class Shortfall:
         return self.most < self.queries
 
     def __str__(self) -> str:
-        covered = f"{self.most:,}" if self.least == self.most else f"between {self.least:,} and {self.most:,}"
-        covered = covered if self.certain else f"perhaps only {self.least:,}"
+        if not self.certain:
+            covered = f"perhaps only {self.least:,}"
+        elif self.least == self.most:
+            covered = f"{self.most:,}"
+        else:
+            covered = f"between {self.least:,} and {self.most:,}"
         smaller = f"use a k of {self.smaller_k:,} or less, " if self.smaller_k else ""
         return (
             f"Today's allowance covers {covered} of these {self.queries:,} queries. To finish today, "
@@ -78,38 +90,34 @@ class Shortfall:
 
 def shortfall(statuses: Sequence[Status], queries: int, options: Options) -> Shortfall | None:
     """None if the run fits, or if the members are too old to say."""
-    members = [each.permissions for each in answering(statuses, options.sites)]
-    if not members or (least := _least(members, options)) >= queries:
+    members = [status.permissions for status in answering(statuses, options.sites)]
+    if not members:
         return None
-    most = _enough([_left(each).get("queries", _UNLIMITED) for each in members], options)
-    most = min([most, *(each.site_caps.get("queries", most) for each in members if each)]) // options.groups
-    if not (
-        options.private or options.by or options.filters or options.max_distance < math.inf
-    ):  # so each point takes k labels
-        most = min(most, sum(_left(each).get("labels", _UNLIMITED) for each in members) // options.k)
-    lowest, highest = max(each.min_k for each in members if each) - 1, options.k
-    floor = lowest
-    while highest - lowest > 1:
-        middle = (lowest + highest) // 2
-        fits = _least(members, replace(options, k=middle)) >= queries
-        lowest, highest = (middle, highest) if fits else (lowest, middle)
-    return Shortfall(queries, least, min(most, queries), lowest if lowest > floor else None)
+    least = _least(members, options)
+    if least >= queries:
+        return None
+    return Shortfall(queries, least, min(_most(members, options), queries), _smaller_k(members, queries, options))
 
 
 def refusal(statuses: Sequence[Status], queries: int, options: Options) -> FedknnError | None:
     """For a caller that wants all or nothing: what the members would say, if the run is sure not to fit."""
-    found = shortfall(statuses, queries, options)
-    if found is None or not found.certain:
+    short = shortfall(statuses, queries, options)
+    if short is None or not short.certain:
         return None
-    faults, prices = [], _prices(options)
-    for member in answering(statuses):
-        own = member.permissions.allowances if member.permissions else {}
-        if kind := next((kind for kind in prices if kind in own and own[kind].left < queries * prices[kind]), None):
-            said = allowances.refusal(kind, queries * prices[kind], own[kind], calendar.now().date())
-            role = "hub" if member.access == "answers" else "site"
-            faults.append(Fault(role, member.name, "refused", str(said), code=said.code, **said.facts))
+    faults = [fault for status in answering(statuses) if (fault := _refusal_by(status, queries, options))]
     error = Faults(faults).error() if faults else RefusedError(code="site", site_rule="site")
-    return error.followed_by(f"{found} Nothing was asked.")
+    return error.followed_by(f"{short} Nothing was asked.")
+
+
+def _refusal_by(member: Status, queries: int, options: Options) -> Fault | None:
+    """What this member would say of the first of its allowances that the run could exceed."""
+    allowed = member.permissions.allowances if member.permissions else {}
+    for kind, price in _prices(options).items():
+        if kind in allowed and allowed[kind].left < queries * price:
+            said = allowances.refusal(kind, queries * price, allowed[kind], calendar.now().date())
+            role = "hub" if member.access == "answers" else "site"
+            return Fault(role, member.name, "refused", str(said), code=said.code, **said.facts)
+    return None
 
 
 def _prices(options: Options) -> dict[str, int]:
@@ -128,19 +136,40 @@ def _prices(options: Options) -> dict[str, int]:
 
 
 def _left(member: Permissions | None) -> dict[str, int]:
-    return {kind: each.left for kind, each in member.allowances.items()} if member else {}
+    return {kind: allowance.left for kind, allowance in member.allowances.items()} if member else {}
 
 
 def _room(amounts: dict[str, int], prices: dict[str, int]) -> int:
+    """How many points these amounts pay for."""
     return min((amounts[kind] // price for kind, price in prices.items() if kind in amounts), default=_UNLIMITED)
 
 
 def _least(members: Sequence[Permissions | None], options: Options) -> int:
+    """How many points fit today, even if each costs its worst."""
     prices = _prices(options)
-    rooms = [min(_room(_left(each), prices), _room(each.site_caps if each else {}, prices)) for each in members]
+    rooms = [min(_room(_left(member), prices), _room(member.site_caps if member else {}, prices)) for member in members]
     return _enough(rooms, options)
 
 
+def _most(members: Sequence[Permissions | None], options: Options) -> int:
+    """How many points fit today at best."""
+    queries_left = _enough([_left(member).get("queries", _UNLIMITED) for member in members], options)
+    site_caps = [member.site_caps.get("queries", _UNLIMITED) for member in members if member]
+    most = min([queries_left, *site_caps]) // options.groups
+    may_take_fewer_labels = options.private or options.by or options.filters or options.max_distance < math.inf
+    if may_take_fewer_labels:
+        return most
+    labels_left = sum(_left(member).get("labels", _UNLIMITED) for member in members)
+    return min(most, labels_left // options.k)
+
+
+def _smaller_k(members: Sequence[Permissions | None], queries: int, options: Options) -> int | None:
+    """The largest allowed k, below the one asked for, at which all queries are sure to fit."""
+    ks = range(max(1, *(member.min_k for member in members if member)), options.k)
+    fitting = bisect.bisect(ks, False, key=lambda k: _least(members, replace(options, k=k)) < queries)
+    return ks[fitting - 1] if fitting else None
+
+
 def _enough(rooms: list[int], options: Options) -> int:
-    """How far as many sites as an answer needs can go."""
-    return sorted(rooms, reverse=True)[: options.min_sites][-1]
+    """Of each site's room, the least among as many of the roomiest sites as an answer needs."""
+    return min(sorted(rooms, reverse=True)[: options.min_sites])

@@ -39,25 +39,25 @@ async def ask(
 def noise_notes(noise: shells.Noise, links: Mapping[str, Link]) -> list[str]:
     """Why the sites do not share the noise, if some of them would like to."""
     older = [site for site, link in links.items() if supports.SHARED_NOISE not in link.supports]
-    if older and any(each.honest for each in noise.guarantees.values()):
+    if older and any(guarantee.honest for guarantee in noise.guarantees.values()):
         return [f"Each site added the whole noise. To share it, upgrade fedknn at {', '.join(older)}."]
     return [f"Each site added the whole noise: {printable(noise.obstacle)}."] if noise.obstacle else []
 
 
 def warnings(result: Result, k: int) -> list[str]:
     """Those that follow from the result alone, and so name no site."""
-    found = [_RETIRED] if result.may_have_retired else []
+    cautions = [_RETIRED] if result.may_have_retired else []
     if not stands_out(result.votes, result.standard_error or 0.0):
-        found.append("These votes cannot be told from noise.")
+        cautions.append("These votes cannot be told from noise.")
     if sum(result.votes.values()) < k:
-        found.append(f"The last radius was reached with fewer than {k} noisy votes.")
-    return found
+        cautions.append(f"The last radius was reached with fewer than {k} noisy votes.")
+    return cautions
 
 
 def retirement_warning(statuses: Sequence[Status], queries: int) -> str | None:
     """It follows from past requests alone. How many records would in fact retire is the sites' secret."""
-    up = [each for each in statuses if each.state in ("ok", "failing")]
-    uses = [each.private for each in up if each.private]
+    up = [status for status in statuses if status.state in ("ok", "failing")]
+    uses = [status.private for status in up if status.private]
     left = min((use.left for use in uses), default=0)
     if not up or (len(uses) == len(up) and queries <= left):
         return None
@@ -71,20 +71,22 @@ def retirement_warning(statuses: Sequence[Status], queries: int) -> str | None:
 
 def stated(guarantee: m.Guarantee, *, shared: bool) -> dict[str, float]:
     """One site's entry in a result's `privacy`."""
-    assumed = {"honest": guarantee.honest, "epsilon_if_all_collude": guarantee.epsilon_if_all_collude}
-    return {"epsilon": guarantee.epsilon, "delta": guarantee.delta, **(assumed if shared else {})}
+    entry = {"epsilon": guarantee.epsilon, "delta": guarantee.delta}
+    if shared:
+        entry |= {"honest": guarantee.honest, "epsilon_if_all_collude": guarantee.epsilon_if_all_collude}
+    return entry
 
 
 def guarantees(privacy: Mapping[str, Mapping[str, float]]) -> list[str]:
     """A result's `privacy` in words."""
-    each = (f"{site} (epsilon {g['epsilon']:g}, delta {g['delta']:g})" for site, g in privacy.items())
-    lines = [f"Guarantees: {', '.join(each)}"]
-    if shared := [g for g in privacy.values() if "honest" in g]:
+    by_site = (f"{site} (epsilon {entry['epsilon']:g}, delta {entry['delta']:g})" for site, entry in privacy.items())
+    lines = [f"Guarantees: {', '.join(by_site)}"]
+    if shared := [entry for entry in privacy.values() if "honest" in entry]:
+        honest = int(max(entry["honest"] for entry in shared))
+        worst_epsilon = max(entry.get("epsilon_if_all_collude", 0) for entry in shared)
         lines.append(
-            f"Shared noise: that assumes {counted(int(max(g['honest'] for g in shared)), 'honest site')}. If all "
-            "others "
-            "collude with the asker, a site's epsilon is up to "
-            f"{max(g.get('epsilon_if_all_collude', 0) for g in shared):g}."
+            f"Shared noise: that assumes {counted(honest, 'honest site')}. "
+            f"If all others collude with the asker, a site's epsilon is up to {worst_epsilon:g}."
         )
     return lines
 
@@ -98,7 +100,7 @@ def _result(tally: shells.Counted, options: Options, size: int, notes: list[str]
     trips = tally.shells + 1
     result = Result.of(
         estimate,
-        may_have_retired=tally.may_have_retired or (False if sure else None),
+        may_have_retired=tally.may_have_retired if sure or tally.may_have_retired else None,
         cost=Cost(trips, 2 * trips * len(noise.guarantees), size, 0, 0),
         privacy={site: stated(guarantee, shared=bool(noise.keys)) for site, guarantee in noise.guarantees.items()},
     )

@@ -30,10 +30,13 @@ class Unfinished:
 
     def __init__(self, folder: Path | None, schema: Schema, members: Sequence[str]) -> None:
         self.folder = folder and folder / FOLDER
-        self._schema, self._members = schema, sorted(members)
+        self._schema = schema
+        self._members = sorted(members)
         self._paths: set[Path] = set()
-        self.reused = self.kept = 0
-        """How many answers came from an earlier run, and how many are on disk now."""
+        self.reused = 0
+        """How many answers came from an earlier run."""
+        self.kept = 0
+        """How many answers are on disk now."""
 
     def count(self, points: Points, options: Options) -> int:
         """How many of the points would not be asked about again."""
@@ -43,10 +46,14 @@ class Unfinished:
         self, ask: Callable[[Points], Iterator[list[Result]]], points: Points, options: Options
     ) -> Iterator[list[Result]]:
         """The answers that were kept, and then those that `ask` gives for the other points."""
-        path, done = self._path(points, options), 0
-        self._paths |= {path} if path else set()
+        path = self._path(points, options)
+        if path:
+            self._paths.add(path)
+        done = 0
         for batch in _read(path, options):
-            done, self.reused, self.kept = done + len(batch), self.reused + len(batch), self.kept + len(batch)
+            done += len(batch)
+            self.reused += len(batch)
+            self.kept += len(batch)
             yield batch
         for batch in ask(points[done:]):
             if path and _append(path, msgspec.json.encode((done, [result.to_dict() for result in batch]))):
@@ -83,7 +90,7 @@ def _read(path: Path | None, options: Options) -> Iterator[list[Result]]:
                 batch = list(map(Result.from_dict, records))
             except (msgspec.DecodeError, UnicodeError):
                 continue
-            if start == done and (options.min_sites or all(each.complete for each in batch)):
+            if start == done and (options.min_sites or all(result.complete for result in batch)):
                 done += len(batch)
                 yield batch
 

@@ -63,7 +63,8 @@ def test_answers_through_a_hub_equal_direct_ones(trial, analyst, strategy):
     through = analyst.query_many(points, 10, where="x>0.2", strategy=strategy)
     assert [(r.prediction, r.votes, r.tie) for r in through] == [(r.prediction, r.votes, r.tie) for r in direct]
     assert any(result.tie for result in through)
-    assert list(through[0].to_dict()) == ["prediction", "votes", "tie", "complete", "leader", "warnings", "intervals"]
+    keys = ["prediction", "votes", "tie", "complete", "leader", "warnings", "intervals", "shares"]
+    assert list(through[0].to_dict()) == keys
     assert through[0].leader == "alpha"
     assert set(trial.proxy.targets) == {hub.address for hub in trial.hubs.values()}
 
