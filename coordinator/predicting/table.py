@@ -3,14 +3,15 @@
 import functools
 import json
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from coordinator.asker import Asker, engine_of
+from coordinator.batches import Batch
 from coordinator.options import Options
 from coordinator.outcomes import Kind
-from coordinator.results import json_keys
+from coordinator.results import Result, json_keys
 from coordinator.rows import Shape, difference_columns, flat_row
 from fedknn.errors import InputError
 from fedknn.schema import Schema
@@ -19,6 +20,9 @@ from fedknn.schema.points import Points
 from fedknn.tables.base import Source
 from fedknn.tables.cells.queries import read_column, read_points
 from fedknn.text import fold, suggestion
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 Record = dict[str, Any]
 
@@ -50,7 +54,8 @@ class Predictions:
     @classmethod
     def read(cls, asker: Asker, options: Options, source: Source, id_column: str | None, skipped: int = 0) -> Self:
         """Checks every row, and sends nothing."""
-        schema, notes = asker.schema, []
+        schema = asker.schema
+        notes = []
         points = read_points(source, schema, options.used(schema))[skipped:]
         carried = id_column or schema.id
         if id_column is None and carried and fold(carried) not in map(fold, source.names):
@@ -63,24 +68,21 @@ class Predictions:
 
     def batches(self, done: int = 0) -> Iterator[list[Record]]:
         """Asks about the points after the first `done`."""
-        for results in self.asker._batches(self.points[done:], self.options):
-            yield [self._carried(done + i) | result.to_dict() for i, result in enumerate(results)]
+        for results in engine_of(self.asker).results(self.points[done:], self.options):
+            yield self._records(results, done)
             done += len(results)
 
     def rows(self) -> Iterator[tuple[list[Record], Counter[str]]]:
-        """Asks about all points. Gives each batch's flat rows, from its columns if it has them, and its warnings."""
-        done, names = 0, self._names
+        """Asks about all points. Gives each batch's flat rows, and how many of them have each warning."""
+        done = 0
         for batch in engine_of(self.asker).batches(self.points, self.options):
-            if "votes" in names or (table := batch.table()) is None:
-                records = [self._carried(done + i) | result.to_dict() for i, result in enumerate(batch)]
-                yield list(map(self.row, records)), Counter(text for each in records for text in each["warnings"])
+            table = None if "votes" in self._names else batch.table()  # a batch's table has no nested columns
+            if table is None:
+                records = self._records(batch, done)
+                warnings = Counter(warning for record in records for warning in record["warnings"])
+                yield list(map(self.row, records)), warnings
             else:
-                columns = {name: [0] * len(batch) for name in names if name.startswith("votes_")} | table.to_pydict()
-                columns |= {self.id_column: list(self.ids[done : done + len(batch)])} if self.id_column else {}
-                counts, warnings = Counter(columns["warnings"]), Counter[str]()
-                for text, position in {text: position for position, text in enumerate(columns["warnings"])}.items():
-                    warnings.update(dict.fromkeys(batch.result(position).warnings, counts[text]))
-                yield [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)], warnings
+                yield self._rows_of_table(table, done), _count_warnings(batch, table)
             done += len(batch)
 
     def row(self, record: Record) -> Record:
@@ -127,8 +129,28 @@ class Predictions:
                 types |= dict.fromkeys(difference_columns({"group": group} | subject).values(), float)
         return types | {"complete": bool, "warnings": str} | _for_each_group(groups, self._kind.risk_columns())
 
-    def _carried(self, position: int) -> Record:
-        return {self.id_column: self.ids[position]} if self.id_column else {}
+    def _records(self, results: Iterable[Result], start: int) -> list[Record]:
+        """The JSON of each result, after its point's ID. The first is for the point at `start`."""
+        if not self.id_column:
+            return [result.to_dict() for result in results]
+        return [{self.id_column: self.ids[row]} | result.to_dict() for row, result in enumerate(results, start)]
+
+    def _rows_of_table(self, table: "pa.Table", start: int) -> list[Record]:
+        no_votes = {name: [0] * len(table) for name in self._names if name.startswith("votes_")}
+        columns = no_votes | table.to_pydict()
+        if self.id_column:
+            columns[self.id_column] = list(self.ids[start : start + len(table)])
+        return [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+
+
+def _count_warnings(batch: Batch, table: "pa.Table") -> Counter[str]:
+    """A table joins a row's warnings into one text. One result for each distinct text tells them apart again."""
+    texts = table["warnings"].to_pylist()
+    position_by_text = {text: position for position, text in enumerate(texts)}
+    warnings: Counter[str] = Counter()
+    for text, count in Counter(texts).items():
+        warnings.update(dict.fromkeys(batch.result(position_by_text[text]).warnings, count))
+    return warnings
 
 
 def _for_each_group(groups: Sequence[str], columns: dict[str, type]) -> dict[str, type]:

@@ -11,7 +11,8 @@ from contextlib import ExitStack, closing, suppress
 
 import pytest
 
-from coordinator import Federation, Result
+from coordinator import Result
+from coordinator.remote import RemoteEngine
 from coordinator.web import api as routes
 from coordinator.web import confined, connections, uploads
 from tests.coordinator.web.serving import POINT, parquet, serving
@@ -20,7 +21,7 @@ from tests.coordinator.web.serving import POINT, parquet, serving
 @pytest.fixture
 def api(study, monkeypatch):
     answer = Result("x" * 2**20, {}, False)
-    monkeypatch.setattr(Federation, "_batches", lambda self, points, options: iter([[answer] * len(points)]))
+    monkeypatch.setattr(RemoteEngine, "batches", lambda self, points, options: iter([[answer] * len(points)]))
     with serving(study.config) as client:
         yield client
 
