@@ -1,13 +1,29 @@
 """What every kind of feature can do."""
 
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 from fedknn import limits
-from fedknn.schema.values import BadValue
+from fedknn.schema.values import BadValue, Numbers, Vocabulary
 
-if TYPE_CHECKING:
-    from fedknn.schema.columns import Column
+
+class Declared(Protocol):
+    """What the schema declares about a feature, as far as reading a value needs it. A `Column` has all of it."""
+
+    @property
+    def size(self) -> int: ...
+
+    @property
+    def values(self) -> dict[str, tuple[str, ...]] | None: ...
+
+    @property
+    def missing(self) -> tuple[str, ...]: ...
+
+    @property
+    def vocabulary(self) -> Vocabulary: ...
+
+    @property
+    def numbers(self) -> Numbers: ...
 
 
 class Form(ABC):
@@ -22,10 +38,10 @@ class Form(ABC):
     """The most bytes of that text."""
 
     @abstractmethod
-    def read(self, feature: "Column", cell: object) -> Any:
+    def read(self, feature: Declared, cell: object) -> Any:
         """A point's value: a list of numbers, or text. NaN and None leave it out. Raises BadValue."""
 
-    def read_bound(self, feature: "Column", text: str) -> float | str | None:
+    def read_bound(self, feature: Declared, text: str) -> float | str | None:
         """What a filter compares with."""
         raise BadValue("is for a feature that cannot be filtered")
 

@@ -2,20 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
-from fedknn.schema.features.base import Form, unboxed
+from fedknn.schema.features.base import Declared, Form, unboxed
 from fedknn.schema.values import BadValue, spell
-
-if TYPE_CHECKING:
-    from fedknn.schema.columns import Column
 
 
 class Category(Form):
     keys = ("values", "usual")
     comparisons = ("=", "!=")
 
-    def read(self, feature: "Column", cell: object) -> str | None:
+    def read(self, feature: Declared, cell: object) -> str | None:
         if (cell := unboxed(cell)) is None or (isinstance(cell, float) and math.isnan(cell)):
             return None
         try:
@@ -30,5 +26,5 @@ class Category(Form):
             declared = f" ({', '.join(list(feature.values)[:20])})" if feature.values else ""
             raise BadValue(f"{error}{declared}") from None
 
-    def read_bound(self, feature: "Column", text: str) -> str | None:
+    def read_bound(self, feature: Declared, text: str) -> str | None:
         return feature.vocabulary.read(text)

@@ -6,16 +6,12 @@ A point holds its list as one piece of text, such as `[E785,I509]`: each code on
 import math
 import re
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 from fedknn import limits
-from fedknn.schema.features.base import Form, unboxed
+from fedknn.schema.features.base import Declared, Form, unboxed
 from fedknn.schema.marks import MISSING, bare, is_error_value
 from fedknn.schema.values import BadValue, spell
 from fedknn.text import fold
-
-if TYPE_CHECKING:
-    from fedknn.schema.columns import Column
 
 SEPARATORS = ";,|"
 """White space separates codes too."""
@@ -35,7 +31,7 @@ class Codes(Form):
     keys = ("prefixes",)
     longest = limits.MAX_CODES * (limits.MAX_CODE_BYTES + 1) + 1
 
-    def read(self, feature: "Column", cell: object) -> str | None:
+    def read(self, feature: Declared, cell: object) -> str | None:
         cell, reader = unboxed(cell), CodeReader(feature.missing)
         found: set[str | None] = set()
         for piece in map(_text, cell if isinstance(cell, list | tuple | set | frozenset) else [cell]):
