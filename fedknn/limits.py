@@ -19,6 +19,7 @@ MAX_STREAMS_PER_CLIENT = 32
 MAX_HELD_PER_CLIENT = 2**20  # the weight of its open batches together; see questions.batch_weight
 MAX_IDLE_SECONDS = 120.0
 MAX_WAITING_SECONDS = 900.0  # idle, within the deadline that the caller has set
+MAX_PRIVATE_SECONDS = 600.0  # a private reply's deadline, before `deadline_factor`
 MAX_FREE_RETRIES = 16
 MAX_POINT_FILE_BYTES = 4 * 2**20
 MAX_CONFIG_BYTES = 4 * 2**20

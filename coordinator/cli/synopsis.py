@@ -45,8 +45,8 @@ def synopsis(
     from coordinator.federation import Federation
     from coordinator.synopsis import content, making
     from coordinator.synopsis.totals import rows_needed
-    from fedknn.synopsis.layout import Layout
-    from fedknn.synopsis.plan import CELLS, PORTIONS
+    from fedknn.sums.cells import Cells
+    from fedknn.sums.layout import Layout
     from fedknn.text import printable
 
     if out is None and not dry_run:
@@ -59,19 +59,20 @@ def synopsis(
             plan = making.plan(engine.schema, checked, share, new_rows)
             made = None
             layout = Layout(engine.schema, plan)
-            terms = content.decode_terms(engine.run(making.SynopsisJob(plan, checked, dry_run=True), checked))
+            provenance = content.decode_provenance(engine.run(making.SynopsisJob(plan, checked, dry_run=True), checked))
         else:
             made = federation.synopsis(share=share, new_rows=new_rows, out=out, **options)
             layout = engine_of(made).layout
-            terms = engine_of(made).content.terms
+            plan = engine_of(made).content.plan
+            provenance = engine_of(made).content.provenance
     facts: dict[str, Any] = {
         "share": share,
-        "epsilon": max(each.synopsis_epsilon for each in terms.guarantee.values()),
-        "noise": terms.noise / math.sqrt(PORTIONS[CELLS]),
-        "rows_needed": rows_needed(layout, terms.noise),
+        "epsilon": max(each.synopsis_epsilon for each in provenance.guarantee.values()),
+        "noise": provenance.noise / math.sqrt(plan.portion(Cells)),
+        "rows_needed": rows_needed(layout, provenance.noise),
         "rows": made and made.describe().rows,
-        "privacy": msgspec.to_builtins(terms.guarantee),
-        "warnings": made.warnings if made else terms.warnings,
+        "privacy": msgspec.to_builtins(provenance.guarantee),
+        "warnings": made.warnings if made else provenance.warnings,
     }
     lines = [
         f"A share of {share:g} {'cost' if made else 'would cost'} each record an epsilon of {facts['epsilon']:g}.",
@@ -82,6 +83,9 @@ def synopsis(
     print(json.dumps(facts) if as_json else "\n".join(map(printable, lines)), flush=True)
     warn(*facts["warnings"])
     if made:
-        note(f"Wrote {out}. Keep it: it is safe to share, and cannot be made again for free.")
+        note(
+            f"Wrote {out}. Keep it, since it cannot be made again for free. Besides noisy sums, it holds the schema's "
+            "ranges and values for its columns, which are only as public as whoever chose them made them."
+        )
     else:
         note("Nothing was spent.")

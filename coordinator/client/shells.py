@@ -93,7 +93,7 @@ def count(
 
 
 def noise_of(replies: Mapping[str, m.Reply], *, invited: bool) -> Noise:
-    """Shared if every site offers that on the same terms. The sites check the signatures, each for itself."""
+    """Shared if every site offers that for the same request. The sites check the signatures, each for itself."""
     offers = {site: reply for site, reply in replies.items() if invited and isinstance(reply, m.Offer)}
     guarantees = {
         site: offers[site].guarantee if site in offers else expect(site, reply, m.Guarantee)
@@ -112,8 +112,8 @@ def noise_of(replies: Mapping[str, m.Reply], *, invited: bool) -> Noise:
         if not (0 < offer.key.share <= offer.guarantee.sigma and offer.guarantee.honest):
             raise Misbehaviour(site, "the share of the noise that it offers is impossible")
         keys[site] = offer.key
-    usual = statistics.mode(key.terms for key in keys.values())
-    if odd := [site for site, key in keys.items() if key.terms != usual]:
+    usual = statistics.mode(key.digest for key in keys.values())
+    if odd := [site for site, key in keys.items() if key.digest != usual]:
         return Noise(guarantees, obstacle=f"site {odd[0]} lists other key fingerprints than another site does")
     return Noise(guarantees, tuple(keys.values()))
 

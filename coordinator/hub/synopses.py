@@ -6,7 +6,8 @@ import msgspec
 
 from coordinator.config import AnalystPolicy
 from coordinator.options import Options
-from coordinator.synopsis.content import Content, Terms
+from coordinator.synopsis import content, fitting
+from coordinator.synopsis.content import Content, Provenance
 from coordinator.synopsis.making import LEFT_OUT
 from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
@@ -14,7 +15,7 @@ from fedknn.errors import InputError
 from fedknn.protocol import wire
 from fedknn.protocol.private import decode_plan
 from fedknn.schema import Schema
-from fedknn.synopsis.plan import Plan
+from fedknn.sums.plan import Plan
 from fedknn.v1 import hub_pb2 as pb
 
 
@@ -23,7 +24,7 @@ def accept(
 ) -> tuple[Plan, Options, bool]:
     """What to ask the sites and how, and whether it is a dry run."""
     request = wire.parse(pb.SynopsisRequest, data, InputError)
-    plan = replace(decode_plan(request.plan, schema), analyst="")
+    plan = replace(decode_plan(request.plan, schema), analyst="", rounds=fitting.ROUNDS)
     options = Options(1, min_sites=request.min_sites or None, timeout=request.timeout_seconds).checked(schema)
     call.note_synopsis(plan)
     if not policy.synopses:
@@ -31,16 +32,21 @@ def accept(
     policy.check_outcome(plan.outcome, schema)
     policy.check_by(plan.by)
     policy.check_sites(options.min_sites)
+    content.check_writable(schema, plan)
     with call.allowed():
         call.record("ask")
     return replace(plan, analyst=call.client), options, request.dry_run
 
 
-def answer(call: AuditedCall[AnalystPolicy], made: Content | Terms) -> bytes:
-    terms = made.terms if isinstance(made, Content) else made
-    weakest_first = sorted(terms.guarantee.values(), key=msgspec.structs.astuple, reverse=True)
-    terms.guarantee = {f"site {number}": each for number, each in enumerate(weakest_first, 1)}
-    terms.warnings = [each for each in terms.warnings if each == LEFT_OUT]
-    terms.warnings += [] if terms.complete else ["Incomplete answer: not every site took part."]
-    call.record("answer", given=msgspec.to_builtins(made))
-    return pb.SynopsisResponse(content=msgspec.json.encode(made)).SerializeToString()
+def answer(call: AuditedCall[AnalystPolicy], outcome: Content | Provenance) -> bytes:
+    _drop_names(outcome.provenance if isinstance(outcome, Content) else outcome)
+    call.record("answer", given=msgspec.to_builtins(outcome))
+    return pb.SynopsisResponse(content=msgspec.json.encode(outcome)).SerializeToString()
+
+
+def _drop_names(provenance: Provenance) -> None:
+    weakest_first = sorted(provenance.guarantee.values(), key=msgspec.structs.astuple, reverse=True)
+    provenance.guarantee = {f"site {number}": stated for number, stated in enumerate(weakest_first, 1)}
+    provenance.warnings = [warning for warning in provenance.warnings if warning == LEFT_OUT]
+    if not provenance.complete:
+        provenance.warnings.append("Incomplete answer: not every site took part.")

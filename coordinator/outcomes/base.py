@@ -13,7 +13,8 @@ from coordinator.results import Neighbor, Result
 from fedknn.errors import InputError
 from fedknn.protocol.runs import Ints
 from fedknn.schema import Outcome, Schema
-from fedknn.synopsis.layout import Floats, Layout
+from fedknn.sums.layout import Layout
+from fedknn.sums.vectors import Floats
 
 if TYPE_CHECKING:
     from fedknn.tables.base import Source

@@ -20,7 +20,9 @@ from fedknn import limits
 from fedknn.protocol import runs
 from fedknn.protocol.runs import Ints
 from fedknn.schema.values import LETTERS, first_spelling
-from fedknn.synopsis.layout import Floats, Layout
+from fedknn.sums.bins import ClassBins
+from fedknn.sums.layout import Layout
+from fedknn.sums.vectors import Floats
 from fedknn.text import some
 
 _CLASSES_IN_COLUMNS = 1000
@@ -136,7 +138,8 @@ class Category(Kind):
         return targets
 
     def from_bins(self, layout: Layout, sums: Floats, noise: float) -> CategoryEstimate:
-        votes = {name: max(round(count), 0) for name, count in zip(layout.classes, sums.tolist(), strict=True)}
+        assert isinstance(layout.bins, ClassBins)
+        votes = {name: max(round(count), 0) for name, count in zip(layout.bins.classes, sums.tolist(), strict=True)}
         estimate = from_noisy_votes(votes, noise)
         if estimate.conclusive:
             return estimate

@@ -18,7 +18,9 @@ from coordinator.results import Result
 from fedknn import limits
 from fedknn.protocol import runs
 from fedknn.protocol.runs import Ints
-from fedknn.synopsis.layout import Floats, Layout
+from fedknn.sums.bins import NumberBins
+from fedknn.sums.layout import Layout
+from fedknn.sums.vectors import Floats
 
 _SWAMPED = (
     "Noise is a large part of this mean, which lies near an end of the outcome's range. A narrower range has less."
@@ -62,11 +64,12 @@ class Number(Kind):
 
     def from_bins(self, layout: Layout, sums: Floats, noise: float) -> NumberEstimate:
         mean, variance = _moments(sums)
-        patients = max(float(layout.patients(sums)), 1)
+        assert isinstance(layout.bins, NumberBins)
+        patients = max(float(layout.bins.patients(sums)), 1)
         noise_on_mean = noise * math.sqrt(2 * (1 + mean**2)) / patients
         margin = intervals.Z * math.sqrt(variance / patients + noise_on_mean**2)
         swamped = intervals.Z * noise_on_mean > (1 - abs(mean)) / 2
-        low, high = layout.span
+        low, high = layout.bins.span
 
         def in_units(place: float) -> float:
             return low + (min(max(place, -1), 1) + 1) / 2 * (high - low)

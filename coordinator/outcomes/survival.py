@@ -19,7 +19,8 @@ from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.protocol.messages import FollowUp
 from fedknn.schema import Schema
-from fedknn.synopsis.layout import Floats, Layout
+from fedknn.sums.layout import Layout
+from fedknn.sums.vectors import Floats
 from fedknn.text import fold
 
 if TYPE_CHECKING:
@@ -92,7 +93,7 @@ class Survival(Kind):
         return targets
 
     def from_bins(self, layout: Layout, sums: Floats, noise: float) -> SurvivalEstimate:
-        on_grid = life_table.curve(layout.plan.at, sums, noise)
+        on_grid = life_table.curve(layout.scope.at, sums, noise)
         points = [point for point in on_grid if point.time in self.at]
         warnings = beyond_follow_up(points, "Too few were")
         coarse_times = [

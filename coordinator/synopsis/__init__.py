@@ -1,1 +1,1 @@
-"""A synopsis: making one from the sites' noisy sums, its file, and answering from it. See `fedknn.synopsis` first."""
+"""A synopsis: making one from the sites' noisy sums, its file, and answering from it. See `fedknn.sums` first."""

@@ -1,9 +1,10 @@
 """Answering from a synopsis. This file gives each patient a score, and `cells` the answer at that score."""
 
+import copy
 import functools
 import hashlib
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -20,12 +21,12 @@ from coordinator.statistics.description import Description
 from coordinator.statistics.tuning import Tuning
 from coordinator.synopsis import content, describing
 from coordinator.synopsis.cells import Answers, least_k
-from coordinator.synopsis.totals import Totals, rows_needed
+from coordinator.synopsis.totals import Overview, rows_needed
 from fedknn import files, text
 from fedknn.errors import InputError
 from fedknn.protocol.permissions import Permissions
 from fedknn.schema.points import Points
-from fedknn.synopsis.layout import Floats, combined
+from fedknn.sums.vectors import Floats, combined
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -34,6 +35,10 @@ NOTE = "These patients are alike in predicted outcome, and not in every feature.
 
 _ENOUGH_KNOWN = 2 / 3
 _POINTS_AT_ONCE = 2**15
+_OTHER_FEATURES = (
+    "The federation has features that this synopsis does not know, and these scales do not drop them. "
+    "To leave them out of a query, name the others with --features."
+)
 _LITTLE_KNOWN = (
     "Too little of the score is known: this patient lacks values that weigh much in the prediction. They count as "
     "average, which can be far off, so the answer is not conclusive. Give more values."
@@ -51,7 +56,7 @@ class Synopsis(Asker):
     def __init__(self, made: content.Content) -> None:
         self._engine = SynopsisEngine(made)
         self.k = self._engine.least_k
-        self.privacy = msgspec.to_builtins(made.terms.guarantee)
+        self.privacy = msgspec.to_builtins(made.provenance.guarantee)
         """Each site's guarantee."""
         self.warnings = self._engine.warnings
 
@@ -63,16 +68,30 @@ class Synopsis(Asker):
         """An existing file is never overwritten."""
         files.create(Path(path), self._engine.encoded())
 
-    def describe(self, **_: object) -> Description:
-        """Noisy counts, means and standard deviations, each with its standard error."""
-        engine = self._engine
-        return describing.describe(engine.layout, engine.totals, self.schema, self.privacy, self.warnings)
+    def describe(self, *, min_sites: int | None = None, timeout: float | None = None) -> Description:
+        """Noisy counts, means and standard deviations, each with its standard error.
 
-    def tune(self, *, outcome: str | None = None, features: object = None, **_: object) -> Tuning:
-        """Scales for exact queries, by each feature's part in the score."""
+        It takes a federation's arguments, so that either can stand in a program. They have no effect here.
+        """
         engine = self._engine
-        engine.options(1, {"outcome": outcome, "features": features})
-        return describing.tune(engine.layout, engine.totals, self.schema, engine.content.score.effects, self.warnings)
+        return describing.describe(
+            engine.layout, engine.totals, self.schema, copy.deepcopy(self.privacy), self.warnings
+        )
+
+    def tune(
+        self,
+        *,
+        outcome: str | None = None,
+        features: str | Sequence[str] | None = None,
+        min_sites: int | None = None,
+        timeout: float | None = None,
+    ) -> Tuning:
+        """Scales for exact queries, by each feature's part in the score. The last two arguments have no effect."""
+        engine = self._engine
+        options = engine.options(1, {"outcome": outcome, "features": features})
+        names = [feature.name for feature in options.used(self.schema)]
+        warnings = self.warnings if engine.content.has_every_feature else [*self.warnings, _OTHER_FEATURES]
+        return describing.tune(engine.layout, engine.totals, self.schema, engine.content.score.effects, names, warnings)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _from_bytes, (self._engine.encoded(),)
@@ -90,11 +109,13 @@ class SynopsisEngine(Engine):
         self.content = made
         self.member_names = [hashlib.sha256(msgspec.json.encode(made)).hexdigest()]
         self.schema, self.layout = made.layout()
-        self.totals = Totals(self.layout, made.totals, made.terms.noise)
-        self.least_k = least_k(made.terms.noise)
+        if self.schema.metric == "cosine":  # it would refuse a point with an unknown value, and tuning ignores it
+            self.schema = replace(self.schema, metric="euclidean")
+        self.totals = Overview(self.layout, made.plan, made.totals, made.provenance.noise)
+        self.least_k = least_k(made)
         self.usual_k = self.least_k
-        self.warnings = list(map(text.printable, made.terms.warnings))
-        needed = rows_needed(self.layout, made.terms.noise)
+        self.warnings = list(map(text.printable, made.provenance.warnings))
+        needed = rows_needed(self.layout, made.provenance.noise)
         too_small = self.totals.rows < needed
         if too_small:
             self.warnings.append(
@@ -159,11 +180,9 @@ class SynopsisEngine(Engine):
         values = np.vstack([points.numbers.T, np.reshape(categories, (-1, len(points)))])
         inputs = layout.inputs(values, codes, np.full(len(points), np.nan))
         parts, lacking = np.zeros((2, len(names), len(points)))
-        for line, term, weight in zip(
-            layout.standardised(inputs, score.parameters), score.terms, score.weights, strict=True
-        ):
-            place = layout.terms[term][0]
-            owner = names.index(layout.owners[place].feature.name)
+        for line, term, weight in zip(score.cells.term_values(layout, inputs), score.terms, score.weights, strict=True):
+            place = layout.terms[term].input
+            owner = names.index(layout.terms[term].variable.feature.name)
             parts[owner] += weight * line
             lacking[owner] = np.isnan(inputs[place])
         shares = np.square([score.effects[name] for name in names]) + 1e-9

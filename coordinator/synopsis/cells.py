@@ -18,8 +18,9 @@ from coordinator.synopsis.content import Content
 from fedknn.protocol.runs import Ints
 from fedknn.schema import Schema
 from fedknn.schema.groups import group_names
-from fedknn.synopsis.layout import Floats, Layout
-from fedknn.synopsis.plan import CELLS, PORTIONS
+from fedknn.sums.cells import Cells
+from fedknn.sums.layout import Layout
+from fedknn.sums.vectors import Floats
 from fedknn.text import some
 
 if TYPE_CHECKING:
@@ -32,9 +33,13 @@ _STEPS = 8  # answers are worked out at this many places in each cell
 _WIDEST, _GAP = 1.0, 0.25
 
 
-def least_k(noise: float) -> int:
-    """The patients that weights of the usual width need. `noise` is that of `Terms`."""
-    return max(round(_LEAST_PATIENTS * 2 * noise / math.sqrt(PORTIONS[CELLS])), 10)
+def least_k(made: Content) -> int:
+    """The patients that weights of the usual width need."""
+    return max(round(_LEAST_PATIENTS * 2 * _noise_on_a_cell(made)), 10)
+
+
+def _noise_on_a_cell(made: Content) -> float:
+    return made.provenance.noise / math.sqrt(made.plan.portion(Cells))
 
 
 class _Near(NamedTuple):
@@ -59,9 +64,9 @@ class Answers:
         by: str,
     ) -> None:
         self._made, self._layout, self._warnings, self._too_small, self._k = made, layout, warnings, too_small, k
-        self._kind, self._privacy = kind_of(layout.outcome, at=at), msgspec.to_builtins(made.terms.guarantee)
-        cells = np.reshape(made.cells, (len(layout.groups) or 1, -1, layout.bins))
-        noise, places = made.terms.noise / math.sqrt(PORTIONS[CELLS]), np.arange(cells.shape[1] * _STEPS + 1) / _STEPS
+        self._kind, self._privacy = kind_of(layout.outcome, at=at), msgspec.to_builtins(made.provenance.guarantee)
+        cells = made.score.cells.split(layout, made.cells)["cells"]
+        noise, places = _noise_on_a_cell(made), np.arange(cells.shape[1] * _STEPS + 1) / _STEPS
         self._found = [self._near(cells.sum(axis=0), noise * math.sqrt(len(cells)), at).result for at in places]
         quarter = len(places) // 4
         self.higher = self._kind.higher_score(self._found[quarter], self._found[-quarter - 1])
@@ -91,7 +96,7 @@ class Answers:
         return Results(self._found).to_arrow()
 
     def _near(self, cells: Floats, noise: float, place: float) -> _Near:
-        patients, middles, k = self._layout.patients(cells), np.arange(len(cells)) + 0.5, self._k
+        patients, middles, k = self._layout.bins.patients(cells), np.arange(len(cells)) + 0.5, self._k
         for width in _WIDTH * 1.1 ** np.arange(60):
             weights = np.exp(-(((middles - place) / width) ** 2) / 2)
             weights *= weights.sum() / (weights @ weights)  # so that the sums count as many equal votes would
@@ -100,10 +105,10 @@ class Answers:
                 break
         estimate = self._kind.from_bins(self._layout, weights @ cells, error)
         notes = [*self._warnings, *estimate.warnings]
-        notes += [f"The synopsis holds fewer than {k:,} patients."] * bool(count < k > least_k(self._made.terms.noise))
+        notes += [f"The synopsis holds fewer than {k:,} patients."] * bool(count < k > least_k(self._made))
         estimate = replace(estimate, warnings=tuple(notes), conclusive=estimate.conclusive and not self._too_small)
         about = {"patients": max(round(count), 0)}
-        result = Result.of(estimate, privacy=self._privacy, complete=self._made.terms.complete, synopsis=about)
+        result = Result.of(estimate, privacy=self._privacy, complete=self._made.provenance.complete, synopsis=about)
         return _Near(result, width, weights @ (patients * middles) / max(count, 1))
 
     def _compared(self, by: str, groups: dict[str, _Near]) -> Result:

@@ -1,6 +1,7 @@
 """A synopsis's file. It is a stored format, and may come from a stranger, so everything in it is checked."""
 
-from datetime import date
+from dataclasses import replace
+from datetime import UTC, date, datetime
 from typing import Annotated, Any
 
 import msgspec
@@ -8,12 +9,17 @@ from msgspec import Meta, Struct
 
 from fedknn import text
 from fedknn.errors import InputError
-from fedknn.schema import Schema
-from fedknn.synopsis.layout import Layout, check_parameters, sum_length
-from fedknn.synopsis.plan import CELLS, MAX_CELLS, TOTALS, Parameters, Plan
+from fedknn.schema import Column, Schema
+from fedknn.sums.cells import MAX_CELLS, Cells
+from fedknn.sums.layout import Layout
+from fedknn.sums.plan import Plan
+from fedknn.sums.totals import Totals
 
 FORMAT = 1
-MAX_BYTES = 2**20
+MAX_BYTES = 2**24
+"""Version 0.3.0 wrote the whole schema into the file, however large."""
+MAX_SCHEMA_BYTES = 2**20
+"""For a new file. With the largest sums that a plan can have, it stays far below MAX_BYTES."""
 
 Number = Annotated[float, Meta(ge=-1e12, le=1e12)]
 Size = Annotated[float, Meta(ge=0, le=1e12)]
@@ -30,7 +36,9 @@ class Stated(Struct, omit_defaults=True):
     epsilon_if_all_collude: Size = 0.0
 
 
-class Terms(Struct):
+class Provenance(Struct):
+    """Which sites a synopsis comes from, and with what noise. It is known before anything is spent."""
+
     guarantee: Annotated[dict[Words, Stated], Meta(min_length=1, max_length=1024)]
     noise: Annotated[float, Meta(ge=1e-6, le=1e12)]
     """The standard error that a count would have if it had the whole share to itself."""
@@ -50,16 +58,19 @@ class Score(Struct):
     """For each feature, the standard deviation of its part of the score, less what noise would give."""
 
     @property
-    def parameters(self) -> Parameters:
-        return Parameters(self.centres, self.units, self.terms, weights=self.weights, edges=self.edges)
+    def cells(self) -> Cells:
+        """The sum that counts the outcomes at each score."""
+        return Cells(centres=self.centres, units=self.units, terms=self.terms, weights=self.weights, edges=self.edges)
 
 
-class Content(Struct):
+class Content(Struct, kw_only=True, forbid_unknown_fields=True):
     fedknn_synopsis: int
     date: date
     schema: dict[str, Any]
+    has_every_feature: bool = True
+    """Whether `schema` lists all the features of the federation's."""
     plan: Plan
-    terms: Terms
+    provenance: Provenance = msgspec.field(name="terms")
     totals: tuple[Number, ...]
     score: Score
     cells: tuple[Number, ...]
@@ -67,15 +78,52 @@ class Content(Struct):
     def layout(self) -> tuple[Schema, Layout]:
         """Raises InputError if the parts do not fit together."""
         schema = Schema.from_tables(self.schema)
-        layout, given = Layout(schema, self.plan.checked(schema)), self.score.parameters
-        check_parameters(layout, CELLS, given)
-        sizes = [sum_length(layout, number, given) for number in (TOTALS, CELLS)]
-        scored = {layout.owners[layout.terms[term][0]].feature.name for term in given.terms}
-        if sizes != [len(self.totals), len(self.cells)] or not scored == set(self.score.effects) == set(
-            self.plan.features
-        ):
-            raise InputError("its parts have the wrong sizes")
+        layout = Layout(schema, self.plan.checked(schema))
+        if not {Totals.name, Cells.name} <= dict(self.plan.rounds).keys():
+            raise InputError("its plan lacks a round")
+        self.score.cells.check(layout)
+        if len(self.totals) != Totals().length(layout) or len(self.cells) != self.score.cells.length(layout):
+            raise InputError("its sums have the wrong sizes")
+        scored = {layout.terms[place].variable.feature.name for place in self.score.terms}
+        if not scored == set(self.score.effects) == set(self.plan.features):
+            raise InputError("its score is not of its features")
         return schema, layout
+
+
+def heading(schema: Schema, plan: Plan) -> dict[str, Any]:
+    """The fields of a new `Content` that come from the asker, and not from the sums."""
+    tables = _planned_tables(schema, plan)
+    return {
+        "fedknn_synopsis": FORMAT,
+        "date": datetime.now(UTC).date(),
+        "schema": tables,
+        "has_every_feature": len(tables["features"]) == len(schema.features),
+        "plan": replace(plan, analyst=""),
+    }
+
+
+def check_writable(schema: Schema, plan: Plan) -> None:
+    """Raises InputError, before anything is paid, if a file with this plan would not open."""
+    written = msgspec.json.encode(_planned_tables(schema, plan))
+    if len(written) > MAX_SCHEMA_BYTES:
+        raise InputError(
+            f"A synopsis holds the schema's entries for its columns, and these take {len(written):,} bytes. The limit "
+            f"is {MAX_SCHEMA_BYTES:,}, so choose fewer with --features. Nothing was spent.",
+            option="features",
+        )
+    plan.checked(Schema.from_tables(msgspec.json.decode(written)))
+
+
+def _planned_tables(schema: Schema, plan: Plan) -> dict[str, Any]:
+    """The schema with only the plan's columns. It must have a label, so one that is not used keeps its name alone."""
+    names = list(plan.features)
+    if plan.by in schema.offsets:
+        names.append(plan.by)
+    if len(names) < len(schema.features):  # a point that is a sequence then follows the order of --features
+        schema = replace(schema, features=tuple(map(schema.feature, names)))
+    if schema.label.name not in (plan.outcome, plan.by):
+        schema = replace(schema, label=Column(schema.label.name, schema.label.kind))
+    return schema.to_tables(plan.outcome, plan.by)
 
 
 class _Marked(Struct):
@@ -85,19 +133,19 @@ class _Marked(Struct):
 def decode(data: bytes, origin: str) -> Content:
     written = text.decode(data, origin)
     try:
-        stated = msgspec.json.decode(written, type=_Marked).fedknn_synopsis
-        content = msgspec.json.decode(written, type=Content) if stated == FORMAT else None
-        if content:
+        stated_format = msgspec.json.decode(written, type=_Marked).fedknn_synopsis
+        if stated_format == FORMAT:
+            content = msgspec.json.decode(written, type=Content)
             content.layout()
             return content
     except (msgspec.DecodeError, InputError, RecursionError, UnicodeError) as error:
         cause = text.printable(str(error)[:200]).rstrip(".")
         raise InputError(f"{origin} is damaged, or is not a synopsis: {cause}. Get another copy.") from None
-    raise InputError(f"{origin} has the format {stated}, which this fedknn does not know. Upgrade fedknn.")
+    raise InputError(f"{origin} has the format {stated_format}, which this fedknn does not know. Upgrade fedknn.")
 
 
-def decode_terms(data: bytes) -> Terms:
+def decode_provenance(data: bytes) -> Provenance:
     try:
-        return msgspec.json.decode(data, type=Terms)
+        return msgspec.json.decode(data, type=Provenance)
     except msgspec.DecodeError as error:
-        raise InputError(f"The reply cannot be read: {error}.") from None
+        raise InputError(f"What the sites state would not fit in a synopsis: {error}. Nothing was spent.") from None

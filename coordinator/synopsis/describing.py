@@ -1,7 +1,7 @@
 """`describe` and `tune` from a synopsis. They only read its noisy sums, so they cost nothing more."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,75 +9,111 @@ import numpy as np
 from coordinator.statistics import tuning
 from coordinator.statistics.description import Description
 from coordinator.statistics.effects import Effect
-from coordinator.synopsis.totals import Figures, Totals
+from coordinator.synopsis.totals import Figures, Overview
 from fedknn.schema import Schema
 from fedknn.schema.columns import CENSORED, EVENT
 from fedknn.statistics.messages import Summary
-from fedknn.synopsis.layout import Layout, Variable
+from fedknn.sums.bins import ClassBins, NumberBins
+from fedknn.sums.layout import Layout
+from fedknn.sums.variables import CategoryVariable, NumberVariable
+from fedknn.sums.vectors import Span
 
 _LEAST_EFFECT = 0.05  # of the score's standard deviation
 
 
-def describe(layout: Layout, totals: Totals, schema: Schema, privacy: Any, warnings: list[str]) -> Description:
-    features = {name: _figures(own, totals.error) for name, own in _by_feature(totals).items()}
-    rows, outcome, error = max(round(totals.rows), 0), layout.outcome, totals.error / layout.stress
-    if layout.classes or layout.plan.at:
-        events = float(totals.bins[:-1:2].sum())
-        pairs = (
-            zip(layout.classes, totals.bins.tolist(), strict=False)
-            if layout.classes
-            else [(EVENT, events), (CENSORED, rows - events)]
-        )
-        counts = {name: max(round(count), 0) for name, count in pairs}
-        own = {"present": rows, "counts": counts, "count_error": error * math.sqrt(len(layout.plan.at) + 1)}
-    else:
-        mean, rest = (totals.bins[1:] * math.sqrt(2) / max(rows, 1)).tolist()
-        variable, mean = Variable(outcome.column, 0, layout.span, ()), min(max(mean, -1), 1)
-        own = _figures([Figures(variable, rows, np.array([mean]), 2 * error / max(rows, 1), 1 - rest - mean**2)], error)
-    label, others = (own, {}) if outcome is schema.outcome() else (None, {outcome.name: own})
-    notes = [f"Events are counted up to {layout.plan.at[-1]:g}, and later ones as censored."] if layout.plan.at else []
-    return Description(rows, features, label, others, {}, warnings + notes, privacy, error)
+def describe(layout: Layout, totals: Overview, schema: Schema, privacy: Any, warnings: list[str]) -> Description:
+    features = {name: _described(figures, totals.error) for name, figures in _by_feature(totals).items()}
+    rows = max(round(totals.rows), 0)
+    error = totals.error / totals.stress
+    outcome = _described_outcome(layout, totals, rows, error)
+    notes = list(warnings)
+    if layout.scope.at:
+        notes.append(f"Events are counted up to {layout.scope.at[-1]:g}, and later ones as censored.")
+    if layout.outcome is schema.outcome():
+        return Description(rows, features, outcome, {}, {}, notes, privacy, error)
+    return Description(rows, features, None, {layout.outcome.name: outcome}, {}, notes, privacy, error)
 
 
 def tune(
-    layout: Layout, totals: Totals, schema: Schema, effects: Mapping[str, float], warnings: list[str]
+    layout: Layout,
+    totals: Overview,
+    schema: Schema,
+    effects: Mapping[str, float],
+    features: Collection[str],
+    warnings: list[str],
 ) -> tuning.Tuning:
-    """A number's spread is taken to be its unit in the score, since the noisy one can be vague."""
-    summaries = {}
-    for name, own in _by_feature(totals).items():
-        present, values = round(own[0].present), own[0].variable.values
-        counts = {value: round(share * present) for value, share in zip(values, own[0].means.tolist(), strict=False)}
-        sds = tuple(each.units[0] * _half(each) for each in own if not values)
-        summaries[name] = Summary(present, sds, sds, counts)
-    found = {name: Effect(size if size >= _LEAST_EFFECT else 0.0, 0.0) for name, size in effects.items()}
-    return tuning.from_effects(found, summaries, max(round(totals.rows), 1), schema, layout.outcome, list(warnings))
+    """Scales for the named `features`. A number's spread is its unit in the score, since the noisy one can be vague."""
+    summaries = {name: _summary(figures) for name, figures in _by_feature(totals).items() if name in features}
+    sizes = {name: Effect(effects[name] if effects[name] >= _LEAST_EFFECT else 0.0, 0.0) for name in summaries}
+    return tuning.from_effects(sizes, summaries, max(round(totals.rows), 1), schema, layout.outcome, list(warnings))
 
 
-def _by_feature(totals: Totals) -> dict[str, list[Figures]]:
-    found: dict[str, list[Figures]] = {}
-    for each in totals.figures:
-        found.setdefault(each.variable.feature.name, []).append(each)
-    return found
+def _summary(components: list[Figures]) -> Summary:
+    first = components[0]
+    present = round(first.present)
+    if isinstance(first.variable, CategoryVariable):
+        shares = zip(first.variable.values, first.means.tolist(), strict=True)
+        return Summary(present, (), (), {value: round(share * present) for value, share in shares})
+    sds = tuple(component.units[0] * _half_span(component) for component in components)
+    return Summary(present, sds, sds, {})
 
 
-def _figures(own: list[Figures], error: float) -> dict[str, Any]:
-    """One feature's, as in the JSON."""
-    first = own[0]
-    found: dict[str, Any] = {"present": round(first.present), "count_error": error}
-    if values := first.variable.values:
-        counts = zip(values, np.rint(first.means * first.present).astype(int).tolist(), strict=True)
-        return found | {"counts": dict(sorted(counts, key=lambda pair: -pair[1]))}
-    lists = {
-        "mean": [each.variable.span[0] + (float(each.means[0]) + 1) * _half(each) for each in own],
-        "sd": [math.sqrt(min(max(each.variance, 0), 1)) * _half(each) for each in own],
-        "mean_error": [each.error * _half(each) for each in own],
-        "sd_error": [
-            (each.sd_bounds[1] - each.sd_bounds[0]) / (4 if each.sd_bounds[0] else 2) * _half(each) for each in own
-        ],
+def _by_feature(totals: Overview) -> dict[str, list[Figures]]:
+    """A vector has figures for each of its components."""
+    components: dict[str, list[Figures]] = {}
+    for figures in totals.figures:
+        components.setdefault(figures.variable.feature.name, []).append(figures)
+    return components
+
+
+def _described_outcome(layout: Layout, totals: Overview, rows: int, error: float) -> dict[str, Any]:
+    if isinstance(layout.bins, NumberBins):
+        mean, rest = (totals.bins[1:] * math.sqrt(2) / max(rows, 1)).tolist()
+        mean = min(max(mean, -1), 1)
+        variable = NumberVariable(layout.outcome.column, 0, layout.bins.span)
+        figures = Figures(variable, rows, np.array([mean]), 2 * error / max(rows, 1), 1 - rest - mean**2)
+        return _described([figures], error)
+    if isinstance(layout.bins, ClassBins):
+        counts = dict(zip(layout.bins.classes, totals.bins.tolist(), strict=True))
+    else:
+        events = float(totals.bins[:-1:2].sum())
+        counts = {EVENT: events, CENSORED: rows - events}
+    rounded = {name: max(round(count), 0) for name, count in counts.items()}
+    return {"present": rows, "counts": rounded, "count_error": error * math.sqrt(len(layout.scope.at) + 1)}
+
+
+def _described(components: list[Figures], error: float) -> dict[str, Any]:
+    """One feature's figures, as in the JSON."""
+    first = components[0]
+    described: dict[str, Any] = {"present": round(first.present), "count_error": error}
+    if isinstance(first.variable, CategoryVariable):
+        counts = zip(first.variable.values, np.rint(first.means * first.present).astype(int).tolist(), strict=True)
+        return described | {"counts": dict(sorted(counts, key=lambda pair: -pair[1]))}
+    moments = [_moments(component) for component in components]
+    if first.variable.feature.form.is_list:
+        return described | {name: [of_component[name] for of_component in moments] for name in moments[0]}
+    return described | moments[0]
+
+
+def _moments(figures: Figures) -> dict[str, float]:
+    """A number's, in its own units."""
+    low, _ = _span(figures)
+    half_span = _half_span(figures)
+    least_sd, most_sd = figures.sd_bounds
+    errors_between = 4 if least_sd else 2  # each bound is two standard errors away, unless it is cut off at 0
+    return {
+        "mean": low + (float(figures.means[0]) + 1) * half_span,
+        "sd": math.sqrt(min(max(figures.variance, 0), 1)) * half_span,
+        "mean_error": figures.error * half_span,
+        "sd_error": (most_sd - least_sd) / errors_between * half_span,
     }
-    return found | {name: each if first.variable.feature.form.is_list else each[0] for name, each in lists.items()}
 
 
-def _half(figures: Figures) -> float:
-    low, high = figures.variable.span
+def _span(figures: Figures) -> Span:
+    assert isinstance(figures.variable, NumberVariable)
+    return figures.variable.span
+
+
+def _half_span(figures: Figures) -> float:
+    low, high = _span(figures)
     return (high - low) / 2

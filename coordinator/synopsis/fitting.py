@@ -1,72 +1,81 @@
-"""The asker's part in the four rounds: from each round's noisy sums to the next one's parameters. It does no I/O."""
+"""The asker's part in the four rounds: from each round's noisy sums to the next one's parameters.
+
+It does no I/O. The same sums must always lead to the same parameters, or an interrupted synopsis could not go on.
+"""
 
 import math
 from collections import defaultdict
-from collections.abc import Generator
-from dataclasses import replace
+from collections.abc import Generator, Sequence
+from typing import Any
 
 import numpy as np
 
 from coordinator.outcomes import Kind
 from coordinator.synopsis.content import Score
-from coordinator.synopsis.totals import Totals
-from fedknn.synopsis.layout import Floats, Layout
-from fedknn.synopsis.plan import EFFECTS, PORTIONS, PRODUCTS, Parameters
+from coordinator.synopsis.totals import Overview
+from fedknn.sums.base import Sum
+from fedknn.sums.effects import Effects
+from fedknn.sums.layout import Layout
+from fedknn.sums.plan import FOUR_ROUNDS, Plan
+from fedknn.sums.products import Products
+from fedknn.sums.terms import every_term
+from fedknn.sums.totals import Totals
+from fedknn.sums.variables import CategoryVariable, bend
+from fedknn.sums.vectors import Floats
+
+ROUNDS = FOUR_ROUNDS
+"""The sums that `fit` asks for."""
 
 _BEND_VARIANCE = 0.35
 _CLEAR_BEND = 4  # standard errors. A bend that is not needed costs accuracy on a small table
 _REACH = 2.5  # standard deviations of the score, each way
 _CELLS, _FEW_CELLS, _FEW_ROWS = 24, 10, 2000
 
-Fitted = tuple[tuple[float, ...], Score, tuple[float, ...]]
-"""The totals, the score and the cells."""
+Fitted = dict[str, Any]
+"""The fields of `Content` that come from the sums."""
 
 
-def fit(layout: Layout, kind: Kind, noise: float) -> Generator[Parameters, Floats, Fitted]:
-    """Yields each round's parameters, and is sent its sum. `noise` is that of `Terms`."""
-    sums = _short((yield Parameters()) * layout.totals_norm, 8)
-    totals = Totals(layout, sums, noise)
-    rows, variances, targets = max(totals.rows, 1), _variances(layout, totals), kind.targets(layout, totals.bins)
-    given = Parameters(
-        centres=_short(np.concatenate([each.means for each in totals.figures]), 8),
-        units=_short(np.maximum(np.concatenate([each.units for each in totals.figures]), 1e-9)),
-        terms=tuple(range(len(variances))),
-        norm=math.sqrt(variances.sum()),
-    )
+def fit(layout: Layout, plan: Plan, kind: Kind, noise: float) -> Generator[Sum, Sequence[int], Fitted]:
+    """Yields each round's sum, and is sent its counts. `noise` is that of `Provenance`."""
+    sums = _short(Totals().scaled(layout, (yield Totals())), 8)
+    totals = Overview(layout, plan, sums, noise)
+    rows = max(totals.rows, 1)
+    variances = _variances(layout, totals)
+    targets = kind.targets(layout, totals.bins)
+    centres = _short(np.concatenate([figures.means for figures in totals.figures]), 8)
+    units = _short(np.maximum(np.concatenate([figures.units for figures in totals.figures]), 1e-9))
 
-    effects = (yield replace(given, targets=tuple(targets.ravel().tolist()))).reshape(len(variances), -1) * given.norm
-    blur = noise * given.norm / math.sqrt(PORTIONS[EFFECTS])
+    norm = math.sqrt(variances.sum())
+    flat_targets = tuple(targets.ravel().tolist())
+    of_effects = Effects(centres=centres, units=units, terms=every_term(layout), norm=norm, targets=flat_targets)
+    effects = of_effects.read(layout, (yield of_effects))["effects"]
+    blur = noise * norm / math.sqrt(plan.portion(Effects))
     errors = np.sqrt(blur**2 + rows * variances / 5 / targets.shape[1])  # a target's variance is about a fifth
     clear = np.linalg.norm(effects, axis=1) > (_CLEAR_BEND + math.sqrt(targets.shape[1]) - 1) * errors
-    kept = [term for term, (_, bend) in enumerate(layout.terms) if clear[term] or not bend]
+    kept = [place for place, term in enumerate(layout.terms) if clear[place] or term.shape is not bend]
 
-    given = replace(given, terms=tuple(kept), norm=math.sqrt(variances[kept].sum()))
-    products = _square((yield given), len(kept)) * given.norm**2
-    ridge = 2 * noise / math.sqrt(PORTIONS[PRODUCTS]) * given.norm**2 * math.sqrt(len(kept) / 2) + 1
-    score = _score(layout, given, effects[kept], errors[kept], products / rows, ridge / rows, rows)
+    norm = math.sqrt(variances[kept].sum())
+    of_products = Products(centres=centres, units=units, terms=tuple(kept), norm=norm)
+    products = of_products.matrix(of_products.read(layout, (yield of_products))["products"])
+    ridge = 2 * noise / math.sqrt(plan.portion(Products)) * norm**2 * math.sqrt(len(kept) / 2) + 1
+    score = _score(layout, of_products, effects[kept], errors[kept], products / rows, ridge / rows, rows)
 
-    return sums, score, _short((yield score.parameters), 6)
+    cells = _short(score.cells.scaled(layout, (yield score.cells)), 6)
+    return {"totals": sums, "score": score, "cells": cells}
 
 
-def _variances(layout: Layout, totals: Totals) -> Floats:
+def _variances(layout: Layout, totals: Overview) -> Floats:
     """Each term's, roughly."""
     found = []
     for each in totals.figures:
-        own = each.means * (1 - each.means) / np.square(each.units) if each.variable.values else [1, _BEND_VARIANCE]
+        is_category = isinstance(each.variable, CategoryVariable)
+        own = each.means * (1 - each.means) / np.square(each.units) if is_category else [1, _BEND_VARIANCE]
         found += [max(variance * min(each.present / max(totals.rows, 1), 1), 0.01) for variance in own]
     return np.array(found)
 
 
-def _square(sums: Floats, size: int) -> Floats:
-    """The symmetric matrix, from the site's squares and its other products, which weigh 7 to their 5."""
-    first, second = np.triu_indices(size)
-    square = np.zeros((size, size))
-    square[first, second] = square[second, first] = sums * np.where(first == second, 1, 5 / 7)
-    return square
-
-
 def _score(
-    layout: Layout, given: Parameters, effects: Floats, errors: Floats, covariance: Floats, ridge: float, rows: float
+    layout: Layout, given: Products, effects: Floats, errors: Floats, covariance: Floats, ridge: float, rows: float
 ) -> Score:
     """A ridge regression. With several targets, the score is the direction that explains most of them together."""
     values, vectors = np.linalg.eigh(covariance)
@@ -75,8 +84,8 @@ def _score(
     slopes = inverse @ effects
     direction = np.linalg.eigh(slopes.T @ covariance @ slopes)[1][:, -1]
     weights = slopes @ (direction * np.sign(direction[np.abs(direction).argmax()]))
-    owners = [layout.owners[layout.terms[term][0]].feature.name for term in given.terms]
-    scored = [place for place, name in enumerate(owners) if name != layout.plan.by]  # the groups' terms come last
+    owners = [layout.terms[term].variable.feature.name for term in given.terms]
+    scored = [place for place, name in enumerate(owners) if name != layout.scope.by]  # the groups' terms come last
     weights[len(scored) :] = 0
     sd = math.sqrt(weights @ covariance @ weights) / 0.85 or 1.0  # the rows were shrunk for the products
     by_chance = inverse * errors**2 @ inverse

@@ -6,8 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fedknn.synopsis.layout import Floats, Layout, Variable
-from fedknn.synopsis.plan import PORTIONS, TOTALS
+from fedknn.sums.layout import Layout
+from fedknn.sums.plan import Plan
+from fedknn.sums.totals import Totals
+from fedknn.sums.variables import NumberVariable, Variable
+from fedknn.sums.vectors import Floats
 
 _CATEGORY_UNIT = 0.94  # under which an even split has about half the variance of a number
 
@@ -31,35 +34,37 @@ class Figures(NamedTuple):
     @property
     def units(self) -> list[float]:
         """A number's is half its scale, if the noisy spread allows that. A wide range leaves the spread vague."""
-        if self.variable.values:
+        if not isinstance(self.variable, NumberVariable):
             return [_CATEGORY_UNIT] * len(self.means)
-        (least, most), (low, high) = self.sd_bounds, self.variable.span
+        least, most = self.sd_bounds
+        low, high = self.variable.span
         return [min(max(self.variable.feature.scale / (high - low), least, most / 6), most)]
 
 
-class Totals:
-    def __init__(self, layout: Layout, sums: Sequence[float], noise: float) -> None:
-        """`noise` is that of `Terms`."""
-        self.error = error = totals_error(layout, noise)
+class Overview:
+    def __init__(self, layout: Layout, plan: Plan, sums: Sequence[float], noise: float) -> None:
+        """`sums` are the noisy totals, and `noise` is that of `Provenance`."""
+        blocks = Totals().split(layout, sums)
+        self.stress = Totals.stress(layout)
+        self.error = noise * Totals().bound(layout) / math.sqrt(plan.portion(Totals))
         """The standard error of each count."""
-        self.rows, self.bins = sums[0] / layout.stress, np.array(sums[1 : 1 + layout.bins]) / layout.stress
-        self.figures, start = [], 1 + layout.bins
-        for each in layout.variables:
-            *own, missing = sums[start : (start := start + (len(each.values) or 2) + 1)]
-            present = max(self.rows - max(missing, 0), error, 1)
-            if each.values:
-                self.figures.append(Figures(each, present, np.clip(np.array(own) / present, 0, 1), error / present))
-            else:
-                mean = min(max(own[0] / present, -1), 1)
-                blur = error / present * math.sqrt(1 + mean**2 * (1 + 1 / layout.stress**2))
-                self.figures.append(Figures(each, present, np.array([mean]), blur, 1 - own[1] / present - mean**2))
+        self.rows = float(blocks["rows"]) / self.stress
+        self.bins = blocks["bins"] / self.stress
+        self.figures = [self._figures(variable, blocks) for variable in layout.variables]
 
-
-def totals_error(layout: Layout, noise: float) -> float:
-    return noise * layout.totals_norm / math.sqrt(PORTIONS[TOTALS])
+    def _figures(self, variable: Variable, blocks: dict[str, Floats]) -> Figures:
+        inputs = blocks[Totals.block(variable, "inputs")]
+        missing = blocks[Totals.block(variable, "missing")].item()
+        present = max(self.rows - max(missing, 0), self.error, 1)
+        if not isinstance(variable, NumberVariable):
+            return Figures(variable, present, np.clip(inputs / present, 0, 1), self.error / present)
+        mean = min(max(inputs.item() / present, -1), 1)
+        error = self.error / present * math.sqrt(1 + mean**2 * (1 + 1 / self.stress**2))
+        variance = 1 - blocks[Totals.block(variable, "rest")].item() / present - mean**2
+        return Figures(variable, present, np.array([mean]), error, variance)
 
 
 def rows_needed(layout: Layout, noise: float) -> int:
     """With fewer, the score is mostly noise. It is a rule of thumb from SUPPORT2, to two digits."""
-    rows = 40 * noise * math.sqrt(max(len(layout.variables), layout.bins))
+    rows = 40 * noise * math.sqrt(max(len(layout.variables), layout.bins.count))
     return int(float(f"{rows:.2g}"))

@@ -21,7 +21,7 @@ from fedknn.schema import Schema
 from fedknn.schema.groups import group_names
 from fedknn.schema.points import short_digests
 from fedknn.statistics.messages import Wanted
-from fedknn.synopsis.plan import Plan
+from fedknn.sums.plan import Plan
 
 log = logging.getLogger("fedknn")
 
@@ -79,8 +79,9 @@ class AuditedCall(Generic[P]):
         """Like `note`, for a synopsis. It costs one query, besides its share of the budget."""
         if plan.analyst:
             self._who["analyst"] = plan.analyst
-        terms = {name: value for name, value in vars(plan).items() if value and name not in ("analyst", "outcome")}
-        self._asked = {"synopsis": terms, "outcome": plan.outcome}
+        planned = {name: value for name, value in vars(plan).items() if value and name not in ("analyst", "outcome")}
+        planned["rounds"] = [f"{kind} {portion:g}" for kind, portion in plan.rounds]
+        self._asked = {"synopsis": planned, "outcome": plan.outcome}
         self._points = self._due = 1
 
     @contextmanager

@@ -23,7 +23,8 @@ from fedknn.protocol.rounds import (
 from fedknn.schema.filters import Filter
 from fedknn.schema.points import Points
 from fedknn.schema.scales import Scales
-from fedknn.synopsis.plan import Parameters, Plan
+from fedknn.sums.base import Sum
+from fedknn.sums.plan import Plan
 
 __all__ = [
     "ID_BYTES",
@@ -95,7 +96,7 @@ class OpenPrivate:
 
 class SignedKey(NamedTuple):
     signer: bytes
-    terms: bytes
+    digest: bytes
     key: bytes
     share: float
     signature: bytes
@@ -158,7 +159,7 @@ class OpenSynopsis:
 
 @dataclass(frozen=True)
 class Sums:
-    parameters: Parameters
+    asked: Sum
     keys: Sequence[SignedKey] = ()
 
 

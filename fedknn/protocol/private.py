@@ -1,5 +1,6 @@
 """The steps of private votes and synopses on the wire. `wire` hands them over."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, fields, replace
 from typing import Any
 
@@ -7,41 +8,45 @@ from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.names import is_name
 from fedknn.protocol import messages as m
-from fedknn.protocol import older
+from fedknn.protocol import older, older_sums
 from fedknn.protocol.questions import check_radii, decode_question, different_schema, encode_question
 from fedknn.schema import Schema
 from fedknn.schema.groups import groupings
-from fedknn.synopsis.plan import Parameters, Plan
+from fedknn.sums.base import Sum
+from fedknn.sums.kinds import kind_named
+from fedknn.sums.plan import FOUR_ROUNDS, Plan, Round
 from fedknn.text import fold
 from fedknn.v1 import site_pb2 as pb
 
 
 def encode_request(request: m.PrivateRequest, schema: Schema) -> pb.QueryRequest:
-    if isinstance(request, m.Shell | m.Sums):
-        keys = [pb.SignedKey(**key._asdict()) for key in request.keys]
-        if isinstance(request, m.Sums):
-            return pb.QueryRequest(sums=pb.Sums(keys=keys, **vars(request.parameters)))
-        return pb.QueryRequest(shell=pb.Shell(points=request.points, keys=keys))
-    if isinstance(request, m.OpenSynopsis):
-        opening = pb.OpenSynopsis(plan=encode_plan(request.plan, schema), members=request.roster)
-        return pb.QueryRequest(open_synopsis=opening)
-    question = encode_question(request.question, schema)
-    return pb.QueryRequest(open_private=pb.OpenPrivate(question=question, radii=request.radii, members=request.roster))
+    match request:
+        case m.OpenPrivate():
+            question = encode_question(request.question, schema)
+            opening = pb.OpenPrivate(question=question, radii=request.radii, members=request.roster)
+            return pb.QueryRequest(open_private=opening)
+        case m.Shell():
+            return pb.QueryRequest(shell=pb.Shell(points=request.points, keys=map(_encode_key, request.keys)))
+        case m.OpenSynopsis():
+            plan = encode_plan(request.plan, schema)
+            return pb.QueryRequest(open_synopsis=pb.OpenSynopsis(plan=plan, members=request.roster))
+        case m.Sums(asked, keys):
+            flat = older_sums.flattened(asked) or {}
+            sums = pb.Sums(keys=map(_encode_key, keys), kind=asked.name, parameters=asked.encode(), **flat)
+            return pb.QueryRequest(sums=sums)
 
 
 def decode_request(message: pb.QueryRequest, schema: Schema) -> m.PrivateRequest:
-    opening, shell = message.open_private, message.shell
-    if (
-        max(len(shell.points), len(shell.keys), len(message.sums.keys), len(message.open_synopsis.members))
-        > limits.MAX_BATCH_POINTS
-    ):
+    lists = (message.shell.points, message.shell.keys, message.sums.keys, message.open_synopsis.members)
+    if max(map(len, lists)) > limits.MAX_BATCH_POINTS:
         raise InputError("the message has more entries than a batch has points")
     if message.HasField("open_synopsis"):
         return m.OpenSynopsis(decode_plan(message.open_synopsis.plan, schema), tuple(message.open_synopsis.members))
     if message.HasField("sums"):
-        return m.Sums(Parameters(**_fields(message.sums, Parameters)), tuple(map(_key, message.sums.keys)))
+        return m.Sums(_decode_sum(message.sums), tuple(map(_decode_key, message.sums.keys)))
     if message.HasField("shell"):
-        return m.Shell(tuple(shell.points), tuple(map(_key, shell.keys)))
+        return m.Shell(tuple(message.shell.points), tuple(map(_decode_key, message.shell.keys)))
+    opening = message.open_private
     check_radii(opening.radii)
     roster = opening.members[: limits.MAX_BATCH_POINTS + 1]  # no site lists so many, so what is left shows a stranger
     question = decode_question(opening.question, schema, None)
@@ -53,7 +58,7 @@ def encode_reply(reply: m.PrivateReply) -> pb.QueryResponse:
         case m.Guarantee():
             return pb.QueryResponse(guarantee=pb.Guarantee(**asdict(reply)))
         case m.Offer(guarantee, key, declined):
-            signed = pb.SignedKey(**key._asdict()) if key else None
+            signed = _encode_key(key) if key else None
             stated = pb.Guarantee(**asdict(guarantee))
             return pb.QueryResponse(offer=pb.Offer(guarantee=stated, key=signed, declined=declined))
         case m.NoisyVotes():
@@ -68,7 +73,7 @@ def decode_reply(message: pb.QueryResponse) -> m.PrivateReply:
             return decode_guarantee(message.guarantee)
         case "offer":
             offer = message.offer
-            key = _key(offer.key) if offer.HasField("key") else None
+            key = _decode_key(offer.key) if offer.HasField("key") else None
             return m.Offer(decode_guarantee(offer.guarantee), key, offer.declined)
         case "masked":
             return m.MaskedVotes(message.masked.counts, message.masked.may_have_retired)
@@ -76,31 +81,50 @@ def decode_reply(message: pb.QueryResponse) -> m.PrivateReply:
 
 
 def decode_guarantee(stated: pb.Guarantee) -> m.Guarantee:
-    return m.Guarantee(**_fields(stated, m.Guarantee))
+    return m.Guarantee(**_values(stated, [field.name for field in fields(m.Guarantee)]))
 
 
 def encode_plan(plan: Plan, schema: Schema) -> pb.Plan:
-    return pb.Plan(schema=older.question_fingerprint(schema, plan.outcome, True, plan.by), **vars(plan))
+    fingerprint = older.question_fingerprint(schema, plan.outcome, True, plan.by)
+    values = dict(vars(plan))
+    values["rounds"] = [pb.Round(kind=kind, portion=portion) for kind, portion in plan.rounds]
+    return pb.Plan(schema=fingerprint, **values)
 
 
 def decode_plan(message: pb.Plan, schema: Schema) -> Plan:
     """Checked, and with this schema's own spelling of each name."""
-    plan = Plan(**_fields(message, Plan))
-    known = [each.name for each in schema.outcomes if fold(each.name) == fold(plan.outcome)]
-    by = next((each.name for each in groupings(schema) if fold(each.name) == fold(plan.by)), "")
-    if not known or message.schema != older.question_fingerprint(schema, known[0], True, by):
+    outcome = _spelled(message.outcome, (outcome.name for outcome in schema.outcomes))
+    by = _spelled(message.by, (column.name for column in groupings(schema)))
+    if not outcome or message.schema != older.question_fingerprint(schema, outcome, True, by):
         raise different_schema(outcome=True)
-    if (plan.analyst and not is_name(plan.analyst)) or len(plan.features) > len(schema.features):
+    if (message.analyst and not is_name(message.analyst)) or len(message.features) > len(schema.features):
         raise InputError("the analyst's name or the list of features is malformed")
-    features = tuple(schema.feature(name[:1000]).name for name in plan.features)
-    return replace(plan, outcome=known[0], features=features, by=by).checked(schema)
+    features = tuple(schema.feature(name[:1000]).name for name in message.features)
+    rounds = tuple(Round(planned.kind, planned.portion) for planned in message.rounds) or FOUR_ROUNDS
+    as_sent = Plan(**_values(message, [field.name for field in fields(Plan)]))
+    return replace(as_sent, outcome=outcome, features=features, by=by, rounds=rounds).checked(schema)
 
 
-def _fields(message: object, kind: Any) -> dict[str, Any]:
-    """The message's value for each field of a dataclass, with lists as tuples."""
-    found = {each.name: getattr(message, each.name) for each in fields(kind)}
-    return {name: value if isinstance(value, str | int | float) else tuple(value) for name, value in found.items()}
+def _spelled(name: str, known: Iterable[str]) -> str:
+    """The one of the `known` names that is meant, or an empty one."""
+    return next((spelling for spelling in known if fold(spelling) == fold(name)), "")
 
 
-def _key(signed: pb.SignedKey) -> m.SignedKey:
+def _decode_sum(message: pb.Sums) -> Sum:
+    if message.kind:
+        return kind_named(message.kind).decode(message.parameters)
+    return older_sums.sum_of(_values(message, older_sums.UNUSED))
+
+
+def _values(message: object, names: Iterable[str]) -> dict[str, Any]:
+    """Those fields of the message, with lists as tuples."""
+    values = {name: getattr(message, name) for name in names}
+    return {name: value if isinstance(value, str | int | float) else tuple(value) for name, value in values.items()}
+
+
+def _encode_key(key: m.SignedKey) -> pb.SignedKey:
+    return pb.SignedKey(signer=key.signer, terms=key.digest, key=key.key, share=key.share, signature=key.signature)
+
+
+def _decode_key(signed: pb.SignedKey) -> m.SignedKey:
     return m.SignedKey(signed.signer, signed.terms, signed.key, signed.share, signed.signature)

@@ -5,6 +5,8 @@ something is named for an upgrade, and never answers another question.
 """
 
 from fedknn.protocol.messages import TERMS
+from fedknn.sums.kinds import KINDS
+from fedknn.sums.plan import FOUR_ROUNDS, Plan
 
 STATISTICS = "statistics"
 SYNOPSIS = "synopsis"
@@ -13,6 +15,29 @@ CODES = "codes"
 PACKED_OPENING = "packed opening"
 RETIREMENT = "retirement"
 """Private votes say whether earlier questions could have retired records."""
+ROUNDS = "rounds"
+"""A synopsis's plan may list its own rounds."""
 
-ALL = (*TERMS, STATISTICS, SHARED_NOISE, RETIREMENT, SYNOPSIS, CODES, PACKED_OPENING)
+
+def sum_of(kind: str) -> str:
+    return f"sum of {kind}"
+
+
+def needed_for(plan: Plan) -> list[str]:
+    if plan.rounds == FOUR_ROUNDS:
+        return [SYNOPSIS]
+    return [SYNOPSIS, ROUNDS, *(sum_of(kind) for kind in dict(plan.rounds))]
+
+
+ALL = (
+    *TERMS,
+    STATISTICS,
+    SHARED_NOISE,
+    RETIREMENT,
+    SYNOPSIS,
+    CODES,
+    PACKED_OPENING,
+    ROUNDS,
+    *(sum_of(kind.name) for kind in KINDS),
+)
 """Each of a question's terms is listed under its own name."""

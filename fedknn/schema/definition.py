@@ -48,15 +48,16 @@ class Schema:
         """Build a schema from parsed TOML."""
         return _build(config.convert(tables, _SchemaFile, "schema"), "schema")
 
-    def to_tables(self, outcome: str) -> dict[str, Any]:
-        """What `from_tables` takes. It leaves out the metric, and every other outcome but the one named."""
+    def to_tables(self, *outcomes: str) -> dict[str, Any]:
+        """What `from_tables` takes. Of the other outcomes, it has only those that are named."""
         features = {}
-        for each in self.features:
-            size = {"size": each.size} if "size" in each.form.keys else {}
-            features[each.name] = each.to_table() | {"scale": each.scale} | size
-        others = {each.name: each.to_table() for each in self.other_outcomes if each.name == outcome}
+        for feature in self.features:
+            size = {"size": feature.size} if "size" in feature.form.keys else {}
+            features[feature.name] = feature.to_table() | {"scale": feature.scale} | size
+        others = {outcome.name: outcome.to_table() for outcome in self.other_outcomes if outcome.name in outcomes}
         label = self.label.to_table() | {"name": self.label.name}
-        return {"id": self.id, "label": label, "outcomes": others, "features": features}
+        distance = {"metric": self.metric, "p": self.p, "missing_cost": self.missing_cost}
+        return {"id": self.id, **distance, "label": label, "outcomes": others, "features": features}
 
     @cached_property
     def dimensions(self) -> int:

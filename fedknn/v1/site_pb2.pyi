@@ -1192,7 +1192,7 @@ Global___MaskedVotes: _TypeAlias = MaskedVotes  # noqa: Y015
 
 @_typing.final
 class Plan(_message.Message):
-    """What a synopsis is of. fedknn/synopsis/ defines the sums that follow from it."""
+    """What a synopsis is of. fedknn/sums/ defines the sums that follow from it."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
@@ -1205,6 +1205,7 @@ class Plan(_message.Message):
     NEW_ROWS_FIELD_NUMBER: _builtins.int
     ANALYST_FIELD_NUMBER: _builtins.int
     BY_FIELD_NUMBER: _builtins.int
+    ROUNDS_FIELD_NUMBER: _builtins.int
     schema: _builtins.bytes
     """A digest of the schema's fingerprint and the outcome's definition."""
     outcome: _builtins.str
@@ -1225,6 +1226,10 @@ class Plan(_message.Message):
     def at(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """For survival, the grid."""
 
+    @_builtins.property
+    def rounds(self) -> _containers.RepeatedCompositeFieldContainer[Global___Round]:
+        """Its sums, in order. None means the four of version 0.3.0, and others need a member that supports "rounds"."""
+
     def __init__(
         self,
         *,
@@ -1237,14 +1242,39 @@ class Plan(_message.Message):
         new_rows: _builtins.bool = ...,
         analyst: _builtins.str = ...,
         by: _builtins.str = ...,
+        rounds: _abc.Iterable[Global___Round] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "at", b"at", "by", b"by", "features", b"features", "new_rows", b"new_rows", "outcome", b"outcome", "ranges", b"ranges", "schema", b"schema", "share", b"share"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "at", b"at", "by", b"by", "features", b"features", "new_rows", b"new_rows", "outcome", b"outcome", "ranges", b"ranges", "rounds", b"rounds", "schema", b"schema", "share", b"share"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Plan: _TypeAlias = Plan  # noqa: Y015
+
+@_typing.final
+class Round(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KIND_FIELD_NUMBER: _builtins.int
+    PORTION_FIELD_NUMBER: _builtins.int
+    kind: _builtins.str
+    """fedknn/sums/kinds.py lists them. A member supports each as "sum of KIND"."""
+    portion: _builtins.float
+    """Its part of the share. Together they are at most 1."""
+    def __init__(
+        self,
+        *,
+        kind: _builtins.str = ...,
+        portion: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["kind", b"kind", "portion", b"portion"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Round: _TypeAlias = Round  # noqa: Y015
 
 @_typing.final
 class OpenSynopsis(_message.Message):
@@ -1276,11 +1306,13 @@ Global___OpenSynopsis: _TypeAlias = OpenSynopsis  # noqa: Y015
 
 @_typing.final
 class Sums(_message.Message):
-    """Asks for the next of a synopsis's four sums. The first charges the whole share. Each gets NoisyVotes or MaskedVotes."""
+    """Asks for the next of a synopsis's sums. The first charges the whole share. Each gets NoisyVotes or MaskedVotes."""
 
     DESCRIPTOR: _descriptor.Descriptor
 
     KEYS_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
+    PARAMETERS_FIELD_NUMBER: _builtins.int
     CENTRES_FIELD_NUMBER: _builtins.int
     UNITS_FIELD_NUMBER: _builtins.int
     TERMS_FIELD_NUMBER: _builtins.int
@@ -1288,6 +1320,9 @@ class Sums(_message.Message):
     TARGETS_FIELD_NUMBER: _builtins.int
     WEIGHTS_FIELD_NUMBER: _builtins.int
     EDGES_FIELD_NUMBER: _builtins.int
+    kind: _builtins.str
+    """The kind that the plan has for this round, and its parameters as that kind encodes them."""
+    parameters: _builtins.bytes
     norm: _builtins.float
     """A row's terms are shrunk to this norm."""
     @_builtins.property
@@ -1296,7 +1331,9 @@ class Sums(_message.Message):
 
     @_builtins.property
     def centres(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
-        """From the second on: how values become terms, and which terms are used."""
+        """The rest says the same for version 0.3.0, and is read only if there is no `kind`.
+        From the second on: how values become terms, and which terms are used.
+        """
 
     @_builtins.property
     def units(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
@@ -1316,6 +1353,8 @@ class Sums(_message.Message):
         self,
         *,
         keys: _abc.Iterable[Global___SignedKey] | None = ...,
+        kind: _builtins.str = ...,
+        parameters: _builtins.bytes = ...,
         centres: _abc.Iterable[_builtins.float] | None = ...,
         units: _abc.Iterable[_builtins.float] | None = ...,
         terms: _abc.Iterable[_builtins.int] | None = ...,
@@ -1326,7 +1365,7 @@ class Sums(_message.Message):
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "edges", b"edges", "keys", b"keys", "norm", b"norm", "targets", b"targets", "terms", b"terms", "units", b"units", "weights", b"weights"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["centres", b"centres", "edges", b"edges", "keys", b"keys", "kind", b"kind", "norm", b"norm", "parameters", b"parameters", "targets", b"targets", "terms", b"terms", "units", b"units", "weights", b"weights"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -8,8 +8,12 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from typing import TypeVar
 
+from fedknn import limits
+from fedknn.access.policy import Refusal
 from fedknn.access.state import State, fact, set_fact
 from fedknn.errors import FedknnError, UnavailableError
+from fedknn.sums.base import Sum
+from fedknn.sums.layout import Layout
 
 T = TypeVar("T")
 
@@ -50,10 +54,23 @@ def deadline(rows: int, dimensions: int, classes: int, points: int, masks: int =
     return _SHELL + rough * (_ROW + dimensions * _READ) + points * each_point + payers * _PAYMENT + masking + coded
 
 
-def sum_deadline(rows: int, terms: int, counts: int, masks: int, *, pays: bool) -> float:
-    """For one round of a synopsis."""
-    each_row = terms * _TERM + pays * _CHARGE
-    return 2 * _SHELL + _roughly(rows) * each_row + counts * _COUNT + masks * (_MASK + counts * _MASKED)
+def sum_deadline(rows: int, asked: Sum, layout: Layout, masks: int = 0) -> float:
+    """For one round of a synopsis, apart from the payment."""
+    values_in_a_row = len(layout.terms) + layout.bins.count + asked.work(layout)
+    counts = asked.length(layout)
+    masking = masks * (_MASK + counts * _MASKED)
+    return 2 * _SHELL + _roughly(rows) * values_in_a_row * _TERM + counts * _COUNT + masking
+
+
+def payment_deadline(rows: int) -> float:
+    """What it adds to a round if every row is charged."""
+    return _roughly(rows) * _CHARGE
+
+
+def check_deadline(usual_seconds: float, advice: str) -> None:
+    """Every private caller waits while one is answered, so no request may choose to take longer than this."""
+    if usual_seconds > limits.MAX_PRIVATE_SECONDS:
+        raise Refusal("deadline", f"one step could take over {limits.MAX_PRIVATE_SECONDS:.0f} seconds. {advice}")
 
 
 def _roughly(rows: int) -> int:

@@ -9,7 +9,6 @@ from fedknn.access.policy import Refusal
 from fedknn.errors import InputError
 from fedknn.protocol import messages as m
 from fedknn.protocol import questions
-from fedknn.synopsis.plan import TOTALS
 from site_agent.config import ClientPolicy
 from site_agent.private import pacing
 from site_agent.private.sharing import Sharing
@@ -44,14 +43,15 @@ class PrivateSteps:
                 return self._open(self._session, "open synopsis")
             case m.Shell() as shell, PrivateSession() as session:
                 session.check(shell)
+                pacing.check_deadline(session.deadline(shell) / votes.privacy.deadline_factor, "Ask about fewer points")
                 self._record(session.sharing, shell.keys, "shell", asked=len(shell.points))
                 with pacing.ending_after(session.deadline(shell), call.control.state):
                     return session.shell(shell, share_of(call.client, policy))
             case m.Sums() as sums, SynopsisSession() as synopsis:
                 synopsis.check(sums)
-                if synopsis.number == TOTALS or not policy.synopsis_share:
+                if synopsis.number == 0 or not policy.synopsis_share:
                     synopsis.check_share(policy.synopsis_share)
-                paid = {"share_spent": synopsis.share} if synopsis.number == TOTALS else {}
+                paid = {"share_spent": synopsis.share} if synopsis.number == 0 else {}
                 self._record(synopsis.sharing, sums.keys, "sums", **paid)
                 with pacing.ending_after(synopsis.deadline(sums), call.control.state):
                     return synopsis.answer(sums, policy.synopsis_share)

@@ -2,7 +2,6 @@
 
 import json
 import pickle
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -13,6 +12,8 @@ from coordinator.asker import engine_of
 from coordinator.outcomes import kind_of
 from coordinator.sklearn import FederatedKNeighborsClassifier, FederatedKNeighborsRegressor
 from fedknn.schema import Schema
+from fedknn.sums.layout import Layout
+from fedknn.sums.scope import Scope
 from site_agent.config import Privacy
 from tests.support import inprocess, ward
 from tests.support.answers import share_nothing
@@ -186,7 +187,7 @@ def test_one_long_step_with_many_lost_to_follow_up_warns(make):
 
 
 def test_a_mean_that_noise_swamps_has_no_headline():
-    layout = SimpleNamespace(span=(0, 500), patients=lambda sums: sums[0] * 2**0.5)
+    layout = Layout(SCHEMA, Scope(outcome="stay", ranges=(0, 500)))
     sums = np.array([1, -0.94, 0.11]) * 900 * 0.5**0.5
     found = [kind_of(SCHEMA.outcome("stay")).from_bins(layout, sums, noise) for noise in (1, 15)]
     assert [each.conclusive for each in found] == [True, False] and found[0].prediction == pytest.approx(15)

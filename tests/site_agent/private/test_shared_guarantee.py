@@ -73,7 +73,7 @@ def test_the_same_audit_catches_a_share_that_is_left_out(tmp_path, monkeypatch):
     agree = Sharing.agree
 
     def without_souths_share(sharing, keys):
-        is_south = sharing._own.signed == keys[1]
+        is_south = sharing._agreement.offered == keys[1]
         agree(sharing, keys)
         sharing.share = 1e-9 if is_south else sharing.share
 

@@ -1,94 +1,41 @@
 """A site's sums are bounded, noisy and paid for, whatever is asked and whatever a row holds."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import stats
 
+from coordinator.client import shells
 from coordinator.options import Options
 from coordinator.synopsis import making
 from fedknn.errors import InputError, RefusedError
 from fedknn.protocol import messages as m
+from fedknn.protocol import wire
 from fedknn.schema import Schema
-from fedknn.synopsis.layout import Layout, check_parameters
-from fedknn.synopsis.plan import ONE, PORTIONS, Parameters
+from fedknn.sums import base, kinds, products
+from fedknn.sums.layout import Layout
+from fedknn.sums.plan import FOUR_ROUNDS, Round
+from fedknn.sums.totals import Totals
+from fedknn.sums.vectors import ONE
+from fedknn.v1 import site_pb2 as pb
+from site_agent import sums
 from site_agent.config import Privacy
-from site_agent.private import ledger, noise, sums
+from site_agent.private import ledger, noise, pacing
 from site_agent.private.budget import UNITS, Budget
 from site_agent.private.synopsis import SynopsisSession
 from tests.support import inprocess, raw, ward
+from tests.support.sums import four_sums
 
 SCHEMA = Schema.from_tables(ward.SCHEMA)
 ROWS = ward.patients(40)
-INPUTS, TERMS = 6, 10
 
 
 def plan(outcome="fate", share=1.0, new_rows=False):
-    return making.plan(SCHEMA, Options.of(SCHEMA, 1, {"outcome": outcome}), share, new_rows)
-
-
-def parameters(layout, **changes):
-    plain = Parameters(
-        (0.0,) * INPUTS, (0.2,) * INPUTS, tuple(range(TERMS)), 1.0, (1.0,) * layout.bins, (1.0,) * TERMS, (0.0,)
+    return replace(
+        making.plan(SCHEMA, Options.of(SCHEMA, 1, {"outcome": outcome}), share, new_rows), rounds=FOUR_ROUNDS
     )
-    return replace(plain, **changes)
-
-
-wild = st.one_of(st.floats(-1e12, 1e12), st.sampled_from([0.0, 1e-12, 1e12, -1e12, 1.0]))
-cell = st.one_of(st.floats(-1e100, 1e100), st.sampled_from([math.nan, 1e100, -1e100, 0.0]))
-
-
-@settings(max_examples=60)
-@given(
-    st.sampled_from(["fate", "stay", "death", "grade"]),
-    st.lists(wild, min_size=80, max_size=80),
-    st.lists(cell, min_size=3, max_size=3),
-)
-def test_hostile_parameters_and_an_extreme_row_move_no_sum_past_its_bound(outcome, numbers, cells):
-    layout, draw = Layout(SCHEMA, plan(outcome)), iter(numbers)
-
-    def take(count, least=-math.inf):
-        return tuple(max(next(draw), least) for _ in range(count))
-
-    asked = Parameters(
-        take(INPUTS),
-        take(INPUTS, 1e-12),
-        tuple(range(TERMS)),
-        *take(1, 1e-12),
-        take(2 * layout.bins),
-        take(TERMS),
-        tuple(sorted(set(take(5)))),
-    )
-    rows = ROWS.copy()
-    rows.loc[7, ["age", "noise", "stay", "days"]] = [*cells, abs(cells[0])]
-    tables = [inprocess.table(SCHEMA, each).dataset for each in (rows, rows.drop(7).reset_index(drop=True))]
-    for number in range(len(PORTIONS)):
-        check_parameters(layout, number, asked)
-        one, other = (sums.add_up(layout, number, asked, each, np.ones(len(each), bool)) for each in tables)
-        assert sum((a - b) ** 2 for a, b in zip(one, other, strict=True)) <= ONE**2
-
-
-@pytest.mark.parametrize(
-    "change",
-    [
-        {"norm": math.nan},
-        {"norm": 0.0},
-        {"units": (0.0,) * INPUTS},
-        {"centres": (math.inf,) * INPUTS},
-        {"terms": (3, 3)},
-        {"terms": (99,)},
-        {"edges": (1.0, 0.0)},
-        {"weights": ()},
-    ],
-)
-def test_malformed_parameters_are_refused_without_a_row(change):
-    layout = Layout(SCHEMA, plan())
-    with pytest.raises(InputError, match="malformed"):
-        check_parameters(layout, 3, parameters(layout, **change))
 
 
 @pytest.fixture
@@ -102,8 +49,10 @@ def counted(site, share, new_rows=False, allowed=1.0, client="a"):
     """The rows in a first sum, and whether some may have been left out. The noise is far below one row."""
     asked = plan(share=share, new_rows=new_rows)
     session, layout = SynopsisSession(site.votes, m.OpenSynopsis(asked), client), Layout(SCHEMA, asked)
-    reply = session.answer(m.Sums(Parameters()), allowed)
-    return round(reply.counts[0] / ONE * layout.totals_norm / layout.stress / 10) * 10, reply.may_have_retired[0]
+    reply = session.answer(m.Sums(Totals()), allowed)
+    return round(
+        Totals().read(layout, reply.counts)["rows"].item() / Totals.stress(layout) / 10
+    ) * 10, reply.may_have_retired[0]
 
 
 def test_shares_add_up_to_the_cap_and_then_only_new_rows_pay(site):
@@ -132,17 +81,85 @@ def test_votes_and_synopses_draw_on_one_ledger(site):
 
 
 def test_there_is_no_fifth_sum(site):
-    stream, asked = inprocess.Stream(site), m.Sums(parameters(Layout(SCHEMA, plan())))
+    stream = inprocess.Stream(site)
     stream.send(m.OpenSynopsis(plan()))
-    for _ in PORTIONS:
-        stream.send(asked)
+    for asked in four_sums(Layout(SCHEMA, plan())):
+        stream.send(m.Sums(asked))
     with pytest.raises(InputError, match="all its sums"):
-        stream.send(asked)
+        stream.send(m.Sums(asked))
+
+
+@pytest.mark.parametrize(
+    "unused",
+    [
+        {"terms": [0] * 4000, "norm": 1.0},
+        {"edges": [0.0]},
+        {"norm": 2.0},
+        {"kind": "totals", "parameters": b'{"terms": [0]}'},
+        {"kind": "totals", "parameters": b"[\xff"},
+        {"kind": "medians", "parameters": b"{}"},
+    ],
+)
+def test_what_a_round_does_not_use_is_refused_before_anything_is_paid(site, unused):
+    stream = inprocess.Stream(site)
+    stream.send(m.OpenSynopsis(plan()))
+    sent = pb.QueryRequest(sums=pb.Sums(**unused)).SerializeToString()
+    with pytest.raises(InputError, match=r"is for totals|malformed|knows no sum"):
+        stream._answer(wire.decode_request(sent, SCHEMA))
+    assert site.votes.demand().units == {}
+
+
+def test_a_plan_whose_later_round_could_hold_the_site_too_long_is_refused_at_the_opening(site, monkeypatch):
+    monkeypatch.setattr(pacing, "_LEAST_ROWS", 2**26)
+    assert inprocess.Stream(site).send(m.OpenSynopsis(plan())).sigma
+    with pytest.raises(RefusedError, match="fewer features, classes or times"):
+        inprocess.Stream(site).send(m.OpenSynopsis(replace(plan("death"), at=tuple(range(1, 32)))))
+
+
+@pytest.mark.parametrize("portions", [(0.6, 0.6), (1.0, -0.5), (math.nan,), (0.01,) * 17])
+def test_rounds_cannot_take_more_than_is_paid_for(site, portions):
+    rounds = tuple(Round("totals", portion) for portion in portions)
+    with pytest.raises(InputError, match="round"):
+        inprocess.Stream(site).send(m.OpenSynopsis(replace(plan(), rounds=rounds)))
+
+
+@dataclass(frozen=True, kw_only=True)
+class Above(base.Sum):
+    """The outcome's bins, over the rows whose first input is above a cut."""
+
+    name = "above"
+    cut: float = 0.0
+
+    def blocks(self, layout):
+        return {"bins": (layout.bins.count,)}
+
+    def vectors(self, layout, rows):
+        return rows.bins * (rows.inputs[0] > self.cut)
+
+
+def test_a_new_kind_of_sum_takes_one_class_and_one_line(tmp_path, monkeypatch):
+    monkeypatch.setattr(kinds, "KINDS", [*kinds.KINDS, Above])
+    asked = replace(plan(), rounds=(Round("above", 1.0),))
+    over_75 = Above(cut=0.25)
+    with inprocess.sites(tmp_path, ["north", "south"]) as sites:
+        for site in sites.values():
+            site.serve(inprocess.table(SCHEMA, ROWS), Privacy(100, 0.01, shared=inprocess.trusting(sites)))
+        streams = inprocess.streams(sites)
+        keys = [stream.send(m.OpenSynopsis(asked, tuple(sites))).key for stream in streams.values()]
+        replies = {name: stream.send(m.Sums(over_75, keys)) for name, stream in streams.items()}
+    counts = shells.sums_of(replies, 2, masked=True)
+    ill = ROWS.fate[ROWS.age > 75]
+    expected = [2 * ill.sum(), 2 * (1 - ill).sum()]
+    assert over_75.read(Layout(SCHEMA, asked), counts)["bins"] == pytest.approx(expected, abs=0.6)
+
+
+def unclipped(columns, norm, length=ONE):
+    return (columns / norm * length).astype(np.int64)
 
 
 BROKEN = {
     "nothing": None,
-    "clipping": (sums, "whole", lambda vectors, norm, length=ONE: (vectors / norm * length).astype(np.int64)),
+    "clipping": (products, "whole", unclipped),
     "noise": (noise, "gaussian", lambda scale, real=noise.gaussian: real(scale / 4 if scale > 1e4 else scale)),
     "ledger": (ledger.Ledger, "left", lambda self, budget, *_: np.full(len(self._spent), budget.total)),
 }
@@ -157,12 +174,12 @@ def test_an_audit_finds_no_loss_above_the_bound_unless_a_guard_is_taken_out(tmp_
     schema = Schema.from_tables(
         {"id": "p", "label": {"name": "y", "values": ["a"]}, "features": {"x": {"kind": "number", "range": [0, 1]}}}
     )
-    asked, privacy = making.plan(schema, Options(1), 1.0, True), Privacy(5, 1e-6)
-    given, layout = Parameters((0.0,), (0.1,), (0,), 0.5, (1.0,), (1.0,)), Layout(schema, asked)
+    asked = replace(making.plan(schema, Options(1), 1.0, True), rounds=FOUR_ROUNDS)
+    privacy = Privacy(5, 1e-6)
+    layout = Layout(schema, asked)
+    rounds = four_sums(layout, units=(0.1,), terms=(0,), norm=0.5, weights=(1.0,), edges=())
     tables = [inprocess.table(schema, {"p": ["a"], "x": [1.0], "y": [label]}) for label in ("a", "?")]
-    signals = [
-        np.array(sums.add_up(layout, number, given, tables[0].dataset, np.ones(1, bool))) / ONE for number in range(4)
-    ]
+    signals = [sums.add_up(of_round, layout, tables[0].dataset) / ONE for of_round in rounds]
     if BROKEN[broken]:
         monkeypatch.setattr(*BROKEN[broken])
     totals = [[], []]
@@ -176,8 +193,8 @@ def test_an_audit_finds_no_loss_above_the_bound_unless_a_guard_is_taken_out(tmp_
                     stream.send(m.OpenSynopsis(asked))
                     scores.append(
                         sum(
-                            part * (each @ stream.send(m.Sums(given)).counts)
-                            for part, each in zip(PORTIONS, signals, strict=True)
+                            planned.portion * (signal @ stream.send(m.Sums(of_round)).counts)
+                            for planned, of_round, signal in zip(FOUR_ROUNDS, rounds, signals, strict=True)
                         )
                     )
                 found.append([scores[0], sum(scores)])
