@@ -17,7 +17,7 @@ from fedknn.sums.plan import Plan
 from fedknn.sums.vectors import ONE
 from fedknn.text import fold
 from site_agent import sums
-from site_agent.private import noise, pacing, restoring
+from site_agent.private import noise, pacing
 from site_agent.private.budget import sigma_of
 from site_agent.private.demand import synopsis_account
 from site_agent.private.sharing import MAX_SHARE, Sharing
@@ -28,7 +28,7 @@ class SynopsisSession:
     """The whole cost is charged before the first sum, and the plan's sums together cannot spend more."""
 
     def __init__(self, votes: PrivateVotes, request: m.OpenSynopsis, client: str) -> None:
-        restoring.check(votes.state)
+        votes.check_open()
         plan = request.plan
         self.votes = votes
         self.share = plan.share
