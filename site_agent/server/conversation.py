@@ -53,14 +53,15 @@ class Conversation:
         """Keep what is asked for the log, which records it even if it is refused."""
         self._opening = opening
         if isinstance(opening, m.OpenSynopsis):
-            return self._call.note_synopsis(opening.plan)
+            self._call.note_synopsis(opening.plan)
+            return
         terms: dict[str, object] = {"k": opening.k} if isinstance(opening, m.Open) else {"radii": opening.radii}
         if isinstance(opening, m.Open) and opening.max_distance < math.inf:
             terms["max_distance"] = opening.max_distance
         self._call.note(opening.question, self._served.rows.schema, self._served.version, **terms)
 
     def _check(self, request: m.Request, policy: ClientPolicy) -> None:
-        """At every step, since a reload may have tightened the policy."""
+        """Refuse what the policy forbids. This runs at every step, since a reload may have tightened it."""
         if policy.access != "neighbors" and not isinstance(request, m.PrivateRequest):
             raise Refusal("access", "you are admitted for private votes only. Retry with --private, or use a synopsis")
         if isinstance(opening := self._opening, m.OpenSynopsis):
@@ -71,7 +72,8 @@ class Conversation:
             if opening.question.by and not opening.question.group:
                 raise InputError("a site answers for one group at a time")
             policy.check_analyst(opening.question.analyst, self._call.client, self._call.peer)
-            policy.check(opening.question, opening.k if isinstance(opening, m.Open) else None, self._served.rows.schema)
+            k = opening.k if isinstance(opening, m.Open) else None
+            policy.check(opening.question, k, self._served.rows.schema)
 
     def _answer(self, request: m.Request, policy: ClientPolicy) -> m.Reply:
         match request, self._session:

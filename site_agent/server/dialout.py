@@ -25,7 +25,7 @@ _MAX_TUNNELS = 8
 
 
 async def stay_reachable(name: str, hub: Endpoint, credentials: Credentials, proxy: str | None, socket: str) -> None:
-    """Keep one spare tunnel open to the hub for good. Each that it uses is joined to the agent's own `socket`."""
+    """Always keep one spare tunnel open to the hub. When the hub uses it, join it to `socket` and open another."""
     reported = None
     while True:
         identity, _ = credentials.current()
@@ -41,18 +41,18 @@ async def stay_reachable(name: str, hub: Endpoint, credentials: Credentials, pro
                     if reported != "connected":
                         reported = "connected"
                         log.info("Connected to a hub", extra={"fields": {"hub": name}})
-                    if not (first := await _receive(call)) or len(tunnels) >= _MAX_TUNNELS:
+                    first = await _receive(call)
+                    if not first or len(tunnels) >= _MAX_TUNNELS:
                         break
                     tunnel = asyncio.create_task(_carry(call, first, socket))
                     tunnels.add(tunnel)
                     tunnel.add_done_callback(tunnels.discard)
             except (grpc.aio.AioRpcError, ProtocolError) as error:
-                code = error.code().name if isinstance(error, grpc.aio.AioRpcError) else "misbehaving"
+                code, cause = _code_and_cause(error)
                 if code == "PERMISSION_DENIED":
                     pause = _REFUSED_RETRY_SECONDS
                 if reported != code:
                     reported = code
-                    cause = (error.details() or "") if isinstance(error, grpc.aio.AioRpcError) else str(error)
                     if code == "UNAVAILABLE":
                         cause = proxy_trouble(proxy, str(hub.address), cause) or cause
                     log.warning("Cannot reach a hub; retrying", extra={"fields": {"hub": name, "cause": cause}})
@@ -61,12 +61,21 @@ async def stay_reachable(name: str, hub: Endpoint, credentials: Credentials, pro
         await asyncio.sleep(pause)
 
 
+def _code_and_cause(error: grpc.aio.AioRpcError | ProtocolError) -> tuple[str, str]:
+    if isinstance(error, grpc.aio.AioRpcError):
+        return error.code().name, error.details() or ""
+    return "misbehaving", str(error)
+
+
 async def _receive(call: Any) -> bytes:
+    """The tunnel's next bytes, or none once it has closed."""
     message = await call.read()
     return wire.parse(pb.TunnelResponse, message, ProtocolError).data if isinstance(message, bytes) else b""
 
 
 async def _carry(call: Any, first: bytes, socket: str) -> None:
+    """Copy bytes both ways between a tunnel and the agent's socket, starting with those that have been read."""
+
     async def send(data: bytes) -> None:
         await call.write(pb.TunnelRequest(data=data).SerializeToString())
 

@@ -12,15 +12,21 @@ from fedknn.rpc import local
 from site_agent.config import SiteConfig
 
 _SECONDS = 3
+_LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+"""Where to call an agent that listens on every address."""
 
 
 def check_serving(config: SiteConfig, listen: str | None) -> None:
-    """The agent shakes hands only once its table is loaded. One that opens no port is met at its local socket."""
+    """Raise unless the agent completes a TLS handshake, which it does only once its table is loaded.
+
+    An agent that opens no port is called at its local socket.
+    """
     address = listen or config.listen
     where = address or "its local socket"
     chain = certificates.read_certificates(config.tls.certificate)
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    context.check_hostname, context.verify_mode = False, ssl.CERT_NONE  # the whole certificate is compared below
+    context.check_hostname = False
+    context.verify_mode = ssl.CERT_NONE  # the whole certificate is compared below
     context.set_alpn_protocols(["h2"])
     try:
         with _connect(config, address) as plain, context.wrap_socket(plain) as secured:
@@ -38,7 +44,7 @@ def check_serving(config: SiteConfig, listen: str | None) -> None:
 def _connect(config: SiteConfig, address: str | None) -> socket.socket:
     if address is not None:
         host, port = split_address(address)
-        return socket.create_connection(({"0.0.0.0": "127.0.0.1", "::": "::1"}.get(host, host), port), _SECONDS)
+        return socket.create_connection((_LOOPBACK_FOR.get(host, host), port), _SECONDS)
     if (folder := local.folder(config.state)) is None:
         raise UnavailableError("The agent is not serving: it is not running, or is still loading its table.")
     connection = socket.socket(socket.AF_UNIX)

@@ -10,7 +10,7 @@ from fedknn.rpc.calls import BusyError
 
 
 class ClientMemory:
-    """A batch weighs what it asks for, and not what is found, so that being turned away says nothing of the rows."""
+    """A batch's weight follows from its request alone, so that a refusal says nothing of the rows."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -19,19 +19,20 @@ class ClientMemory:
     @contextmanager
     def stream(self, client: str) -> Iterator[Callable[[int], None]]:
         """Yields a function that sets weight aside until the block ends."""
-        own, ended = 0, False
+        stream_weight = 0
+        ended = False
 
         def hold(weight: int) -> None:
-            nonlocal own
+            nonlocal stream_weight
             with self._lock:
                 if ended or self._held[client] + weight > limits.MAX_HELD_PER_CLIENT:
                     raise BusyError("your open batches hold all the memory that one client may. Retry as they end")
                 self._held[client] += weight
-                own += weight
+                stream_weight += weight
 
         try:
             yield hold
         finally:
             with self._lock:
-                self._held[client] -= own
-                ended = True  # its step may yet run, on another thread
+                self._held[client] -= stream_weight
+                ended = True  # a step that is still running, on another thread, must not hold more

@@ -11,6 +11,8 @@ from fedknn.access.state import State, fact, set_fact
 from fedknn.errors import InputError
 
 _QUIET_SECONDS = 1.0
+_GZIP_START = b"\x1f\x8b"
+_SAS_TRANSPORT_START = b"HEADER RECORD"
 _CONFIRMED = "confirmed rows"
 _ADVICE = "Export to another name, rename the finished file into place, and reload."
 
@@ -21,7 +23,8 @@ def settled(source: str) -> Iterator[None]:
     before = _stamps(source)
     yield
     written = max((stamp.st_mtime for stamp in before.values()), default=0)
-    time.sleep(min(max(written + _QUIET_SECONDS - time.time(), 0), _QUIET_SECONDS))
+    until_quiet = written + _QUIET_SECONDS - time.time()
+    time.sleep(min(max(until_quiet, 0), _QUIET_SECONDS))
     if _marks(_stamps(source)) != _marks(before):
         raise InputError(f"{source} is still being written. {_ADVICE}")
     if Path(source) in before and _ends_in_zeros(Path(source)):
@@ -49,21 +52,26 @@ def confirm(rows: int, state: State) -> None:
 
 
 def _stamps(source: str) -> dict[Path, os.stat_result]:
-    """Empty for a database."""
-    found, path = dict[Path, os.stat_result](), Path(source)
-    for each in path.rglob("*") if os.path.isdir(path) else [path]:
+    """The status of each file of the table. A database has none."""
+    paths = Path(source).rglob("*") if os.path.isdir(source) else [Path(source)]
+    stamps = {}
+    for path in paths:
         with suppress(OSError):
-            found |= {each: each.stat()} if each.is_file() else {}
-    return found
+            if path.is_file():
+                stamps[path] = path.stat()
+    return stamps
 
 
 def _marks(stamps: dict[Path, os.stat_result]) -> dict[Path, tuple[int, ...]]:
+    """The parts of each file's status that a write changes."""
     return {path: (stamp.st_ino, stamp.st_size, stamp.st_mtime_ns) for path, stamp in stamps.items()}
 
 
 def _ends_in_zeros(path: Path) -> bool:
-    """Binary formats may end so. They have zeros near their start too, as does text in UTF-16."""
+    """Whether a text file ends in NUL. Binary formats and UTF-16 may rightly do so, and are passed over."""
     with path.open("rb") as file:
         start = file.read(4096).rstrip(b"\0")
         file.seek(max(path.stat().st_size - 1, 0))
-        return file.read() == b"\0" and b"\0" not in start and not start.startswith((b"\x1f\x8b", b"HEADER RECORD"))
+        last_byte = file.read()
+    is_binary = b"\0" in start or start.startswith((_GZIP_START, _SAS_TRANSPORT_START))
+    return last_byte == b"\0" and not is_binary

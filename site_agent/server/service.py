@@ -36,7 +36,8 @@ class SiteService:
 
     async def _status(self, _: bytes, context: Context) -> bytes:
         async with self.runner.accept(context, "Status") as call:
-            policy, served = call.admit(), self._served()
+            policy = call.admit()
+            served = self._served()
             await self.runner.check_log()
             use = await asyncio.to_thread(served.votes.use, share_of(call.client, policy)) if served.votes else None
             allowed = dataclasses.replace(
@@ -63,18 +64,20 @@ class SiteService:
     def _step(
         self, call: AuditedCall[ClientPolicy], conversation: Conversation, data: bytes, policy: ClientPolicy
     ) -> bytes:
+        """Answer one request. Private callers take turns, so that none can time another's work."""
         if policy.access == "private" or conversation.is_private:
             return self._private.run(lambda: conversation.reply(data, call.admit()))  # the policy may change in line
         return conversation.reply(data, policy)
 
     async def _wait_in_line(self, call: AuditedCall[ClientPolicy]) -> None:
+        """Hold a private or unlisted caller back until the private steps before it have ended."""
         listed = call.control.listed(call.peer)
         if listed is None or listed[1].access == "private":
             await self._private.wait()
 
 
 async def _next_request(context: Context) -> object:
-    """A caller that has set a later deadline may be waiting for a slower site."""
+    """Wait for the stream's next message. A caller with a later deadline gets longer: it may await a slower site."""
     seconds = min(max(limits.MAX_IDLE_SECONDS, context.time_remaining() or 0), limits.MAX_WAITING_SECONDS)
     try:
         async with asyncio.timeout(seconds):
