@@ -67,7 +67,8 @@ def admit(
     from site_agent.config import ClientPolicy, SiteConfig
 
     check_names([name])
-    site, edit = read_settings(config), Edit(config, SiteConfig)
+    site = read_settings(config)
+    edit = Edit(config, SiteConfig)
     rules = joining.changes(ClientPolicy, rule, unset, key_fingerprint)
     if certificate is not None:
         shown = joining.identity_in(certificate, name, ["client", "hub"], site.tls, rules.get("key_fingerprint"))
@@ -87,7 +88,8 @@ def admit(
     edit.save()
     if rules.get("key_fingerprint") and key_fingerprint is None:
         note(f"Compare key_fingerprint with what {name} itself tells you, by another route.")
-    note(f"Wrote {config}. {joining.RELOAD if dial is None else 'Restart a running agent, so that it dials out.'}")
+    next_step = joining.RELOAD if dial is None else "Restart a running agent, so that it dials out."
+    note(f"Wrote {config}. {next_step}")
 
 
 @app.command(epilog=example("site-agent remove ada"))
@@ -97,20 +99,25 @@ def remove(name: Name, config: Config = DEFAULT) -> None:
     from site_agent.cli import statement
     from site_agent.config import SiteConfig
 
-    site, edit = read_settings(config), Edit(config, SiteConfig)
-    found = {table: listed for table in ("clients", "hubs") if (listed := edit.listed_as(table, name))}
-    if not found:
+    site = read_settings(config)
+    edit = Edit(config, SiteConfig)
+    client = edit.listed_as("clients", name)
+    hub = edit.listed_as("hubs", name)
+    if not client and not hub:
         raise InputError(f"{config} does not list {name!r}.{suggestion(name, site.clients)}")
-    if site.listen is None and list(site.hubs) == [found.get("hubs")] and "clients" in found:
-        del found["hubs"]  # a file with nowhere to listen or dial would not start
-    for table, listed in found.items():
-        edit.remove(table, listed)
+    if client:
+        edit.remove("clients", client)
+    # A file with nowhere to listen or dial would not start, so the last such hub only loses its access.
+    keeps_last_hub = bool(client) and site.listen is None and list(site.hubs) == [hub]
+    if hub and not keeps_last_hub:
+        edit.remove("hubs", hub)
     edit.save()
     print(statement.text(statement.facts(edit.check(), open_state(config))))
     note(f"Removed {name}. {joining.RELOAD}")
 
 
 def _proposed(config: Path, name: str) -> dict[str, Any]:
+    """The rules that this site's invitation proposes for the client, if it had one."""
     from fedknn.access.invitation import KEPT_AS, Invitation
 
     kept = config.with_name(KEPT_AS)
@@ -120,9 +127,10 @@ def _proposed(config: Path, name: str) -> dict[str, Any]:
 
 
 def _for_newcomer(
-    name: str, site: "SiteConfig", proposed: dict[str, Any], given: dict[str, Any], *, dials: bool
+    name: str, site: "SiteConfig", proposed: dict[str, Any], flagged: dict[str, Any], *, dials: bool
 ) -> dict[str, Any]:
-    chosen = proposed | given
+    """A new client's rules: the flags, then what the invitation proposes, then the usual caps."""
+    chosen = proposed | flagged
     if chosen.get("access") is None:
         raise InputError(
             f"The invitation proposes no rules for {name}. Give `--rule access=neighbors` for one that is trusted "
@@ -138,4 +146,5 @@ def _for_newcomer(
 
 
 def _only(rules: dict[str, Any], key: str) -> dict[str, Any]:
+    """The rule of that name alone, if it is among `rules`."""
     return {key: rules[key]} if key in rules else {}

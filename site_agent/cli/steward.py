@@ -39,20 +39,23 @@ def lookup(
     if len(wanted) != 32 or wanted.strip("0123456789abcdef"):
         raise InputError("An ID is 32 hex digits, as `coordinator query` prints it.")
     log = AuditLog(open_state(config), moved or ())
-    found = [
+    matches = [
         {"patient": won["patient"], "row": won["row"], **{key: entry.get(key) for key in ("time", "client", "analyst")}}
         for entry in log.entries(wanted)
         for won in disclosed(entry, "winners")
         if won["id"] == wanted
     ]
     warn_of_absent(log)
-    if not found:
+    if not matches:
         raise InputError("No winner at this site had that ID. Check which site the result names.")
-    rows = [["-" if cell is None else cell for cell in each.values()] for each in found]
-    print("\n".join(map(json.dumps, found)) if as_json else columns([list(found[0]), *rows]))
-    if len({each["patient"] for each in found}) > 1:
+    if as_json:
+        print("\n".join(map(json.dumps, matches)))
+    else:
+        rows = [["-" if cell is None else cell for cell in match.values()] for match in matches]
+        print(columns([list(matches[0]), *rows]))
+    if len({match["patient"] for match in matches}) > 1:
         warn("the table changed between these queries, and the ID went to another patient. Go by the time.")
-    elif found[0]["patient"] is None:
+    elif matches[0]["patient"] is None:
         note("There is no `id` for this row, so go by its number in the table as it was at that time.")
 
 
@@ -101,17 +104,20 @@ def set_privacy(
     from site_agent.cli import statement
     from site_agent.config import SiteConfig
 
-    site, edit = read_settings(config), Edit(config, SiteConfig)
+    site = read_settings(config)
+    edit = Edit(config, SiteConfig)
     if site.privacy is None and epsilon is None:
         raise InputError("Give --epsilon, such as 1.")
-    given = {"epsilon": epsilon, "delta": delta, "votes_per_record": votes_per_record, "max_radius": max_radius}
-    first = {} if site.privacy else {"delta": 1e-6, "votes_per_record": 10}
-    edit.set(["privacy"], first | {name: value for name, value in given.items() if value is not None})
+    flagged = {"epsilon": epsilon, "delta": delta, "votes_per_record": votes_per_record, "max_radius": max_radius}
+    defaults = {} if site.privacy else {"delta": 1e-6, "votes_per_record": 10}
+    edit.set(["privacy"], defaults | {name: value for name, value in flagged.items() if value is not None})
     if share_with:
         if honest is None:
             raise InputError("Give --honest: how many of these sites, this one included, you trust to add their share.")
-        own = certificates.key_fingerprint(certificates.read_key(site.tls.key).public_key())
-        sites = {site.name: own} | {name: key for name, _, key in (each.partition("=") for each in share_with)}
+        sites = {site.name: certificates.key_fingerprint(certificates.read_key(site.tls.key).public_key())}
+        for pair in share_with:
+            name, _, fingerprint = pair.partition("=")
+            sites[name] = fingerprint
         edit.set(["privacy", "shared"], {"sites": sites})
     if honest is not None:
         edit.set(["privacy", "shared"], {"honest": honest})
