@@ -13,7 +13,7 @@ _BLOCK = np.dtype([("point", "V12"), ("row", ">u4")])
 
 
 class IdMaker:
-    """An ID is AES of one block: 96 bits of the point's HMAC, then the row's position. For one thread."""
+    """An ID is AES of one block: 96 bits of the point's HMAC, then the row's position. It is not thread-safe."""
 
     def __init__(self, secret: bytes) -> None:
         self._point_key = hmac.digest(secret, b"point", "sha256")
@@ -31,7 +31,8 @@ class IdMaker:
 def best(distances: NDArray[np.float64], ids: NDArray[np.void], k: int) -> NDArray[np.intp]:
     """Positions of the k smallest keys, in order."""
     words = ids.view(">u8")
-    high, low = words[0::2], words[1::2]
+    high = words[0::2]
+    low = words[1::2]
     if len(distances) <= 2 * k + 64:
         return np.lexsort((low, high, distances))[:k]
     # Mass ties: sort only the rows that can make it.

@@ -63,13 +63,17 @@ class MemoryRows:
         return len(self.dataset)
 
     def shortlists(self, question: Question, k: int, max_distance: float, secret: bytes) -> Shortlists:
-        maker, done = ids.IdMaker(secret), 0
-        sizes, keys, chosen = [], [], []
+        id_maker = ids.IdMaker(secret)
+        points_done = 0
+        sizes = []
+        keys = []
+        chosen = []
         for offsets, rows, distances in self._nearest(question, k, max_distance):
-            found = np.diff(offsets)
-            points, done = question.points.canonical[done : done + len(found)], done + len(found)
-            candidates = Keys(distances, maker.make(points, found, self._sources(rows)))
-            kept, order = best(found, runs.owners(found), candidates, k)
+            candidate_counts = np.diff(offsets)
+            points = question.points.canonical[points_done : points_done + len(candidate_counts)]
+            points_done += len(points)
+            candidates = Keys(distances, id_maker.make(points, candidate_counts, self._sources(rows)))
+            kept, order = best(candidate_counts, runs.owners(candidate_counts), candidates, k)
             sizes.append(kept)
             keys.append(candidates[order])
             chosen.append(rows[order])
@@ -91,6 +95,7 @@ class MemoryRows:
         pass
 
     def _sources(self, rows: NDArray[np.int64]) -> NDArray[np.uint32]:
+        """Where these rows are in the site's whole table."""
         return self.dataset.source_rows[rows] + np.uint32(self._first_row)
 
     def _patients(self, rows: NDArray[np.int64]) -> NDArray[Any] | None:
@@ -101,18 +106,21 @@ class MemoryRows:
     def _nearest(
         self, question: Question, k: int, radius: float, eligible: NDArray[np.bool_] | None = None
     ) -> Iterator[Neighbors]:
+        """The nearest rows that the question admits, for some of its points at a time."""
         masks = [eligible, self.dataset.outcome(question.outcome).present, *map(self._meeting, question.filters)]
         if question.by:
             names = sorted(group_names(self.schema, question.by))
             masks.append(groups.places(self.dataset, question.by) == names.index(question.group))
-        given = [mask for mask in masks if mask is not None]
-        allowed = functools.reduce(np.logical_and, given) if given else None
-        own = scales.by_dimension(question.scales, self.schema) if question.scales else None
-        points = question.points
-        return self._index.nearest(self.dataset.encode(points), k, allowed, radius, scales=own, lists=points.categories)
+        restrictions = [mask for mask in masks if mask is not None]
+        allowed = functools.reduce(np.logical_and, restrictions) if restrictions else None
+        asked_scales = scales.by_dimension(question.scales, self.schema) if question.scales else None
+        points = self.dataset.encode(question.points)
+        return self._index.nearest(points, k, allowed, radius, scales=asked_scales, lists=question.points.categories)
 
     def _meeting(self, condition: Filter) -> NDArray[np.bool_]:
-        column, value = self.dataset.values[self.schema.offsets[condition.feature]], condition.value
+        """Which rows meet the condition. A missing value meets none."""
+        column = self.dataset.values[self.schema.offsets[condition.feature]]
+        value = condition.value
         if isinstance(value, str):
             value = self.dataset.codes[condition.feature].get(value, UNKNOWN_CATEGORY)
         meeting: NDArray[np.bool_] = OPERATORS[condition.operator](column, value) & ~np.isnan(column)

@@ -32,14 +32,14 @@ class Disclosure:
 
 
 class Session:
-    """A request is first priced, then answered. Pricing alone refuses, and reads only what has been disclosed."""
+    """A request is first priced, then answered. Only pricing can refuse, and it reads only what has been disclosed."""
 
     _lists: Shortlists
 
     def __init__(self, points: int, k: int) -> None:
         self._k = k
         self._sizes = np.full(points, -1)
-        """The lengths that have been told."""
+        """The length of each point's list once it has been told, and -1 until then."""
         self._shown = np.zeros((points, k), bool)
         self._claimed = np.zeros(points, bool)
 
@@ -51,7 +51,8 @@ class Session:
         check_points(request.points, len(self._sizes))
         if self._claimed[request.points].any():
             raise InputError("selection for a point is over once its labels are claimed")
-        points, ranks = request.points.repeat(request.lengths), request.ranks
+        points = request.points.repeat(request.lengths)
+        ranks = request.ranks
         if ((ranks < 1) | (ranks > self._k)).any() or not _ascends(points * self._k + ranks):
             raise InputError("ranks must ascend from 1 to k")
         if not all(distance >= 0 and len(row_id) == m.ID_BYTES for distance, row_id in request.pivots.values()):
@@ -61,24 +62,32 @@ class Session:
         return int(np.count_nonzero(new)) + len(request.pivots)
 
     def probe(self, request: m.Probes) -> tuple[m.Answers, Disclosure]:
-        lists, entries = self._lists, runs.owners(request.lengths)
-        sizes, untold = lists.sizes[request.points], int(np.count_nonzero(self._sizes[request.points] < 0))
+        """Give each list's length, the keys at those ranks that it has, and the counts up to the pivots."""
+        lists = self._lists
+        sizes = lists.sizes[request.points]
+        new_lengths = int(np.count_nonzero(self._sizes[request.points] < 0))
         self._sizes[request.points] = sizes
-        due = request.ranks <= sizes[entries]
-        points, places = request.points[entries[due]], request.ranks[due] - 1
-        positions, new = lists.starts[points] + places, ~self._shown[points, places]
+
+        probe_of_rank = runs.owners(request.lengths)
+        in_list = request.ranks <= sizes[probe_of_rank]
+        points = request.points[probe_of_rank[in_list]]
+        places = request.ranks[in_list] - 1
+        positions = lists.starts[points] + places
+        new = ~self._shown[points, places]
         self._shown[points, places] = True
+
         counted = {at: self._count(request.points[at], pivot) for at, pivot in request.pivots.items()}
-        answers = m.Answers(sizes, np.bincount(entries[due], minlength=len(sizes)), lists.keys[positions], counted)
+        keys_per_probe = np.bincount(probe_of_rank[in_list], minlength=len(sizes))
+        answers = m.Answers(sizes, keys_per_probe, lists.keys[positions], counted)
         others = lists.for_log(points[new], positions[new], with_ids=False)
-        return answers, Disclosure(int(np.count_nonzero(new)) + len(counted), lengths=untold, others=others)
+        return answers, Disclosure(int(np.count_nonzero(new)) + len(counted), lengths=new_lengths, others=others)
 
     def price_claims(self, request: m.Claims) -> tuple[int, int]:
         """The distances and the labels that the reply will disclose."""
         check_points(request.points, len(self._sizes))
         if self._claimed[request.points].any():
             raise Refusal("labels", "labels are given once for each point")
-        # An ID from another stream, or a list whose length was never told, would make this a question.
+        # If a claim could go beyond what this stream was told, whether it is refused would tell something new.
         if (request.counts > self._sizes[request.points]).any():
             raise Refusal("labels", _NOT_A_PREFIX)
         for at, named in request.named.items():
@@ -90,17 +99,22 @@ class Session:
 
     def claim(self, request: m.Claims) -> tuple[m.Labels, Disclosure]:
         self._claimed[request.points] = True
-        lists, points = self._lists, request.points.repeat(request.counts)
+        lists = self._lists
+        points = request.points.repeat(request.counts)
         positions = lists.starts[points] + runs.places(request.counts)
         labels = m.Labels(request.counts, lists.keys[positions], lists.labels[positions].tolist())
         winners = lists.for_log(points, positions, with_ids=True)
         return labels, Disclosure(self._unshown(request), labels=len(positions), winners=winners)
 
     def _unshown(self, request: m.Claims) -> int:
-        return int(np.count_nonzero(~self._shown[request.points.repeat(request.counts), runs.places(request.counts)]))
+        """How many of the claimed rows have not had their distance disclosed."""
+        shown = self._shown[request.points.repeat(request.counts), runs.places(request.counts)]
+        return int(np.count_nonzero(~shown))
 
     def _count(self, point: int, pivot: m.Key) -> int:
-        start, keys = int(self._lists.starts[point]), self._lists.keys
+        """How many keys in the point's list are at or below the pivot."""
+        keys = self._lists.keys
+        start = int(self._lists.starts[point])
         rows = range(start, start + self._lists.sizes[point])
         return bisect.bisect_right(rows, pivot, key=lambda at: (keys.distances.item(at), keys.ids[at].tobytes()))
 

@@ -16,7 +16,7 @@ from site_agent.exact import ids
 
 @dataclass(frozen=True, eq=False)
 class Shortlists:
-    """End to end, and each ordered by (distance, id)."""
+    """The points' lists lie end to end in each array, and each list is ordered by (distance, id)."""
 
     sizes: Ints
     keys: Keys
@@ -59,8 +59,12 @@ class Shortlists:
         return named
 
 
-def best(found: Ints, points: Ints, keys: Keys, k: int) -> tuple[Ints, Ints]:
-    """Of `found` keys for each point: how many are kept, and the positions of each point's k smallest, in order."""
-    if len(found) == 1:
-        return np.minimum(found, k), ids.best(keys.distances, keys.ids, k)  # which is spared sorting a mass tie
-    return np.minimum(found, k), keys.order(points)[runs.places(found) < k]
+def best(counts: Ints, points: Ints, keys: Keys, k: int) -> tuple[Ints, Ints]:
+    """How many keys each point keeps, and the positions of each point's k smallest, in order.
+
+    `counts` says how many keys each point has, and `points` which point each key belongs to.
+    """
+    kept = np.minimum(counts, k)
+    if len(counts) == 1:
+        return kept, ids.best(keys.distances, keys.ids, k)  # this way need not sort a mass of tied rows
+    return kept, keys.order(points)[runs.places(counts) < k]
