@@ -44,11 +44,14 @@ class ClientPolicy(Policy, frozen=True, kw_only=True):
         return {"queries": self.queries_per_day, "distances": self.distances_per_day, "labels": self.labels_per_day}
 
     def allows_role(self, role: Role) -> bool:
-        own = role_in(self.tls_name or "")
-        return self.role in (None, role) and own in (None, role)
+        role_in_name = role_in(self.tls_name or "")
+        return self.role in (None, role) and role_in_name in (None, role)
 
     def check_analyst(self, analyst: str, client: str, peer: Peer) -> None:
-        """`client` is this policy's name. A hub says on whose behalf it asks."""
+        """Refuse a query for an analyst, unless a hub asks it and the analyst is not barred.
+
+        `client` is the name under which this policy is listed.
+        """
         if not analyst:
             return
         if self.tls_name is None or role_in(self.tls_name):
@@ -149,7 +152,8 @@ def configure(path: Path, data_flags: Mapping[str, object]) -> SiteConfig:
     data = config.data
     if data.path is not None and "://" not in data.path:
         data = msgspec.structs.replace(data, path=str(path.absolute().parent / Path(data.path).expanduser()))
-    data = msgspec.structs.replace(data, **{key: value for key, value in data_flags.items() if value is not None})
+    overrides = {key: value for key, value in data_flags.items() if value is not None}
+    data = msgspec.structs.replace(data, **overrides)
     if data.path is None:
         raise InputError(f"Which table? Give --data FILE, or `path` under [data] in {path}.")
     return msgspec.structs.replace(config, data=data)
