@@ -40,22 +40,22 @@ class Permissions:
     sites: int = 0
 
 
-def common(every: Sequence[Permissions]) -> Permissions:
-    """What all of one or more allow. The first one's `times`, allowances and `sites` are kept."""
-    first = every[0]
+def common(members: Sequence[Permissions]) -> Permissions:
+    """What all of these members allow. The first one's `times`, allowances and `sites` are kept."""
+    first = members[0]
     return Permissions(
-        exact=all(each.exact for each in every),
-        private=all(each.private for each in every),
-        min_k=max(each.min_k for each in every),
-        max_k=least(each.max_k for each in every),
-        max_private_k=least(each.max_private_k for each in every),
-        outcomes=_in_all([each.outcomes for each in every]),
-        by=_in_all([each.by for each in every]),
-        filters=all(each.filters for each in every),
-        scales=all(each.scales for each in every),
-        statistics=all(each.statistics for each in every),
-        min_sites=max(each.min_sites for each in every),
-        max_radius=least(each.max_radius for each in every),
+        exact=all(member.exact for member in members),
+        private=all(member.private for member in members),
+        min_k=max(member.min_k for member in members),
+        max_k=least(member.max_k for member in members),
+        max_private_k=least(member.max_private_k for member in members),
+        outcomes=_in_all([member.outcomes for member in members]),
+        by=_in_all([member.by for member in members]),
+        filters=all(member.filters for member in members),
+        scales=all(member.scales for member in members),
+        statistics=all(member.statistics for member in members),
+        min_sites=max(member.min_sites for member in members),
+        max_radius=least(member.max_radius for member in members),
         times=first.times,
         allowances=first.allowances,
         site_caps=first.site_caps,
@@ -64,10 +64,11 @@ def common(every: Sequence[Permissions]) -> Permissions:
 
 
 def least(caps: Iterable[N | None]) -> N | None:
-    """None stands for no cap."""
+    """The lowest of the caps. None stands for no cap."""
     return min((cap for cap in caps if cap is not None), default=None)
 
 
 def _in_all(lists: Sequence[tuple[str, ...]]) -> tuple[str, ...]:
+    """The names that every list has, as the first one spells them."""
     shared = set.intersection(*(set(map(fold, names)) for names in lists))
     return tuple(name for name in lists[0] if fold(name) in shared)

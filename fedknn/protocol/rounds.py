@@ -1,6 +1,6 @@
 """The rounds of an exact query. Each message holds a whole batch as arrays, and can be made or read point by point."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -40,7 +40,7 @@ class Keys:
 
     @staticmethod
     def join(parts: Sequence["Keys"]) -> "Keys":
-        return Keys(np.concatenate([each.distances for each in parts]), np.concatenate([each.ids for each in parts]))
+        return Keys(np.concatenate([part.distances for part in parts]), np.concatenate([part.ids for part in parts]))
 
     def __len__(self) -> int:
         return len(self.distances)
@@ -58,9 +58,11 @@ class Keys:
     def order(self, points: Ints) -> Ints:
         """The positions that sort these by point, and then by key."""
         order = np.argsort(self.distances)
-        order = order[np.argsort(points[order].astype(np.uint16), kind="stable")]  # which is a radix sort
-        distances, owners = self.distances[order], points[order]
-        if ((distances[1:] == distances[:-1]) & (owners[1:] == owners[:-1])).any():
+        order = order[np.argsort(points[order].astype(np.uint16), kind="stable")]  # for 16 bits this is a radix sort
+        distances = self.distances[order]
+        owners = points[order]
+        tied = (distances[1:] == distances[:-1]) & (owners[1:] == owners[:-1])
+        if tied.any():
             high, low = self.words()
             return np.lexsort((low, high, self.distances, points))
         return order
@@ -100,10 +102,10 @@ class Probes:
     @staticmethod
     def of(probes: Sequence[Probe]) -> "Probes":
         return Probes(
-            runs.ints([each.point for each in probes]),
-            runs.ints([len(each.ranks) for each in probes]),
-            runs.ints([rank for each in probes for rank in each.ranks]),
-            {at: each.count_up_to for at, each in enumerate(probes) if each.count_up_to is not None},
+            runs.ints([probe.point for probe in probes]),
+            runs.ints([len(probe.ranks) for probe in probes]),
+            runs.ints([rank for probe in probes for rank in probe.ranks]),
+            {at: probe.count_up_to for at, probe in enumerate(probes) if probe.count_up_to is not None},
         )
 
     @property
@@ -124,8 +126,10 @@ class Answers:
 
     @staticmethod
     def of(answers: Sequence[Answer]) -> "Answers":
-        counted = {at: each.counted for at, each in enumerate(answers) if each.counted is not None}
-        return Answers(runs.ints([each.size for each in answers]), *_end_to_end(each.keys for each in answers), counted)
+        sizes = runs.ints([answer.size for answer in answers])
+        lengths, keys = _end_to_end([answer.keys for answer in answers])
+        counted = {at: answer.counted for at, answer in enumerate(answers) if answer.counted is not None}
+        return Answers(sizes, lengths, keys, counted)
 
     @property
     def answers(self) -> list[Answer]:
@@ -142,8 +146,10 @@ class Claims:
 
     @staticmethod
     def of(claims: Sequence[Claim]) -> "Claims":
-        named = {at: each.ids for at, each in enumerate(claims) if each.ids}
-        return Claims(runs.ints([each.point for each in claims]), runs.ints([each.winners for each in claims]), named)
+        points = runs.ints([claim.point for claim in claims])
+        counts = runs.ints([claim.winners for claim in claims])
+        named = {at: claim.ids for at, claim in enumerate(claims) if claim.ids}
+        return Claims(points, counts, named)
 
     @property
     def claims(self) -> list[Claim]:
@@ -159,13 +165,15 @@ class Labels:
 
     @staticmethod
     def of(winners: Sequence[Winners]) -> "Labels":
-        return Labels(*_end_to_end(each.keys for each in winners), [label for each in winners for label in each.labels])
+        lengths, keys = _end_to_end([of_point.keys for of_point in winners])
+        labels = [label for of_point in winners for label in of_point.labels]
+        return Labels(lengths, keys, labels)
 
     @property
     def winners(self) -> list[Winners]:
         return list(map(Winners, runs.split(self.keys.tolist(), self.lengths), runs.split(self.labels, self.lengths)))
 
 
-def _end_to_end(lists: Iterable[Sequence[Key]]) -> tuple[Ints, Keys]:
-    every = list(lists)
-    return runs.ints(map(len, every)), Keys.of([key for keys in every for key in keys])
+def _end_to_end(lists: Sequence[Sequence[Key]]) -> tuple[Ints, Keys]:
+    """The length of each list, and the keys of all of them in one."""
+    return runs.ints(map(len, lists)), Keys.of([key for keys in lists for key in keys])

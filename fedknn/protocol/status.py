@@ -9,15 +9,15 @@ from fedknn.text import printable
 from fedknn.v1 import site_pb2 as pb
 
 
-def encode_permissions(given: Permissions) -> pb.Permissions:
-    times = {name: pb.Times(times=grid) for name, grid in given.times.items()}
-    allowances = {kind: pb.Allowance(**asdict(each)) for kind, each in given.allowances.items()}
-    fields: dict[str, Any] = vars(given) | {"times": times, "allowances": allowances}
+def encode_permissions(permissions: Permissions) -> pb.Permissions:
+    times = {name: pb.Times(times=grid) for name, grid in permissions.times.items()}
+    allowances = {kind: pb.Allowance(**asdict(allowance)) for kind, allowance in permissions.allowances.items()}
+    fields: dict[str, Any] = vars(permissions) | {"times": times, "allowances": allowances}
     return pb.Permissions(**fields)
 
 
 def decode_permissions(sent: pb.Permissions) -> Permissions:
-    """Whatever makes no sense is left out."""
+    """Values that make no sense, such as a negative radius, are left out."""
     return Permissions(
         exact=sent.exact,
         private=sent.private,

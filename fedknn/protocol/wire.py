@@ -34,7 +34,8 @@ def encode_request(request: m.Request, schema: Schema, *, packed: bool = False) 
     match request:
         case m.Open(question, k, probes, max_distance):
             message.open.question.CopyFrom(encode_question(question, schema))
-            message.open.k, message.open.packed = k, request.packed
+            message.open.k = k
+            message.open.packed = request.packed
             if max_distance < math.inf:
                 message.open.max_distance = max_distance
             _put_probes(message.open, probes, packed and request.packed)
@@ -65,7 +66,7 @@ def decode_request(data: bytes, schema: Schema) -> m.Request:
             return _probes(message)
         case "claims":
             claims = _bounded(message.claims.claims, InputError)
-            return m.Claims.of([m.Claim(c.point, c.count, _named(c.ids)) for c in claims])
+            return m.Claims.of([m.Claim(claim.point, claim.count, _split_ids(claim.ids)) for claim in claims])
         case "packed_claims":
             points, counts = _columns(InputError, message.packed_claims.points, message.packed_claims.counts)
             return m.Claims(points, counts)
@@ -101,8 +102,10 @@ def decode_reply(data: bytes) -> m.Reply:
     match message.WhichOneof("step"):
         case "answers":
             answers = _bounded(message.answers.answers, ProtocolError)
-            counted = {at: each.count for at, each in enumerate(answers) if each.HasField("count")}
-            return m.Answers(runs.ints([each.size for each in answers]), *_keys(answers), counted)
+            sizes = runs.ints([answer.size for answer in answers])
+            lengths, keys = _keys(answers)
+            counted = {at: answer.count for at, answer in enumerate(answers) if answer.HasField("count")}
+            return m.Answers(sizes, lengths, keys, counted)
         case "packed_answers":
             sizes, lengths = _columns(ProtocolError, message.packed_answers.sizes, message.packed_answers.lengths)
             _, keys = _keys([message.packed_answers])
@@ -110,7 +113,8 @@ def decode_reply(data: bytes) -> m.Reply:
             return m.Answers(sizes, lengths, keys, packed=True)
         case "labels":
             entries = _bounded(message.labels.winners, ProtocolError)
-            return m.Labels(*_keys(entries), [label for each in entries for label in _labels(each)])
+            lengths, keys = _keys(entries)
+            return m.Labels(lengths, keys, [label for entry in entries for label in _labels(entry)])
         case "packed_labels":
             (lengths,) = _columns(ProtocolError, message.packed_labels.lengths)
             _, keys = _keys([message.packed_labels.winners])
@@ -128,7 +132,7 @@ def _bounded(entries: Sequence[T], error: type[FedknnError]) -> Sequence[T]:
 
 
 def _columns(error: type[FedknnError], *columns: Sequence[int]) -> list[Ints]:
-    """Fields that have one entry for each point."""
+    """Check that these fields have one entry for each point, and return them as arrays."""
     if len({len(_bounded(column, error)) for column in columns}) > 1:
         raise error("the message's lists differ in length")
     return [_ints(column) for column in columns]
@@ -146,13 +150,16 @@ def _check_total(lengths: Ints, total: int, error: type[FedknnError]) -> None:
 
 
 def _slices(lengths: Ints) -> Iterator[slice]:
-    return itertools.starmap(slice, itertools.pairwise(itertools.accumulate(lengths.tolist(), initial=0)))
+    """Where each list lies, among lists of these lengths that are kept end to end."""
+    bounds = itertools.accumulate(lengths.tolist(), initial=0)
+    return itertools.starmap(slice, itertools.pairwise(bounds))
 
 
 def _put_probes(holder: pb.Open | pb.QueryRequest, probes: m.Probes, packed: bool) -> None:
     if packed and not probes.pivots:
         columns = {name: getattr(probes, name).tolist() for name in ("points", "lengths", "ranks")}
-        return holder.packed_probes.CopyFrom(pb.PackedProbes(**columns))
+        holder.packed_probes.CopyFrom(pb.PackedProbes(**columns))
+        return
     message = holder.probes
     message.SetInParent()
     add = message.probes.add
@@ -170,18 +177,20 @@ def _probes(holder: pb.Open | pb.QueryRequest) -> m.Probes:
         _check_total(lengths, len(asked.ranks), InputError)
         return m.Probes(points, lengths, _ints(asked.ranks))
     entries = list(_bounded(holder.probes.probes, InputError))
-    ranks = [each.ranks for each in entries]
+    ranks = [entry.ranks for entry in entries]
     lengths = runs.ints(map(len, ranks))
     _check_total(lengths, int(lengths.sum()), InputError)
+    points = runs.ints([entry.point for entry in entries])
+    all_ranks = runs.ints([rank for point_ranks in ranks for rank in point_ranks[:]])
     pivots = {
-        at: (p.count_up_to.distance, p.count_up_to.id) for at, p in enumerate(entries) if p.HasField("count_up_to")
+        at: (entry.count_up_to.distance, entry.count_up_to.id)
+        for at, entry in enumerate(entries)
+        if entry.HasField("count_up_to")
     }
-    return m.Probes(
-        runs.ints([each.point for each in entries]), lengths, runs.ints([r for each in ranks for r in each[:]]), pivots
-    )
+    return m.Probes(points, lengths, all_ranks, pivots)
 
 
-def _named(ids: bytes) -> list[bytes]:
+def _split_ids(ids: bytes) -> list[bytes]:
     if len(ids) % m.ID_BYTES or len(ids) > m.ID_BYTES * limits.MAX_K:
         raise InputError("the IDs have the wrong length")
     return [ids[start : start + m.ID_BYTES] for start in range(0, len(ids), m.ID_BYTES)]
@@ -193,21 +202,28 @@ def _fill_keys(entry: _WithKeys, keys: m.Keys) -> None:
 
 
 def _keys(entries: Sequence[_WithKeys]) -> tuple[Ints, m.Keys]:
-    """How many each entry has, and all of them."""
-    lengths, ids = [len(each.distances) for each in entries], [each.ids for each in entries]
-    if [m.ID_BYTES * length for length in lengths] != list(map(len, ids)) or sum(lengths) > limits.MAX_BATCH_CANDIDATES:
+    """How many keys each entry has, and the keys of all entries end to end."""
+    lengths = [len(entry.distances) for entry in entries]
+    ids = [entry.ids for entry in entries]
+    ids_match = [m.ID_BYTES * length for length in lengths] == list(map(len, ids))
+    if not ids_match or sum(lengths) > limits.MAX_BATCH_CANDIDATES:
         raise ProtocolError("the IDs do not match the distances in number, or are too many")
-    return runs.ints(lengths), m.Keys.from_wire([d for each in entries for d in each.distances[:]], b"".join(ids))
+    distances = [distance for entry in entries for distance in entry.distances[:]]
+    return runs.ints(lengths), m.Keys.from_wire(distances, b"".join(ids))
 
 
 def _fill_winners(entry: pb.Winners, keys: m.Keys, labels: Sequence[Any]) -> None:
-    """The labels are all of one kind."""
+    """Put keys and their labels into a message. The labels are all of one kind."""
     _fill_keys(entry, keys)
-    if labels and isinstance(labels[0], m.FollowUp):
-        entry.numbers.extend([each.time for each in labels])
-        entry.events.extend([each.event for each in labels])
-    elif labels:
-        (entry.categories if isinstance(labels[0], str) else entry.numbers).extend(labels)
+    if not labels:
+        return
+    if isinstance(labels[0], m.FollowUp):
+        entry.numbers.extend([follow_up.time for follow_up in labels])
+        entry.events.extend([follow_up.event for follow_up in labels])
+    elif isinstance(labels[0], str):
+        entry.categories.extend(labels)
+    else:
+        entry.numbers.extend(labels)
 
 
 def _labels(entry: pb.Winners) -> list[m.Label]:
