@@ -71,7 +71,8 @@ def sign(
     from fedknn import files
     from fedknn.pki import certificates, enrolment
 
-    key, out = enrolment.requested_key(request), out or Path(f"{name}.pem")
+    key = enrolment.requested_key(request)
+    out = out or Path(f"{name}.pem")
     fingerprint = certificates.key_fingerprint(key)
     if key_fingerprint is not None and certificates.plain_fingerprint(key_fingerprint) != fingerprint:
         raise InputError(f"The key in {request} does not have that fingerprint. Nothing was signed; ask {name}.")
@@ -81,15 +82,18 @@ def sign(
     kind = invited.role if invited else cast(Role, role).value
     authority = _open(folder)
     earlier = authority.issued(name, kind)
-    # A renewal must not bring back a member that has been removed.
-    listings = _listings(name, invited, fingerprint, list_in) if invited and (list_in or not earlier) else []
-    dials_out = dials_out or any(map(certificates.can_dial, earlier)) or bool(invited and not invited.address)
+    listings = []
+    if invited and (list_in or not earlier):  # a renewal must not bring back a member that has been removed
+        listings = _listings(name, invited, fingerprint, list_in)
+    dialled_before = any(map(certificates.can_dial, earlier))
+    has_no_address = invited is not None and not invited.address
+    dials_out = dials_out or dialled_before or has_no_address
     certificate = authority.issue(key, name, kind, days=days, dials_out=dials_out)
     files.create(out, certificates.to_pem([certificate, authority.certificate]))
     check = "" if key_fingerprint else f" Before you send it, check the key fingerprint with {name} by another route."
     note(f"Wrote {out}, for `cert install`.{check}")
-    for file, said in listings:
-        for line in said.splitlines():
+    for file, description in listings:
+        for line in description.splitlines():
             note(line)
         joining.save(file)
     if invited and not earlier and not listings:
@@ -122,8 +126,11 @@ def revoke(
 
 
 def _invitation_of(register: "Register", name: str, role: Role | None, *, needed: bool) -> tuple[str, "Member | None"]:
-    if (found := register.find(name)) and role in (None, found[1].role):
-        return found
+    """The member's name as invited, and its entry. Having none is an error if it is `needed`, or `role` is None."""
+    if entry := register.find(name):
+        invited_name, member = entry
+        if role in (None, member.role):
+            return invited_name, member
     if role is None or needed:
         hint = suggestion(name, register.members)
         advice = "Invite it, or give --role and list it with `coordinator admit`."
@@ -136,7 +143,9 @@ def _listings(name: str, member: "Member", key: str, paths: list[Path] | None) -
     from coordinator.setup import listing
 
     if not paths:
-        paths = [DEFAULT] if DEFAULT.exists() and listing.has_place(listing.load(DEFAULT), member.role) else []
+        if not (DEFAULT.exists() and listing.has_place(listing.load(DEFAULT), member.role)):
+            return []
+        paths = [DEFAULT]
     keys = {"key_fingerprint": key} if member.role == "analyst" else {"address": member.address}
     return [(file, joining.list_member(file, member.role, name, keys)) for file in map(listing.edit, paths)]
 
@@ -157,5 +166,6 @@ def _open(folder: Path) -> "Authority":
 
 
 def _passphrase(*, confirm: bool) -> str:
-    given = os.environ.get(_PASSPHRASE)
-    return given or str(typer.prompt("CA passphrase", hide_input=True, confirmation_prompt=confirm, err=True))
+    if passphrase := os.environ.get(_PASSPHRASE):
+        return passphrase
+    return str(typer.prompt("CA passphrase", hide_input=True, confirmation_prompt=confirm, err=True))

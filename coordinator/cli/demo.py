@@ -15,6 +15,7 @@ from fedknn.errors import FedknnError
 
 if TYPE_CHECKING:
     from coordinator.federation import Federation
+    from coordinator.results import Neighbor
 
 app = group("")
 
@@ -52,13 +53,19 @@ def _compare(federation: "Federation") -> None:
     note(f"Asking over mutual TLS for the 10 nearest to {json.dumps(synthetic.POINT)}")
     result = federation.query(synthetic.POINT, k=10)
     print(f"\n{display.result(result, kind_of(federation.schema.outcome()))}\n")
-    pooled, found = demo.pooled_search(synthetic.POINT, 10), result.neighbors or []
-    if len(found) != len(pooled) or not all(
-        math.isclose(each.distance, distance, rel_tol=1e-12) and each.label == label
-        for each, (distance, label) in zip(found, pooled, strict=True)
-    ):
+    if not _agree(result.neighbors or [], demo.pooled_search(synthetic.POINT, 10)):
         raise FedknnError("The answer differs from pooled search. Please report this.")
     print("The distances and labels equal those of a search over the pooled rows.", flush=True)
+
+
+def _agree(neighbors: "list[Neighbor]", pooled: list[tuple[float, str]]) -> bool:
+    """Whether the neighbours have those distances and labels, in that order."""
+    if len(neighbors) != len(pooled):
+        return False
+    return all(
+        math.isclose(neighbor.distance, distance, rel_tol=1e-12) and neighbor.label == label
+        for neighbor, (distance, label) in zip(neighbors, pooled, strict=True)
+    )
 
 
 def _from_a_synopsis(federation: "Federation") -> None:

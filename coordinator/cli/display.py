@@ -1,5 +1,6 @@
 """A result as plain text."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from coordinator.client.private import guarantees
@@ -11,70 +12,112 @@ from fedknn.text import columns, counted, printable, some
 _LISTED = 20
 
 
-def result(found: Result, kind: Kind) -> str:
-    if found.groups is not None:
-        own = (f"{printable(f'{found.by} = {name}')}\n{result(each, kind)}" for name, each in found.groups.items())
-        return "\n\n".join([_comparison(found, kind), *own])
-    blocks = ["\n".join(map(printable, _headlines(found, kind))), kind.drawing(found)]
-    if found.neighbors:
-        rows = [[i, n.site, f"{n.distance:.6g}", _label(n), n.id] for i, n in enumerate(found.neighbors[:_LISTED], 1)]
-        blocks.append(columns([["#", "site", "distance", "label", "id"], *rows]))
-        if (more := len(found.neighbors) - _LISTED) > 0:
-            blocks[-1] += f"\n{more:,} more are in --json."
-    if found.rounds:
-        steps = [
-            [number, site, *_exchange(exchange)]
-            for number, exchanges in enumerate(found.rounds, 1)
-            for site, exchange in exchanges.items()
-        ]
-        blocks.append(columns([["round", "site", "asked for", "disclosed"], *steps]))
-    if (cost := found.cost) and found.neighbors is not None:
-        blocks.append(
-            f"Disclosed: {counted(cost.labels, 'label')} with distances, "
-            f"and {counted(cost.other_distances, 'other distance')}, "
-            f"in {counted(cost.round_trips, 'round trip')} ({cost.bytes:,} bytes)."
-        )
-    elif cost:
+def result(answer: Result, kind: Kind) -> str:
+    """The whole answer. One by groups starts with their comparison, and then shows each group's own."""
+    if answer.groups is not None:
+        blocks = [_comparison(answer, kind)]
+        for name, group in answer.groups.items():
+            heading = printable(f"{answer.by} = {name}")
+            blocks.append(f"{heading}\n{result(group, kind)}")
+        return "\n\n".join(blocks)
+    blocks = [
+        "\n".join(map(printable, _headlines(answer, kind))),
+        kind.drawing(answer),
+        _neighbors(answer),
+        _rounds(answer),
+        _disclosed(answer),
+    ]
+    return "\n\n".join(block for block in blocks if block)
+
+
+def _neighbors(answer: Result) -> str:
+    if not answer.neighbors:
+        return ""
+    rows = [
+        [rank, neighbor.site, f"{neighbor.distance:.6g}", _label(neighbor), neighbor.id]
+        for rank, neighbor in enumerate(answer.neighbors[:_LISTED], 1)
+    ]
+    table = columns([["#", "site", "distance", "label", "id"], *rows])
+    unlisted = len(answer.neighbors) - _LISTED
+    if unlisted > 0:
+        table += f"\n{unlisted:,} more are in --json."
+    return table
+
+
+def _rounds(answer: Result) -> str:
+    """What --explain adds: what each site was asked in each round, and what it disclosed."""
+    if not answer.rounds:
+        return ""
+    rows = []
+    for number, exchanges in enumerate(answer.rounds, 1):
+        for site, exchange in exchanges.items():
+            rows.append([number, site, *_exchange(exchange)])
+    return columns([["round", "site", "asked for", "disclosed"], *rows])
+
+
+def _disclosed(answer: Result) -> str:
+    cost = answer.cost
+    if not cost:
+        return ""
+    if answer.neighbors is None:
         shells = counted(cost.round_trips - 1, "shell")
-        blocks.append(f"Disclosed: noisy counts for {shells}, and no ID, distance or label.")
-    return "\n\n".join(filter(None, blocks))
+        return f"Disclosed: noisy counts for {shells}, and no ID, distance or label."
+    return (
+        f"Disclosed: {counted(cost.labels, 'label')} with distances, "
+        f"and {counted(cost.other_distances, 'other distance')}, "
+        f"in {counted(cost.round_trips, 'round trip')} ({cost.bytes:,} bytes)."
+    )
 
 
-def _comparison(found: Result, kind: Kind) -> str:
-    verdict = "" if found.comparable else " none, as the groups are not comparable."
-    lines = [printable(f"Compared by {found.by}:{verdict}")]
-    for each in (found.differences or []) if found.comparable else []:
-        what = "mean"
-        if "class" in each:
-            what = f"share of {each['class']}"
-        elif "time" in each:
-            what = f"survival at {each['time']:g}"
-        form, unit = ("+.4g", kind.outcome.unit or "") if what == "mean" else ("+.1%", "")
-        bounds = "" if each["low"] is None else f" (95% interval {each['low']:{form}} to {each['high']:{form}})"
-        line = f"  {each['group']} against {each['against']}, {what}: {each['estimate']:{form}} {unit}"
-        lines.append(printable(line.rstrip() + bounds))
-    return "\n".join([*lines, found.caveat or ""])
+def _comparison(answer: Result, kind: Kind) -> str:
+    if answer.comparable:
+        lines = [f"Compared by {answer.by}:"]
+        lines += [_difference(difference, kind) for difference in answer.differences or []]
+    else:
+        lines = [f"Compared by {answer.by}: none, as the groups are not comparable."]
+    return "\n".join([*map(printable, lines), answer.caveat or ""])
 
 
-def _headlines(found: Result, kind: Kind) -> list[str]:
-    prediction, *details = kind.text(found)
-    if found.conclusive is False:
+def _difference(difference: Mapping[str, Any], kind: Kind) -> str:
+    """One line on how a group differs from another: in a class's share, in survival at a time, or in the mean."""
+    number_format = "+.1%"
+    unit = ""
+    if "class" in difference:
+        measure = f"share of {difference['class']}"
+    elif "time" in difference:
+        measure = f"survival at {difference['time']:g}"
+    else:
+        measure = "mean"
+        number_format = "+.4g"
+        unit = kind.outcome.unit or ""
+    groups = f"{difference['group']} against {difference['against']}"
+    line = f"  {groups}, {measure}: {difference['estimate']:{number_format}} {unit}".rstrip()
+    if difference["low"] is not None:
+        line += f" (95% interval {difference['low']:{number_format}} to {difference['high']:{number_format}})"
+    return line
+
+
+def _headlines(answer: Result, kind: Kind) -> list[str]:
+    prediction, *details = kind.text(answer)
+    if answer.conclusive is False:
         prediction = "none (this noisy answer is not conclusive)"
     lines = [f"Prediction: {prediction}", *details]
-    if not found.complete:
-        absent = [f"{site} ({state})" for site, state in (found.sites or {}).items() if state != "ok"]
+    if not answer.complete:
+        absent = [f"{site} ({state})" for site, state in (answer.sites or {}).items() if state != "ok"]
         lines.append(f"Incomplete: without {', '.join(absent) or 'some sites'}")
-    if about := found.synopsis:
+    if about := answer.synopsis:
         moves = some(f"{name} {part:+.2f}" for name, part in about["moved_by"].items())
         lines.append(f"From a synopsis of {about['date']}: about {about['patients']:,} patients. {about['note']}")
         lines.append(f"Score: {about['score']:+.2f}, where higher means {about['higher_means']}. Moved by: {moves}")
-    lines += guarantees(found.privacy) if found.privacy else []
-    if found.leader:
-        lines.append(f"Leader: {found.leader}")
+    if answer.privacy:
+        lines += guarantees(answer.privacy)
+    if answer.leader:
+        lines.append(f"Leader: {answer.leader}")
     return lines
 
 
 def _exchange(exchange: dict[str, Any]) -> tuple[str, str]:
+    """What a site was asked for, and what it disclosed."""
     if "count" in exchange:
         return f"a count up to {exchange['count_up_to']:.4g}", f"count {exchange['count']}"
     distances = some(f"{distance:.4g}" for distance in exchange["distances"])

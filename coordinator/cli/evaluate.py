@@ -58,7 +58,7 @@ def evaluate(
     from fedknn.tables.options import TableOptions
 
     try:
-        ks = None if k is None else [int(each) for each in k.split(",")]
+        ks = None if k is None else [int(number) for number in k.split(",")]
     except ValueError:
         raise InputError(f"--k takes whole numbers such as 1,5,15,51, not {k!r:.60}.") from None
     if report is not None:
@@ -71,11 +71,11 @@ def evaluate(
         if not spending.agreed(asker, study.queries_at_a_site, study.largest, study.mean_k, dry_run=dry_run, yes=yes):
             return
         with progress(study.queries) as advance:
-            found = study.run(advance)
+            evaluation = study.run(advance)
     try:
-        print(json.dumps(found.to_dict()) if as_json else terminal.text(found), flush=True)
+        print(json.dumps(evaluation.to_dict()) if as_json else terminal.text(evaluation), flush=True)
     finally:  # a closed pipe must not lose a report that cost an allowance
-        warn(*found.warnings)
+        warn(*evaluation.warnings)
         if report is not None:
-            files.replace(report, page(found))
+            files.replace(report, page(evaluation))
             note(f"Wrote {report}.")

@@ -34,7 +34,9 @@ def asking(*only: str, without: Sequence[str] = ()) -> Callable[[Callable[..., N
     """Give a command a flag for each option of a query, or `only` for some. It gets them together, as `options`."""
     chosen = {name: OPTIONS[name] for name in only or OPTIONS if name not in without}
     flags = {name: (_flag(name, option), option.default) for name, option in chosen.items()}
-    return grouped("options", flags | ({"scale": (_SCALE, None)} if "scales" in chosen else {}), _keywords)
+    if "scales" in chosen:
+        flags["scale"] = (_SCALE, None)
+    return grouped("options", flags, _keywords)
 
 
 def _flag(name: str, option: Option) -> object:
@@ -43,20 +45,32 @@ def _flag(name: str, option: Option) -> object:
     return Annotated[(str if option.flag is tuple else option.flag) | None, declared]
 
 
-def _keywords(given: dict[str, Any]) -> dict[str, Any]:
-    from fedknn.schema.choices import read_scales
-
-    for name, text in given.items():
+def _keywords(flags: dict[str, Any]) -> dict[str, Any]:
+    """The flags' values as the keywords of a query."""
+    keywords = dict(flags)
+    for name, text in flags.items():
         if name in OPTIONS and OPTIONS[name].flag is tuple and text is not None:
             complaint = f"--{name} takes numbers with commas between them, not {text!r}."
-            given[name] = [_number(each, complaint) for each in text.split(",")]
-    if "scales" in given:
-        scales = given["scales"] = read_scales(Path(given["scales"])) if given["scales"] else {}
-        for entry in given.pop("scale") or ():
-            name, _, value = entry.rpartition("=")
-            scales.pop(name, None)  # so that it comes after any other spelling in the file
-            scales[name] = _number(value if name else "", f"--scale takes NAME=VALUE, such as age=20, not {entry!r}.")
-    return given
+            keywords[name] = [_number(part, complaint) for part in text.split(",")]
+    if "scales" in keywords:
+        replacements = keywords.pop("scale") or ()
+        keywords["scales"] = _scales(keywords["scales"], replacements)
+    return keywords
+
+
+def _scales(file: str | None, replacements: Sequence[str]) -> dict[str, float]:
+    """The scales in the file of --scales, overridden by each --scale NAME=VALUE."""
+    from fedknn.schema.choices import read_scales
+
+    scales = read_scales(Path(file)) if file else {}
+    for entry in replacements:
+        complaint = f"--scale takes NAME=VALUE, such as age=20, not {entry!r}."
+        name, _, value = entry.rpartition("=")
+        if not name:
+            raise InputError(complaint)
+        scales.pop(name, None)  # so that it comes after any other spelling in the file
+        scales[name] = _number(value, complaint)
+    return scales
 
 
 def _number(text: str, complaint: str) -> float:

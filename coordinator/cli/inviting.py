@@ -42,29 +42,30 @@ def invite(
     from fedknn.schema import Schema
 
     sites = named_addresses(site or [], "--site", optional=True)
-    invited = [
-        *((name, Member("hub", address)) for name, address in named_addresses(hub or [], "--hub").items()),
-        *((name, Member("site", address or None)) for name, address in sites.items()),
-        *((name, Member("client")) for name in client or []),
-        *((name, Member("analyst")) for name in analyst or []),
-    ]
+    hubs = named_addresses(hub or [], "--hub")
+    invited = [(name, Member("hub", address)) for name, address in hubs.items()]
+    invited += [(name, Member("site", address or None)) for name, address in sites.items()]
+    invited += [(name, Member("client")) for name in client or []]
+    invited += [(name, Member("analyst")) for name in analyst or []]
     if not invited:
         raise InputError("Whom? Give --site, --hub, --client or --analyst.")
     check_names(name for name, _ in invited)
     proposed = editing.rules(rule or [], Policy)
     if proposed and not site:
         raise InputError("--rule proposes a rule to a site. Give it when you invite one.")
-    config.convert({key: proposed[key] for key in proposed.keys() & Policy.__struct_fields__}, Policy, "--rule")
-    Schema.load(schema)
-    agreed = "\n".join(text.decode(text.read_bytes(schema, limits.MAX_CONFIG_BYTES), str(schema)).splitlines()) + "\n"
+    policy_rules = {key: proposed[key] for key in proposed.keys() & Policy.__struct_fields__}
+    config.convert(policy_rules, Policy, "--rule")  # for its errors
+    Schema.load(schema)  # likewise
+    schema_text = text.decode(text.read_bytes(schema, limits.MAX_CONFIG_BYTES), str(schema))
+    agreed = "\n".join(schema_text.splitlines()) + "\n"  # with one kind of line ending
     register = Register(folder)
     for name, member in invited:
         register.add(name, member)
     invitations = [register.invitation(name, agreed, proposed) for name, _ in invited]
     register.save()
-    for each in invitations:
-        files.replace(Path(f"{each.name}.invitation"), each.text())
-        note(f"Wrote {each.name}.invitation, for `{each.program} join`.")
+    for invitation in invitations:
+        files.replace(Path(f"{invitation.name}.invitation"), invitation.text())
+        note(f"Wrote {invitation.name}.invitation, for `{invitation.program} join`.")
     note("Send each to its member, and tell them this by another route:")
     print(f"CA fingerprint {register.fingerprint}")
 
@@ -80,6 +81,7 @@ def list_certificates(as_json: flags.Json = False, folder: Folder = Path("ca")) 
     elif lines:
         shown = ("name", "role", "state", "expires", "revoked", "key_fingerprint")
         heading = [key.replace("_", " ") for key in shown]
-        print(columns([heading, *([line[key] or "-" for key in shown] for line in lines)]))
+        rows = [[line[key] or "-" for key in shown] for line in lines]
+        print(columns([heading, *rows]))
     else:
         note("This CA has invited and signed nobody.")

@@ -41,10 +41,11 @@ def join(
 
     invitation = joining.read_invitation(file, "coordinator", config, proxy, listen)
     parts = [templates.top(proxy), templates.TLS]
-    if is_hub := invitation.role == "hub":
+    is_hub = invitation.role == "hub"
+    if is_hub:
         parts.append(templates.hub(invitation.name, listen or listen_address(str(invitation.address))))
     for table, peers in (("sites", invitation.sites), ("hubs", invitation.hubs)):
-        parts += templates.endpoints(table, {name: each.address for name, each in peers.items()})
+        parts += templates.endpoints(table, {name: peer.address for name, peer in peers.items()})
     joining.accept(invitation, ca_fingerprint, config, "\n".join(parts), "hub.secret" if is_hub else None)
 
 
@@ -84,9 +85,13 @@ def admit(
         shown = joining.identity_in(certificate, name, [role.value], file.before.tls, keys.get("key_fingerprint"))
         wanted = ("tls_name", "key_fingerprint") if role == "analyst" else ("tls_name",)
         keys = {key: shown[key] for key in wanted if key in shown} | keys
-    listed = file.before.analysts.get(file.listed_as("analysts", name) or name) if role == "analyst" else None
-    keys = joining.with_old_key(listed, keys, keep_old_key)
-    print(list_member(file, role.value, name, keys | ({"address": address} if address is not None else {})))
+    current_policy = None
+    if role == "analyst":
+        current_policy = file.before.analysts.get(file.listed_as("analysts", name) or name)
+    keys = joining.with_old_key(current_policy, keys, keep_old_key)
+    if address is not None:
+        keys = keys | {"address": address}
+    print(list_member(file, role.value, name, keys))
     if dry_run:
         note("Nothing was written.")
     else:
@@ -103,14 +108,15 @@ def remove(
     from coordinator.setup import listing
 
     file = listing.edit(config)
-    tables = [f"{each}s" for each in ([role] if role else Listed)]
-    found = [(table, listed) for table in tables if (listed := file.listed_as(table, name))]
-    if not found:
-        known = [each for table in tables for each in getattr(file.before, table)]
+    roles = [role] if role else list(Listed)
+    tables = [f"{candidate}s" for candidate in roles]
+    entries = [(table, listed) for table in tables if (listed := file.listed_as(table, name))]
+    if not entries:
+        known = [member for table in tables for member in getattr(file.before, table)]
         raise InputError(f"{config} does not list {name!r}.{suggestion(name, known)}")
-    if len(found) > 1:
+    if len(entries) > 1:
         raise InputError(f"{config} lists {name!r} twice. Give --role.")
-    table, listed = found[0]
+    table, listed = entries[0]
     if table != "analysts" and len(getattr(file.before, table)) == 1:
         raise InputError(f"{listed} is the only one of the {table} in {config}. Admit another first.")
     file.remove(table, listed)
@@ -131,8 +137,10 @@ def list_member(file: "Edit[Forming]", role: str, name: str, keys: dict[str, Any
         joining.require_key(name, keys)
         keys = listing.ANALYST_CAPS | {"until": joining.a_year_on()} | keys
     name = listing.put(file, role, name, keys)
-    words = listing.in_words(name, file.check().analysts[name]) + "\n\n" if role == "analyst" else ""
-    return words + file.written(f"{role}s", name).rstrip()
+    table = file.written(f"{role}s", name).rstrip()
+    if role != "analyst":
+        return table
+    return f"{listing.in_words(name, file.check().analysts[name])}\n\n{table}"
 
 
 def save(file: "Edit[Forming]") -> None:

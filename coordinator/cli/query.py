@@ -50,15 +50,16 @@ def query(
     warn(*result.warnings)
 
 
-def _read_point(given: str) -> object:
+def _read_point(argument: str) -> object:
+    """The value of --point: JSON itself, a file's name, or - for stdin."""
     from fedknn import limits, text
     from fedknn.schema import points
 
-    inline = given.strip().strip("'")  # Windows' command prompt passes single quotes on
-    if inline.startswith(("{", "[")) and not os.path.exists(given):
+    inline = argument.strip().strip("'")  # Windows' command prompt passes single quotes on
+    if inline.startswith(("{", "[")) and not os.path.exists(argument):
         return points.parse_json(os.fsencode(inline), "--point")
-    if given != "-":
-        return points.parse_json(text.read_bytes(Path(given), limits.MAX_POINT_FILE_BYTES), given)
+    if argument != "-":
+        return points.parse_json(text.read_bytes(Path(argument), limits.MAX_POINT_FILE_BYTES), argument)
     content = sys.stdin.buffer.read(limits.MAX_POINT_FILE_BYTES + 1)
     if len(content) > limits.MAX_POINT_FILE_BYTES:
         raise InputError(f"The point on stdin is larger than the limit of {limits.MAX_POINT_FILE_BYTES // 2**20} MiB.")

@@ -59,7 +59,8 @@ def init(
     from fedknn.addresses import named_addresses
     from fedknn.schema import Schema
 
-    sites, hubs = named_addresses(site or [], "--site", optional=True), named_addresses(hub or [], "--hub")
+    sites = named_addresses(site or [], "--site", optional=True)
+    hubs = named_addresses(hub or [], "--hub")
     if (features or exclude) and like is None:
         raise InputError("--features and --exclude choose among the columns of --like TABLE.")
     survival = [name for name in (time, event) if name is not None]

@@ -21,17 +21,22 @@ def agreed(asker: Asker, queries: int, options: Options, mean_k: int = 0, *, dry
     statuses = asker.status() if queries else []
     retiring = private.retirement_warning(statuses, queries) if options.private else None
     short = pacing.shortfall(statuses, queries, replace(options, k=mean_k or options.k))
-    warnings = [retiring] if retiring else []
-    warnings += [f"{short} Otherwise the run stops there, and can go on after 00:00 UTC."] if short else []
+    warnings = []
+    if retiring:
+        warnings.append(retiring)
+    if short:
+        warnings.append(f"{short} Otherwise the run stops there, and can go on after 00:00 UTC.")
     if dry_run:
         votes = "one vote, for life, from every record in its reach"
-        each = votes if options.private else f"up to {options.k:,} outcomes"
-        print(f"This run would make {queries:,} queries. Each counts against today's allowance, and takes {each}.")
-        print(*warnings, sep="\n", end="\n" * bool(warnings))
+        cost = votes if options.private else f"up to {options.k:,} outcomes"
+        print(f"This run would make {queries:,} queries. Each counts against today's allowance, and takes {cost}.")
+        for warning in warnings:
+            print(warning)
         note("Nothing was asked.")
         return False
     warn(*warnings)
     grave = retiring or (short and short.certain and short.most)
-    if grave and not yes and sys.stdin.isatty() and sys.stderr.isatty() and not typer.confirm("Go on?", err=True):
+    must_ask = grave and not yes and sys.stdin.isatty() and sys.stderr.isatty()
+    if must_ask and not typer.confirm("Go on?", err=True):
         raise InputError("Nothing was asked.")
     return True

@@ -33,11 +33,12 @@ def describe(
     if report is not None:
         check_path(report)
     with flags.asker(config, synopsis) as asker:
-        found, schema = asker.describe(**options), asker.schema
+        description = asker.describe(**options)
+        schema = asker.schema
     if report is not None:
-        files.replace(report, page(found, schema))
-    text = json.dumps(found.to_dict()) if as_json else terminal.described(found, schema.label.name)
-    _show(text, found.warnings, report)
+        files.replace(report, page(description, schema))
+    text = json.dumps(description.to_dict()) if as_json else terminal.described(description, schema.label.name)
+    _show(text, description.warnings, report)
 
 
 @app.command(
@@ -61,10 +62,10 @@ def tune(
     if out is not None:
         _check_out(out)
     with flags.asker(config, synopsis) as asker:
-        found = asker.tune(**options)
+        tuning = asker.tune(**options)
     if out is not None:
-        files.replace(out, found.to_toml())
-    _show(json.dumps(found.to_dict()) if as_json else terminal.tuned(found), found.warnings, out)
+        files.replace(out, tuning.to_toml())
+    _show(json.dumps(tuning.to_dict()) if as_json else terminal.tuned(tuning), tuning.warnings, out)
 
 
 def _check_out(out: Path) -> None:

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 import time
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,8 +12,12 @@ from fedknn.cli import example, group, note, warn
 from fedknn.cli import flags as shared
 from fedknn.text import columns
 
+if TYPE_CHECKING:
+    from coordinator.results import Status
+
 app = group("")
 
+_MAY_RECOVER = ("down", "busy", "failing")
 _EXIT_STATUS = {"different schema": 2, "refused": 3}
 
 
@@ -29,31 +33,39 @@ def status(
 
     deadline = time.monotonic() + wait
     with Federation.open(config) as federation:
-        found = federation.status()
-        while any(each.state in ("down", "busy", "failing") for each in found) and time.monotonic() < deadline:
+        statuses = federation.status()
+        while any(member.state in _MAY_RECOVER for member in statuses) and time.monotonic() < deadline:
             time.sleep(0.2)
-            found = federation.status()
+            statuses = federation.status()
         warn(*engine_of(federation).credentials.warnings("Your"))
     if as_json:
-        print(json.dumps([dataclasses.asdict(each) for each in found]))
+        print(json.dumps([dataclasses.asdict(member) for member in statuses]))
     else:
-        private = any(each.private for each in found)
-        rows = [
-            [
-                each.name,
-                each.address or "dials out",
-                each.state,
-                "-" if each.latency_ms is None else f"{each.latency_ms:.1f} ms",
-                each.access or "-",
-                each.certificate_expires or "-",
-                *([f"{each.private.questions:,}" if each.private else "-"] * private),
-                each.detail,
-            ]
-            for each in found
-        ]
-        heading = ["name", "address", "state", "latency", "access", "certificate until"]
-        print(columns([[*heading, *["private questions asked"] * private, ""], *rows]))
-    if troubled := [each for each in found if each.state != "ok"]:
-        note(f"Not ready: {', '.join(f'{each.name} ({each.state})' for each in troubled)}.")
-        raise typer.Exit(min(_EXIT_STATUS.get(each.state, 4) for each in troubled))
+        print(_table(statuses))
+    if troubled := [member for member in statuses if member.state != "ok"]:
+        names = ", ".join(f"{member.name} ({member.state})" for member in troubled)
+        note(f"Not ready: {names}.")
+        raise typer.Exit(min(_EXIT_STATUS.get(member.state, 4) for member in troubled))
     note("All are up, and the schemas agree.")
+
+
+def _table(statuses: "list[Status]") -> str:
+    """A row for each member. The column of private questions is there only if some member answers them."""
+    any_private = any(member.private for member in statuses)
+    heading = ["name", "address", "state", "latency", "access", "certificate until"]
+    if any_private:
+        heading.append("private questions asked")
+    rows = []
+    for member in statuses:
+        row = [
+            member.name,
+            member.address or "dials out",
+            member.state,
+            "-" if member.latency_ms is None else f"{member.latency_ms:.1f} ms",
+            member.access or "-",
+            member.certificate_expires or "-",
+        ]
+        if any_private:
+            row.append(f"{member.private.questions:,}" if member.private else "-")
+        rows.append([*row, member.detail])
+    return columns([[*heading, ""], *rows])
