@@ -38,7 +38,8 @@ def resume_votes(
     """After a restore, turn private votes on again. The decision is logged."""
     from site_agent.private import restoring, votes
 
-    privacy, state = read_settings(config).privacy, open_state(config)
+    privacy = read_settings(config).privacy
+    state = open_state(config)
     if privacy is None:
         raise InputError(f"{config} has no [privacy] table, so this site serves no private votes.")
     if lost is None and (time := restoring.held_since(state)):

@@ -23,11 +23,15 @@ class PrivateSteps:
     def __init__(self, call: AuditedCall[ClientPolicy], served: Served, latest: Callable[[], Served]) -> None:
         if served.votes is None:
             raise Refusal("privacy", "it does not serve private votes or synopses. Retry once it has a [privacy] table")
-        self._call, self._votes, self._latest = call, served.votes, latest
+        self._call = call
+        self._votes = served.votes
+        self._latest = latest
         self._session: PrivateSession | SynopsisSession | None = None
 
     def answer(self, request: m.PrivateRequest, policy: ClientPolicy, hold_memory: Callable[[int], None]) -> m.Reply:
-        call, votes, serving = self._call, self._votes, self._latest().votes
+        call = self._call
+        votes = self._votes
+        serving = self._latest().votes
         if serving is None or serving.privacy != votes.privacy:  # a stream held open must not outlast its settings
             raise Refusal("privacy", "its [privacy] settings changed during the query. Retry")
         match request, self._session:
@@ -67,6 +71,7 @@ class PrivateSteps:
 
     def _record(self, sharing: Sharing, keys: Sequence[m.SignedKey], event: str, **details: Any) -> None:
         sharing.agree(keys)
-        details |= {"shared_with": list(sharing.roster)} if keys else {}
+        if keys:
+            details["shared_with"] = list(sharing.roster)
         with self._call.allowed(once=True):
             self._call.record(event, **details, **self._votes.mark)
