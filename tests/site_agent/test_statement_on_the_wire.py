@@ -48,16 +48,16 @@ class Site:
         self._config = SiteConfig.load(trial["north"].config)
         self._served = Served(inprocess.table(trial.schema, COLUMNS), None)
         self._control = AccessControl(state, Credentials(self._config.tls), Metrics(), roles=("client", "hub"))
-        self._peer = Peer.of((trial.folder / "certificate.pem").read_bytes())
+        self._peer = Peer.of((trial["main"].folder / "certificate.pem").read_bytes())
 
     def admit(self, privacy=None, **rules):
         """Start a new day under these rules, and return the client's facts and the words of `policy`."""
-        clients = {"coordinator": ClientPolicy(**{"access": "neighbors"} | rules)}
+        clients = {"main": ClientPolicy(**{"access": "neighbors"} | rules)}
         self._control.enforce(clients)
         with self.state.transaction() as db:
             db.execute("DELETE FROM usage")
         facts = statement.facts(msgspec.structs.replace(self._config, clients=clients, privacy=privacy), self.state)
-        return facts.clients["coordinator"], " ".join(statement.text(facts).split())
+        return facts.clients["main"], " ".join(statement.text(facts).split())
 
     def stream(self):
         call = AuditedCall(self._control, self._peer)
@@ -89,7 +89,7 @@ class Site:
 
 @pytest.fixture
 def site(tmp_path):
-    trial = Trial(tmp_path / "trial", SCHEMA, {"north": []})
+    trial = Trial(tmp_path / "trial", SCHEMA, {"north": []}, hubs=["main"])
     with closing(inprocess.new_state(tmp_path)) as state:
         yield Site(trial, state)
 
@@ -119,6 +119,17 @@ def test_distances_lengths_and_counts_that_tell_an_outcome_are_logged_as_labels(
     send(m.Claims.of([m.Claim(0, 2)]))
     logged = site.last_query()
     assert (logged.distances, logged.labels, logged.distances_are_labels) == (distances, labels, labels > 2)
+
+
+def test_a_query_for_an_analyst_is_refused_at_its_opening_or_never(site):
+    opening = raw.opening(site.schema, POINT, 3, [1], by="y", group="dead", analyst="ana")
+    site.admit(by=("y",), labels_per_day=6)
+    with pytest.raises(Refusal, match="labels_per_day"):
+        site.stream()(opening)
+    site.admit(by=("y",), labels_per_day=7)
+    send = site.stream()
+    send(opening)
+    assert send(m.Claims.of([m.Claim(0, 3)])).labels == ["dead"] * 3 and site.last_query().labels == 7
 
 
 def test_one_small_group_gives_every_outcome_and_policy_says_so(site):
