@@ -2,18 +2,17 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Mapping
-from typing import TYPE_CHECKING, Any, Protocol, Self, TypeVar, Unpack
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Protocol, Self, TypeVar, Unpack
 
 from coordinator.batches import Batch
 from coordinator.engine import Engine
-from coordinator.options import Keywords, Options, documented
+from coordinator.options import Keywords, documented
 from coordinator.results import Result, Results, Status
 from coordinator.statistics.description import Description
 from coordinator.statistics.tuning import Tuning
 from fedknn.errors import FedknnError
 from fedknn.schema import Schema, points
-from fedknn.schema.points import Points
 
 if TYPE_CHECKING:
     from coordinator.evaluation.findings import Evaluation
@@ -34,7 +33,7 @@ class Asker(ABC):
         """Ask about one point: a mapping by feature name, or a sequence in schema order."""
         checked = self._engine.options(k, options)
         one_point = points.from_rows([point], self.schema, numbered=False, used=checked.used(self.schema))
-        return next(iter(next(self._batches(one_point, checked))))
+        return next(self._engine.results(one_point, checked))[0]
 
     @documented
     def query_many(self, rows: object, k: int = 10, **options: Unpack[Keywords]) -> Results:
@@ -53,8 +52,8 @@ class Asker(ABC):
                 error.facts["results"] = done  # they have been paid for
                 error.followed_by(f"The first {len(done):,} rows are done, and are in this error's facts['results'].")
             raise
-        results = Results(itertools.chain(*(each.pending() for each in batches)))
-        results._columns = [each.table for each in batches], list(results)
+        results = Results(itertools.chain(*(batch.pending() for batch in batches)))
+        results._columns = [batch.table for batch in batches], list(results)
         if hasattr(rows, "iloc") and hasattr(rows, "index"):
             results._asked = rows.index, list(results)
         return results
@@ -91,12 +90,6 @@ class Asker(ABC):
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _options(self, k: int, keywords: Mapping[str, Any]) -> Options:
-        return self._engine.options(k, keywords)
-
-    def _batches(self, rows: Points, options: Options) -> Iterator[Batch]:
-        return self._engine.batches(rows, options)
 
 
 class _HasEngine(Protocol[E_co]):

@@ -37,6 +37,7 @@ class Pace:
     def __init__(self, statuses: Sequence[Status], ask_status: Callable[[], list[Status]], options: Options) -> None:
         self._ask_status = ask_status
         self._options = options
+        self._has_spent = False
         self._learn(statuses)
 
     def take(self, wanted: int) -> int:
