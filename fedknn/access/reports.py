@@ -13,6 +13,7 @@ from typing import Any
 from fedknn.access.audit import AuditLog, Entry
 from fedknn.access.batches import batches_in
 from fedknn.protocol.messages import TERMS
+from fedknn.schema.patient_ids import patient_key
 
 Row = dict[str, Any]
 
@@ -95,7 +96,7 @@ def summary(batches: Iterable[Query]) -> list[Row]:
         for query in batches:
             group = (query.time[:7], query.client)
             totals[group].update({name: getattr(query, name) for name in _SUMMED})
-            patients = {row["patient"] or row["row"] for row in query.winners + query.others}
+            patients = {_patient(row) or row["row"] for row in query.winners + query.others}
             seen.executemany("INSERT OR IGNORE INTO seen VALUES (?, ?, ?)", ((*group, patient) for patient in patients))
         for month, client, count in seen.execute("SELECT month, client, count(*) FROM seen GROUP BY 1, 2"):
             totals[month, client]["patients"] = count
@@ -116,7 +117,13 @@ def disclosed(entry: Entry, kind: str) -> list[Row]:
     return [dict(zip(("point", "id", "row", "patient"), cells, strict=True)) for cells in rows]
 
 
+def _patient(row: Row) -> str | None:
+    """The log has each id as the table spelled it at the time. This is the same for every spelling."""
+    return None if row["patient"] is None else patient_key(row["patient"])
+
+
 def _add_up(query: Query, entries: list[Entry], patient: str | None) -> None:
+    wanted = None if patient is None else patient_key(patient)
     for entry in entries:
         query.event = entry["event"]
         for name in ("k", "outcome", "scales", "statistics", "table", "given", "distances_are_labels"):
@@ -132,6 +139,6 @@ def _add_up(query: Query, entries: list[Entry], patient: str | None) -> None:
         for name in ("queries", "distances", "labels"):
             setattr(query, name, getattr(query, name) + entry.get(name, 0))
         for name in ("winners", "others"):
-            getattr(query, name).extend(row for row in disclosed(entry, name) if patient in (None, row["patient"]))
+            getattr(query, name).extend(row for row in disclosed(entry, name) if wanted in (None, _patient(row)))
     won = {(row["point"], row["row"]) for row in query.winners}
     query.others = [row for row in query.others if (row["point"], row["row"]) not in won]

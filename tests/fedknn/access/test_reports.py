@@ -177,3 +177,10 @@ def test_the_steward_can_undo_a_clock_that_ran_ahead_and_that_is_logged(site):
     site.audit("reset-day")
     assert calendar.Calendar(site.log.state).today().year < 2999
     assert "day reset from 2999-01-01" in site.audit("show").stdout
+
+
+def test_a_patient_is_found_and_counted_once_under_every_spelling(site):
+    site.write("2026-03-01", {"winners": shown("007", "P7")}, {"others": shown('="7"', "p7")}, {"winners": shown("70")})
+    for asked in ("7", "'0007", "p7"):
+        assert len(site.audit("show", "--patient", asked, "--json").stdout.splitlines()) == 2
+    assert reports.summary(reports.queries(site.log))[-1]["patients"] == 3
