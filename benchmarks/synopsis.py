@@ -30,6 +30,7 @@ from fedknn.tables.cells.queries import read_points
 from fedknn.tables.opening import from_memory
 from tests.support import inprocess, public
 from tests.support.harness import Trial
+from tests.support.sites import confirm_other_patients
 
 FIVE = ["age", "scoma", "sps", "aps", "avtisst"]
 MANY = SUPPORT2_FEATURES.split(",")
@@ -130,7 +131,9 @@ def deal(running, rows, first_id):
     if not all(site.process for site in running.sites.values()):
         running.start()
     else:
-        assert all(site.reload() for site in running.sites.values())
+        for site in running.sites.values():
+            assert site.reload()
+            confirm_other_patients(site)
 
 
 def accuracy(folder, deals):

@@ -49,7 +49,7 @@ measured AS (
            CAST(m.value_as_number AS double precision) AS amount,
            row_number() OVER (
                PARTITION BY m.person_id, m.measurement_concept_id
-               ORDER BY m.measurement_date DESC, m.measurement_id DESC
+               ORDER BY m.measurement_date DESC, m.value_as_number DESC  -- the value itself settles a tie
            ) AS nth
     FROM cohort c
     JOIN measurement m ON m.person_id = c.person_id AND m.measurement_date <= c.index_date

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -33,11 +34,14 @@ _ZIP = b"PK\x03\x04"
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
-def open_table(location: str | Path, options: TableOptions, wanted: Sequence[str] = ()) -> Source:
+def open_table(
+    location: str | Path, options: TableOptions, wanted: Sequence[str] = (), *, reverse_input: bool = False
+) -> Source:
     """Open a file, a folder of Parquet files, a query over a folder, or a `postgresql://` URL.
 
     `wanted` lists every column that will be read; with none, all can be. It helps to find the header, and
-    formats that cannot be read column by column keep no others.
+    formats that cannot be read column by column keep no others. With `reverse_input`, a query over a folder reads its
+    tables backwards.
     """
     if str(location).lower().startswith(("postgresql://", "postgres://")):
         source = open_postgres(str(location), options, wanted)
@@ -49,7 +53,8 @@ def open_table(location: str | Path, options: TableOptions, wanted: Sequence[str
     elif query := Query.of(options):
         if not Path(location).is_dir():
             raise InputError(f"A query needs a folder or a postgresql:// URL, and {location} is neither.")
-        source = duck.open_query(Path(location), query, wanted, lambda path: _open_text(path, options))
+        open_text = partial(_open_text, options=options)
+        source = duck.open_query(Path(location), query, wanted, open_text, reverse_input=reverse_input)
     elif Path(location).is_dir():
         notices = Notices()
         source = open_parquet(location, parquet_files(location, notices))

@@ -63,18 +63,22 @@ def check(data: Data = None, config: Config = DEFAULT, table: TableName = None, 
     """Show here what would be served, and what looks wrong. Nothing is sent."""
     from fedknn.tables.errors import CellError
     from site_agent.config import configure
-    from site_agent.data import check
+    from site_agent.data import check, reordering
     from site_agent.data.loading import load_dataset
     from site_agent.private import votes
 
     settings = configure(config, {"path": data, "table": table, **reading})
     try:
         dataset, origin = load_dataset(settings)
+        order_fault = reordering.fault(settings, dataset)
     except CellError as error:
         raise InputError(error.in_full()) from None
-    print(check.report(dataset, origin))
+    print(check.report(dataset, origin, [order_fault] if order_fault else []))
+    warn(reordering.not_tried(settings))
     if settings.privacy:
         votes.ledger_keys(dataset)
+        if order_fault:
+            raise InputError("The private guarantee does not hold while the query depends on the order of its input.")
 
 
 @app.command(

@@ -24,7 +24,7 @@ _DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d(\d{4}|\d{6})?")
 _MISSING_CODE = re.compile(r"0|-1|-?(9+(\.9+)?|9+8|88+|77+)")
 
 
-def report(dataset: Dataset, origin: str) -> str:
+def report(dataset: Dataset, origin: str, other_warnings: Sequence[str] = ()) -> str:
     """Plain text for the site's own terminal. It shows values, so it belongs in no log."""
     schema = dataset.schema
     total = len(dataset) + sum(dataset.left_out.values())
@@ -35,7 +35,8 @@ def report(dataset: Dataset, origin: str) -> str:
     if not len(dataset):
         return "\n".join(map(printable, [*lines, "", "Warnings:", "  - The site would have no rows to offer."]))
 
-    table, warnings = [("feature", "kind", "missing", "values")], []
+    table = [("feature", "kind", "missing", "values")]
+    warnings = list(other_warnings)
     for feature in schema.features:
         missing, summary, doubts = _feature(dataset, feature)
         table.append((feature.name, feature.kind, _share(missing), summary))

@@ -36,11 +36,12 @@ _MAX_ROWS = 2**32 - 1
 Mask = NDArray[np.bool_]
 
 
-def load_dataset(config: SiteConfig) -> tuple[Dataset, str]:
-    """The rows, and a name for their source that is safe to print."""
+def load_dataset(config: SiteConfig, *, reverse_input: bool = False) -> tuple[Dataset, str]:
+    """The rows, and a name for their source that is safe to print. `reverse_input` is as for `open_table`."""
     schema = Schema.load(config.schema)
     ordering = patients.order_column(config.data, resolve(schema, config.columns))
-    source = open_table(config.data.path or "", config.data, wanted(schema, config.columns) + ordering)
+    names = wanted(schema, config.columns) + ordering
+    source = open_table(config.data.path or "", config.data, names, reverse_input=reverse_input)
     if config.privacy:
         source.isolate_rows()
     dataset = load(source, schema, config.columns, passed_over(source, schema, config.columns, config.data))

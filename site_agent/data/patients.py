@@ -73,12 +73,11 @@ def passed_over(
     if source.isolated:
         # One patient's presence can change the order in which a query gives another's rows.
         served_columns = [cells[name] for name in sorted(cells) if name != schema.id]
-        preference = _digests(tied, keys, served_columns)
+        preferred = tied[np.argsort(_digests(tied, keys, served_columns))]
         tie_breaker = "its own values"
     else:
-        preference = -tied if last else tied
+        preferred = tied[::-1] if last else tied
         tie_breaker = "the table's order"
-    preferred = tied[np.argsort(preference, kind="stable")]
     winners = preferred[np.unique(patients[preferred], return_index=True)[1]]
 
     chosen = np.zeros(len(patients), dtype=np.bool_)
@@ -163,7 +162,8 @@ def _leading_rows(patients: NDArray[np.int32], order: NDArray[np.float64], *, la
     best = np.full(patients.max(initial=-1) + 1, np.nan)
     np.fmin.at(best, patients[rows], places)
     patients_best = best[patients[rows]]
-    return rows[(places == patients_best) | np.isnan(patients_best)]
+    leading: Rows = rows[(places == patients_best) | np.isnan(patients_best)]
+    return leading
 
 
 def _digests(rows: Rows, keys: pa.ChunkedArray, columns: Sequence[Cells]) -> NDArray[np.bytes_]:

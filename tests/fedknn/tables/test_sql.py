@@ -6,6 +6,7 @@ import pytest
 
 from fedknn.errors import InputError
 from fedknn.tables.errors import QueryError
+from fedknn.tables.formats import duck
 from fedknn.tables.opening import open_table
 from fedknn.tables.options import TableOptions
 from tests.support.sites import loaded
@@ -105,7 +106,12 @@ def test_files_that_are_damaged_or_share_a_name_are_refused(folder):
 def test_under_privacy_only_stored_types_will_do(folder):
     open_table(folder, TableOptions(query="FROM person")).isolate_rows()
     path = str(folder / "lab results.csv").replace("'", "''")
-    for query in (JOINED, f"FROM read_csv('{path}')", f"FROM '{path}'"):
+    (folder / "text.parquet").write_text(LABS)
+    direct = [f"FROM read_csv('{path}')", f"FROM '{path}'", f"FROM read_text('{path}')", f"FROM query_table('{path}')"]
+    direct.append(f"FROM read_csv('{path.replace('lab results.csv', 'text.parquet')}')")
+    nested = ["FROM query('" + query.replace("'", "''") + "')" for query in direct]
+    nested.append(f"FROM query('FROM read_' || $$csv('{path[:-2]}$$ || $$sv')$$)")
+    for query in (JOINED, *direct, *nested):
         with pytest.raises(InputError, match="export the files as Parquet"):
             open_table(folder, TableOptions(query=query)).isolate_rows()
 
@@ -138,3 +144,29 @@ def test_dates_with_slashes_and_a_query_without_rows(tmp_path):
     data = {"path": ".", "query": "SELECT *, 1 AS id, 2 AS z FROM t", "per_patient": "last", "order_by": "x"}
     assert loaded(tmp_path, schema, data).source_rows.tolist() == [1]
     assert len(loaded(tmp_path, schema, data | {"query": data["query"] + " WHERE y = 'c'"})) == 0
+
+
+def test_a_result_counts_against_the_memory_limit_but_only_its_wanted_columns(folder, monkeypatch):
+    monkeypatch.setitem(duck._SETTINGS, "memory_limit", "100MB")
+    options = TableOptions(query="SELECT range AS id, repeat('x', 200) || range AS note FROM range(600000)")
+    with pytest.raises(InputError, match="does not fit in memory"):
+        open_table(folder, options)
+    assert open_table(folder, options, ["id"]).rows == 600000
+    # The query must be stopped on its way, and so never meets its last row.
+    with pytest.raises(InputError, match="does not fit in memory"):
+        rows(folder, "SELECT if(range < 19999999, range, error('the last row')) FROM range(20000000)")
+    with pytest.raises(InputError, match="does not fit in memory"):
+        rows(folder, "SELECT count(DISTINCT repeat('x', 200) || range) FROM range(600000)")
+
+
+def test_a_late_cell_that_fails_the_query_is_placed_and_not_shown(folder):
+    with pytest.raises(QueryError, match="line 2: it failed on the rows") as caught:
+        rows(folder, "SELECT\nCAST(if(range < 900000, '1', 'Ada') AS integer) FROM range(900001)")
+    assert "Ada" not in str(caught.value) and "Ada" in caught.value.in_full()
+
+
+def test_a_very_long_expression_gets_a_message(folder):
+    assert rows(folder, "SELECT 1" + "+1" * 100 + " AS n") == {"n": [101]}
+    for terms in (900, 5000):
+        with pytest.raises(InputError, match=r"nested too deeply|expression depth"):
+            rows(folder, "SELECT 1" + "+1" * terms)
