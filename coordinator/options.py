@@ -227,10 +227,10 @@ class Options:
         return tuple(map(schema.feature, self.features)) or schema.features
 
     def question(self, points: "Points") -> "Question":
-        from fedknn.protocol.messages import ID_BYTES, TERMS, Question
+        from fedknn.protocol.messages import ID_BYTES, OPTION_NAMES, Question
 
         return Question(
-            points, retry_token=secrets.token_bytes(ID_BYTES), **{name: getattr(self, name) for name in TERMS}
+            points, retry_token=secrets.token_bytes(ID_BYTES), **{name: getattr(self, name) for name in OPTION_NAMES}
         )
 
     def forbid_distances(self, mode: str) -> None:

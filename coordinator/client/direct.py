@@ -89,7 +89,7 @@ class SiteClient(Members):
         async def select(attempt: Attempt) -> batch.Selections:
             rng = random.Random()
             rounds = batch.select(attempt.sites, question, options.k, fits, strategy, rng, options.max_distance)
-            return await attempt.run(rounds, question.terms())
+            return await attempt.run(rounds, question.options())
 
         selections, size = await retries.run(select)
         return assembly.Exact(selections, question.points, self.schema, options, size, retries.states)

@@ -43,7 +43,7 @@ def decode_ask(data: bytes, schema: Schema) -> tuple[Question, Options]:
         radii=tuple(ask.radii),
         at=tuple(ask.at),
         groups=len(group_names(schema, question.by)) or 1,
-        **question.terms(),
+        **question.options(),
     )
     return dataclasses.replace(question, own_noise=not ask.knows_shared_noise), options.checked(schema)
 

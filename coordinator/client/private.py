@@ -27,7 +27,7 @@ async def ask(
     classes = sorted(schema.outcome(options.outcome).values or ())
     tallies, size = await retries.run(
         lambda attempt: attempt.run(
-            shells.count(attempt.sites, question, options.k, classes, options.radii), question.terms()
+            shells.count(attempt.sites, question, options.k, classes, options.radii), question.options()
         )
     )
     asked = {site: links[site] for site in tallies[0].noise.guarantees}

@@ -53,16 +53,16 @@ class AuditedCall(Generic[P]):
             left = allowances.standing(db, self.client, control.calendar.today(), policy.allowances)
         return replace(policy.permissions(schema), allowances=left)
 
-    def note(self, question: Question, schema: Schema, version: bytes = b"", **terms: Any) -> None:
+    def note(self, question: Question, schema: Schema, version: bytes = b"", **options: Any) -> None:
         """Keep what is asked for the next entry. A retry is free only with the same `version` of the rows."""
         key = self.control.state.key("point digests")
         points = question.points
         digests = [digest.hex() for digest in short_digests(key, points.canonical)]
         if question.analyst:
             self._who["analyst"] = question.analyst
-        self._asked = {"points": digests, **terms}
+        self._asked = {"points": digests, **options}
         self._points = self._due = len(points) * (1 if question.group else len(group_names(schema, question.by)) or 1)
-        self._asked |= {name: _logged(name, value, schema) for name, value in question.terms().items()}
+        self._asked |= {name: _logged(name, value, schema) for name, value in question.options().items()}
         if question.retry_token and version:
             batch = (self._who.get("analyst"), self.client, question.retry_token, version, self._asked)
             self._receipt = hmac.digest(key, repr(batch).encode(), "sha256")
@@ -146,7 +146,7 @@ class AuditedCall(Generic[P]):
 
 
 def _logged(name: str, value: Any, schema: Schema) -> object:
-    """One of a question's terms, as a steward can read it."""
+    """One of a question's options, as a steward can read it."""
     if name == "scales":
         pairs = zip(schema.features, value, strict=True)
         return {each.name: None if math.isinf(scale) else scale for each, scale in pairs if scale != each.scale}

@@ -12,7 +12,7 @@ from typing import Any
 
 from fedknn.access.audit import AuditLog, Entry
 from fedknn.access.batches import batches_in
-from fedknn.protocol.messages import TERMS
+from fedknn.protocol.messages import OPTION_NAMES
 from fedknn.schema.patient_ids import patient_key
 
 Row = dict[str, Any]
@@ -65,7 +65,7 @@ class Query:
     """Whether an outcome chose the rows that were listed, so that `others` tell of it too."""
 
 
-_TERMS = (*TERMS, "radii", "max_distance", "min_sites", "synopsis", "share_spent")
+_TERMS = (*OPTION_NAMES, "radii", "max_distance", "min_sites", "synopsis", "share_spent")
 _OTHER_TERMS = [name for name in _TERMS if name not in Query.__annotations__]
 
 

@@ -45,9 +45,9 @@ __all__ = [
 
 @dataclass(frozen=True)
 class Question:
-    """A batch of points, and the terms that decide what a site does with them.
+    """A batch of points, and the options that decide what a site does with them.
 
-    A field that is added here, to `Options` and to the .proto under one name is a term. It is then sent, relayed by
+    A field that is added here, to `Options` and to the .proto under one name is an option. It is sent, relayed by
     hubs, logged, signed under shared noise and listed among what a member supports, with no further code.
     """
 
@@ -64,12 +64,12 @@ class Question:
     own_noise: bool = False
     """For private votes: the sites are not invited to share the noise."""
 
-    def terms(self) -> dict[str, Any]:
+    def options(self) -> dict[str, Any]:
         """Those that are not at their defaults."""
-        return {name: value for name in TERMS if (value := getattr(self, name)) != getattr(Question, name)}
+        return {name: value for name in OPTION_NAMES if (value := getattr(self, name)) != getattr(Question, name)}
 
 
-TERMS = tuple(
+OPTION_NAMES = tuple(
     each.name for each in fields(Question) if each.name not in ("points", "analyst", "retry_token", "own_noise")
 )
 

@@ -19,7 +19,7 @@ from fedknn.schema.points import Points, first_unanswerable
 from fedknn.schema.values import BadValue
 from fedknn.v1 import site_pb2 as pb
 
-_PLAIN_TERMS = [name for name in m.TERMS if name != "filters"]
+_PLAIN_OPTIONS = [name for name in m.OPTION_NAMES if name != "filters"]
 
 
 def different_schema(*, outcome: bool = False) -> InputError:
@@ -77,7 +77,7 @@ def encode_question(question: m.Question, schema: Schema) -> pb.Question:
         ],
         analyst=question.analyst,
         retry_token=question.retry_token,
-        **{name: getattr(question, name) for name in _PLAIN_TERMS},
+        **{name: getattr(question, name) for name in _PLAIN_OPTIONS},
     )
 
 
@@ -114,14 +114,14 @@ def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Qu
         Filter(f.feature[:1000], f.operator, f.number if f.HasField("number") else f.category).checked(schema)
         for f in message.filters
     )
-    terms = {name: getattr(message, name) for name in _PLAIN_TERMS}
-    terms |= {"outcome": "" if outcome is schema.outcome() else outcome.name, "scales": own_scales}
+    options = {name: getattr(message, name) for name in _PLAIN_OPTIONS}
+    options |= {"outcome": "" if outcome is schema.outcome() else outcome.name, "scales": own_scales}
     if message.by or message.group:
         grouped = groups.grouping(schema, message.by)
         if message.group not in ("", *(grouped.values or ())):
             raise InputError("the group is not among the schema's values")
-        terms["by"] = grouped.name
-    return m.Question(points, filters, message.analyst, message.retry_token, **terms)
+        options["by"] = grouped.name
+    return m.Question(points, filters, message.analyst, message.retry_token, **options)
 
 
 def _outcome(message: pb.Question, schema: Schema) -> Outcome:

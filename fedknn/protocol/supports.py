@@ -4,7 +4,7 @@ Protobuf drops fields that it does not know. So a caller checks this list before
 something is named for an upgrade, and never answers another question.
 """
 
-from fedknn.protocol.messages import TERMS
+from fedknn.protocol.messages import OPTION_NAMES
 from fedknn.sums.kinds import KINDS
 from fedknn.sums.plan import FOUR_ROUNDS, Plan
 
@@ -30,7 +30,7 @@ def needed_for(plan: Plan) -> list[str]:
 
 
 ALL = (
-    *TERMS,
+    *OPTION_NAMES,
     STATISTICS,
     SHARED_NOISE,
     RETIREMENT,
@@ -40,4 +40,4 @@ ALL = (
     ROUNDS,
     *(sum_of(kind.name) for kind in KINDS),
 )
-"""Each of a question's terms is listed under its own name."""
+"""Each of a question's options is listed under its own name."""

@@ -177,7 +177,7 @@ class PrivateSession:
 def _signed(request: m.OpenPrivate) -> dict[str, object]:
     question = request.question
     return {
-        "terms": question.terms() | {"outcome": "", "filters": [fold(str(each)) for each in question.filters]},
+        "terms": question.options() | {"outcome": "", "filters": [fold(str(each)) for each in question.filters]},
         "radii": request.radii,
         "points": [point.hex() for point in question.points.canonical],
         "analyst": question.analyst,

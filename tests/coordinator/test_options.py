@@ -11,7 +11,7 @@ from coordinator import Federation, InputError
 from coordinator.cli import app
 from coordinator.client import hub_wire
 from coordinator.options import OPTIONS, Options
-from fedknn.protocol.messages import TERMS
+from fedknn.protocol.messages import OPTION_NAMES
 from fedknn.schema import Schema, points
 from tests.support import study
 
@@ -23,7 +23,8 @@ NOT_FOR_HUBS = {"max_distance", "weights", "explain", "sites", "features"}
 def test_every_option_has_a_field_a_flag_a_keyword_and_help():
     fields = {each.name for each in dataclasses.fields(Options)}
     assert (
-        fields - {"k", "filters", "group", "groups", "ignored"} == OPTIONS.keys() - {"where"} and set(TERMS) <= fields
+        fields - {"k", "filters", "group", "groups", "ignored"} == OPTIONS.keys() - {"where"}
+        and set(OPTION_NAMES) <= fields
     )
     assert OPTIONS.keys() <= {each.name for each in typer.main.get_command(app).commands["query"].params}
     assert OPTIONS.keys() <= inspect.signature(Federation.query).parameters.keys()
