@@ -225,7 +225,8 @@ def _about_all(site: SiteFacts) -> Iterator[str]:
     if site.privacy:
         yield (
             "Each row spends its own budget. Epsilon holds only while each patient keeps its id and this site keeps "
-            "its ledger: new ids give a second budget. It does not cover scales, classes or ranges that were chosen by "
+            "its ledger: new ids give a second budget. If many ids change, private answers are held until you decide, "
+            "and an asker sees that. Epsilon does not cover scales, classes or ranges that were chosen by "
             "looking at the patients, or how an odd row can change the reading of a text file or workbook. Reply "
             "times show the number of rows to within a factor of two, and whether a reply overran. A reload is "
             "refused if the table cannot be read or has lost over a fifth of its rows, and an asker can tell whether "

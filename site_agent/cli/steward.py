@@ -34,6 +34,7 @@ def lookup(
     """Say which patient a winning ID was, from the audit log."""
     from fedknn.access.audit import AuditLog
     from fedknn.access.reports import disclosed
+    from fedknn.schema.patient_ids import patient_key
 
     wanted = row_id.strip().lower()
     if len(wanted) != 32 or wanted.strip("0123456789abcdef"):
@@ -53,7 +54,7 @@ def lookup(
     else:
         rows = [["-" if cell is None else cell for cell in match.values()] for match in matches]
         print(columns([list(matches[0]), *rows]))
-    if len({match["patient"] for match in matches}) > 1:
+    if len({patient_key(match["patient"]) for match in matches}) > 1:
         warn("the table changed between these queries, and the ID went to another patient. Go by the time.")
     elif matches[0]["patient"] is None:
         note("There is no `id` for this row, so go by its number in the table as it was at that time.")
@@ -62,7 +63,7 @@ def lookup(
 @app.command()
 def privacy(as_json: flags.Json = False, config: Config = DEFAULT) -> None:
     """Show the differential-privacy guarantee, the records that have used up their votes, and late replies."""
-    from site_agent.private import restoring, votes
+    from site_agent.private import restoring, turnover, votes
 
     settings = read_settings(config)
     if settings.privacy is None:
@@ -71,7 +72,12 @@ def privacy(as_json: flags.Json = False, config: Config = DEFAULT) -> None:
     shown = {name: f"{value:.6g}" if isinstance(value, float) else value for name, value in facts.items()}
     print(json.dumps(facts) if as_json else columns([[name.replace("_", " "), cell] for name, cell in shown.items()]))
     if facts["epsilon"] > settings.privacy.epsilon:
-        note("Epsilon is above the one in site.toml, because votes were given under a larger budget, or were lost.")
+        note(
+            "Epsilon is above the one in site.toml, because votes were given under a larger budget, or were lost, "
+            "or because patients have had more than one id."
+        )
+    if doubt := turnover.open_doubt(open_state(config)):
+        note(f"Private answers are on hold: {doubt}. See `confirm-ids`.")
     if time := restoring.held_since(open_state(config)):
         note(f"Private votes are off, since this site was restored from a backup of {time}. See `resume-votes`.")
     if trusted := [name for name, client in settings.clients.items() if client.access == "neighbors"]:

@@ -118,7 +118,7 @@ def test_new_ids_are_held_at_each_load_until_the_export_is_corrected(site):
     spend_all(site.load(IDS))
     for _ in range(2):
         assert_held(site.load(IDS[:20] + RENAMED[20:]))
-    assert "20 ids that have spent" in site.run("confirm-ids", status=2).stderr
+    assert "20 ids that have spent" in site.run("privacy").stderr
     assert spend_all(site.load(IDS)) == 0 and turnover.open_doubt(site.state) is None
     with pytest.raises(InputError, match="nothing to confirm"):
         turnover.decide(site.state, PRIVACY, same_patients=False)
