@@ -37,20 +37,23 @@ class AuditedCall(Generic[P]):
         self.client = listed[0] if listed else min(peer.names, default="unnamed")[:100]
         self._who = {"query": secrets.token_hex(8), "client": self.client}
         self._asked: Entry = {}
-        self._points = 0
+        self._price = 0
+        """What the request costs, in queries."""
         self._receipt = b""
         self._due = 0
+        """How much of the price is still to be charged."""
         self._is_burst: Callable[[], bool] | None = None
-        self._stepping = self._ended = False
+        self._stepping = False
+        self._ended = False
 
     def admit(self) -> P:
         return self.control.admit(self.peer)
 
     def permissions(self, schema: Schema) -> Permissions:
         """The caller's rules, and what is left of its allowances."""
-        policy, control = self.admit(), self.control
-        with control.state.reader() as db:
-            left = allowances.standing(db, self.client, control.calendar.today(), policy.allowances)
+        policy = self.admit()
+        with self.control.state.reader() as db:
+            left = allowances.standing(db, self.client, self.control.calendar.today(), policy.allowances)
         return replace(policy.permissions(schema), allowances=left)
 
     def note(self, question: Question, schema: Schema, version: bytes = b"", **options: Any) -> None:
@@ -61,7 +64,8 @@ class AuditedCall(Generic[P]):
         if question.analyst:
             self._who["analyst"] = question.analyst
         self._asked = {"points": digests, **options}
-        self._points = self._due = len(points) * (1 if question.group else len(group_names(schema, question.by)) or 1)
+        groups = 1 if question.group else len(group_names(schema, question.by))
+        self._set_price(len(points) * max(groups, 1))
         self._asked |= {name: _logged(name, value, schema) for name, value in question.options().items()}
         if question.retry_token and version:
             batch = (self._who.get("analyst"), self.client, question.retry_token, version, self._asked)
@@ -73,7 +77,7 @@ class AuditedCall(Generic[P]):
         if request.analyst:
             self._who["analyst"] = request.analyst
         self._asked = {"statistics": "cross-products" if request.products else "summaries"}
-        self._points = self._due = 1
+        self._set_price(1)
 
     def note_synopsis(self, plan: Plan) -> None:
         """Like `note`, for a synopsis. It costs one query, besides its share of the budget."""
@@ -82,7 +86,7 @@ class AuditedCall(Generic[P]):
         planned = {name: value for name, value in vars(plan).items() if value and name not in ("analyst", "outcome")}
         planned["rounds"] = [f"{kind} {portion:g}" for kind, portion in plan.rounds]
         self._asked = {"synopsis": planned, "outcome": plan.outcome}
-        self._points = self._due = 1
+        self._set_price(1)
 
     @contextmanager
     def allowed(self, *, once: bool = False, to_the_end: bool = False, **most: int) -> Iterator[None]:
@@ -91,15 +95,16 @@ class AuditedCall(Generic[P]):
         With `once`, the step's answer would differ on a retry, so it uses up the batch's payment. With `to_the_end`,
         `most` covers all later steps too, and is held until the call ends.
         """
-        policy, control = self.admit(), self.control
-        day, held = control.calendar.today(), control.held[self.client]
+        policy = self.admit()
+        day = self.control.calendar.today()
+        held = self.control.held[self.client]
         self._stepping = True
         covered = self in held
         try:
-            with control.state.transaction() as db:
+            with self.control.state.transaction() as db:
                 self._settle_receipt(db, once)
                 wanted = {"queries": self._due, **most}
-                others = sum((each for call, each in list(held.items()) if call is not self), Counter[str]())
+                others = sum((amounts for call, amounts in list(held.items()) if call is not self), Counter[str]())
                 allowances.check(db, self.client, day, wanted, others, policy.allowances)
                 if not covered:
                     held[self] = Counter(wanted)
@@ -125,7 +130,8 @@ class AuditedCall(Generic[P]):
                 held -= amounts  # in place, or it would count twice
         if "flags" in self._asked:
             log.warning("Burst of near-identical query points", extra={"fields": self._who})
-        self._asked, self._due = {}, 0
+        self._asked = {}
+        self._due = 0
         self.control.metrics.charged(self.client, amounts)
 
     def end(self) -> None:
@@ -137,9 +143,14 @@ class AuditedCall(Generic[P]):
     def entry(self, event: str) -> Entry:
         return {**self._who, "event": event, **self._asked}
 
+    def _set_price(self, queries: int) -> None:
+        self._price = queries
+        self._due = queries
+
     def _settle_receipt(self, db: sqlite3.Connection, once: bool) -> None:
+        """Nothing is due for a retry of a batch that has been paid for."""
         if self._receipt and once:
-            self._due = 0 if allowances.cancel_receipt(db, self._receipt) else self._points
+            self._due = 0 if allowances.cancel_receipt(db, self._receipt) else self._price
             self._receipt = b""
         elif self._due and self._receipt and allowances.use_receipt(db, self._receipt, self.control.calendar.today()):
             self._due = 0
@@ -149,5 +160,6 @@ def _logged(name: str, value: Any, schema: Schema) -> object:
     """One of a question's options, as a steward can read it."""
     if name == "scales":
         pairs = zip(schema.features, value, strict=True)
-        return {each.name: None if math.isinf(scale) else scale for each, scale in pairs if scale != each.scale}
+        changed = {feature.name: scale for feature, scale in pairs if scale != feature.scale}
+        return {feature: None if math.isinf(scale) else scale for feature, scale in changed.items()}
     return list(map(str, value)) if isinstance(value, tuple) else value
