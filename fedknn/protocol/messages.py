@@ -70,7 +70,7 @@ class Question:
 
 
 OPTION_NAMES = tuple(
-    each.name for each in fields(Question) if each.name not in ("points", "analyst", "retry_token", "own_noise")
+    field.name for field in fields(Question) if field.name not in ("points", "analyst", "retry_token", "own_noise")
 )
 
 
