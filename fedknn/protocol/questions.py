@@ -82,11 +82,15 @@ def encode_question(question: m.Question, schema: Schema) -> pb.Question:
 
 
 def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Question:
-    """`k` is None for private votes."""
+    """Check a question against the schema and the limits, and return it. `k` is None for private votes."""
     outcome = _outcome(message, schema)
-    check_k(k := private_width(outcome) if k is None else k)
-    scales.check(own_scales := tuple(message.scales[: len(schema.features) + 1]), schema)
-    count, width = message.points, len(schema.categorical)
+    if k is None:
+        k = private_width(outcome)
+    check_k(k)
+    asked_scales = tuple(message.scales[: len(schema.features) + 1])
+    scales.check(asked_scales, schema)
+    count = message.points
+    width = len(schema.categorical)
     if not 1 <= count <= batch_limit(schema, k):
         raise InputError(f"a batch must hold 1 to {batch_limit(schema, k)} points at this k and schema")
     if len(message.numbers) != count * (schema.dimensions - width) or len(message.categories) != count * width:
@@ -104,10 +108,10 @@ def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Qu
         raise InputError(str(error)) from None
     if len(message.retry_token) > m.ID_BYTES or (message.analyst and not is_name(message.analyst)):
         raise InputError("the retry token or the analyst's name is malformed")
-    points = Points(
-        np.array(message.numbers, dtype=np.float64).reshape(count, schema.dimensions - width),
-        list(zip(*(texts[place::width] for place in range(width)), strict=True)) or [()] * count,
-    )
+    numbers = np.array(message.numbers, dtype=np.float64).reshape(count, schema.dimensions - width)
+    texts_by_feature = [texts[place::width] for place in range(width)]
+    texts_by_point = list(zip(*texts_by_feature, strict=True)) if width else [()] * count
+    points = Points(numbers, texts_by_point)
     if problem := first_unanswerable(points, schema):
         raise InputError(problem[1])
     filters = tuple(
@@ -115,7 +119,8 @@ def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Qu
         for f in message.filters
     )
     options = {name: getattr(message, name) for name in _PLAIN_OPTIONS}
-    options |= {"outcome": "" if outcome is schema.outcome() else outcome.name, "scales": own_scales}
+    options["outcome"] = "" if outcome is schema.outcome() else outcome.name
+    options["scales"] = asked_scales
     if message.by or message.group:
         grouped = groups.grouping(schema, message.by)
         if message.group not in ("", *(grouped.values or ())):
@@ -125,6 +130,7 @@ def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Qu
 
 
 def _outcome(message: pb.Question, schema: Schema) -> Outcome:
+    """The outcome that is asked for. Raises unless the caller's schema agrees with this one on the question."""
     with suppress(InputError):
         if message.schema == older.question_fingerprint(schema, message.outcome, bool(message.scales), message.by):
             return schema.outcome(message.outcome)
