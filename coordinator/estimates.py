@@ -12,12 +12,43 @@ from dataclasses import dataclass
 class CurvePoint:
     time: float
     probability: float
-    """That the event has not happened by `time`, inclusive."""
+    """That no event has happened by `time`, inclusive."""
     low: float | None
     high: float | None
     """The 95% band. Greenwood's formula gives none before the first event, or once the curve has reached 0."""
     at_risk: int
     """The neighbours who were followed to `time` at least."""
+
+    @property
+    def risk(self) -> tuple[float, float | None, float | None]:
+        """The chance that the event has happened by `time`, and the low and high ends of its band."""
+        if self.low is None or self.high is None:
+            return 1 - self.probability, None, None
+        return 1 - self.probability, 1 - self.high, 1 - self.low
+
+    @property
+    def spared(self) -> float:
+        """The chance that the event has not happened by `time`, whatever else has."""
+        return self.probability
+
+
+@dataclass(frozen=True)
+class IncidencePoint(CurvePoint):
+    """For an outcome with competing events. Its `probability` is that of being free of all events."""
+
+    incidence: float
+    """The chance that the event has happened by `time`, inclusive."""
+    incidence_low: float | None
+    incidence_high: float | None
+    """The 95% band. There is none while the incidence is 0, or once it is 1."""
+
+    @property
+    def risk(self) -> tuple[float, float | None, float | None]:
+        return self.incidence, self.incidence_low, self.incidence_high
+
+    @property
+    def spared(self) -> float:
+        return 1 - self.incidence
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -52,7 +83,7 @@ class NumberEstimate(_Common):
 @dataclass(frozen=True)
 class SurvivalEstimate(_Common):
     prediction: float | None
-    """The median, if the curve falls that far."""
+    """The median, if the curve falls that far. With competing events it is that of the time to any event."""
     survival: list[CurvePoint]
 
 

@@ -14,7 +14,14 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import msgspec
 
 from coordinator import rows
-from coordinator.estimates import CategoryEstimate, CurvePoint, Estimate, NumberEstimate, SurvivalEstimate
+from coordinator.estimates import (
+    CategoryEstimate,
+    CurvePoint,
+    Estimate,
+    IncidencePoint,
+    NumberEstimate,
+    SurvivalEstimate,
+)
 from fedknn.errors import InputError
 from fedknn.protocol.messages import PrivateUse
 from fedknn.protocol.permissions import Permissions
@@ -42,6 +49,14 @@ class Neighbor:
 
     def to_dict(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if value is not None}
+
+
+@dataclass(frozen=True)
+class CompetingNeighbor(Neighbor):
+    """For an outcome with competing events."""
+
+    competing: bool = False
+    """Whether its time ended in a competing event. With neither that nor `event`, it was censored."""
 
 
 @dataclass(frozen=True)
@@ -175,7 +190,13 @@ class Result(_Deferrable):
         extra_types = dict.fromkeys(extra_type for name, extra_type in _extra_types().items() if name in plain)
         extras = tuple(msgspec.convert(plain, extra_type) for extra_type in extra_types)
         groups = result.groups and {name: Result.from_dict(group) for name, group in plain["groups"].items()}
-        return dataclasses.replace(result, groups=groups, extras=extras)
+        survival = result.survival
+        if survival and "incidence" in plain["survival"][0]:
+            survival = list(msgspec.convert(plain["survival"], list[IncidencePoint]))
+        neighbors = result.neighbors
+        if neighbors and "competing" in plain["neighbors"][0]:
+            neighbors = list(msgspec.convert(plain["neighbors"], list[CompetingNeighbor]))
+        return dataclasses.replace(result, neighbors=neighbors, survival=survival, groups=groups, extras=extras)
 
     def to_arrow(self) -> "pa.Table":
         """The neighbours, one a row."""
@@ -186,6 +207,8 @@ class Result(_Deferrable):
         names = ["id", "site", "distance", "label"]
         if self.survival is not None:
             names.append("event")
+        if self.neighbors and isinstance(self.neighbors[0], CompetingNeighbor):
+            names.append("competing")
         return pa.table({name: [getattr(neighbor, name) for neighbor in self.neighbors] for name in names})
 
     def to_pandas(self) -> "pd.DataFrame":
@@ -260,6 +283,17 @@ def _fill(result: Result) -> None:
 def json_keys() -> set[str]:
     """All the keys that a result's JSON can have."""
     return {*_FIELD_NAMES, *_extra_types()} - {"extras"}
+
+
+def json_schemas(ref_template: str) -> dict[str, Any]:
+    """The JSON Schema of a result, under `Result`, and those of its parts."""
+    wider: dict[type, str] = {IncidencePoint: "CurvePoint", CompetingNeighbor: "Neighbor"}
+    wider |= dict.fromkeys(Extra.__subclasses__(), "Result")
+    _, schemas = msgspec.json.schema_components([Result, *wider], ref_template=ref_template)
+    for part, whole in wider.items():  # their fields stand beside the others, in those answers that have them
+        schemas[whole]["properties"] |= schemas.pop(part.__name__)["properties"]
+    del schemas["Result"]["properties"]["extras"], schemas["Extra"]
+    return schemas
 
 
 def _extra_types() -> dict[str, type[Extra]]:
@@ -348,6 +382,7 @@ class Results(list[Result]):
             voted=sorted({name for answer in answers for name in answer.votes}),
             classes=sorted({name for answer in answers for name in answer.shares or ()}),
             times=grids.pop() if len(grids) == 1 else (),
+            incidence=any(isinstance(answer.survival[0], IncidencePoint) for answer in answers if answer.survival),
             mean=any(answer.interval for answer in answers),
         )
 

@@ -3,7 +3,7 @@
 Programs may count on the places of the columns up to `warnings`, so the risks and their intervals come after it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,6 +26,8 @@ class Shape:
     """The classes whose shares are shown."""
     times: Sequence[float] = ()
     """The times at which survival is shown."""
+    incidence: bool = False
+    """Whether the incidence is shown at those times too."""
     mean: bool = False
     """Whether a mean's interval is shown."""
 
@@ -54,9 +56,15 @@ def curve_columns(time: float) -> dict[str, str]:
     return {"probability": stem, "low": f"{stem}_low", "high": f"{stem}_high", "at_risk": f"{stem}_at_risk"}
 
 
+def incidence_columns(time: float) -> dict[str, str]:
+    """The column for the incidence at that time, and for each end of its band."""
+    stem = f"incidence_{spell(time)}"
+    return {"incidence": stem, "incidence_low": f"{stem}_low", "incidence_high": f"{stem}_high"}
+
+
 def difference_columns(difference: dict[str, Any]) -> dict[str, str]:
     """The column for each figure of a difference between two groups."""
-    subject = [spell(difference[key]) for key in ("class", "time") if key in difference]
+    subject = [spell(difference[key]) for key in ("class", "figure", "time") if key in difference]
     stem = "_".join([f"{difference['group']}_difference", *subject])
     return {"estimate": stem, "low": f"{stem}_low", "high": f"{stem}_high"}
 
@@ -65,10 +73,7 @@ def _answer_cells(result: dict[str, Any], shape: Shape) -> Row:
     row = {"prediction": result["prediction"]}
     for name in shape.voted:
         row[f"votes_{name}"] = result["votes"].get(name, 0)
-    curve = {point["time"]: point for point in result.get("survival", ())}
-    for time in shape.times:
-        for figure, column in curve_columns(time).items():
-            row[column] = curve.get(time, {}).get(figure)
+    row |= _curve_cells(result, shape.times, curve_columns)
     return row | {flag: result[flag] for flag in _FLAGS if flag in result}
 
 
@@ -82,9 +87,16 @@ def _risk_cells(result: dict[str, Any], shape: Shape) -> Row:
         else:
             low, high = intervals.get(name, (None, None))
             row[column] = low if figure == "low" else high
+    if shape.incidence:
+        row |= _curve_cells(result, shape.times, incidence_columns)
     if shape.mean:
         row.update(zip(MEAN_COLUMNS, result.get("interval", (None, None)), strict=True))
     return row
+
+
+def _curve_cells(result: dict[str, Any], times: Sequence[float], columns_at: Callable[[float], dict[str, str]]) -> Row:
+    curve = {point["time"]: point for point in result.get("survival", ())}
+    return {column: curve.get(time, {}).get(figure) for time in times for figure, column in columns_at(time).items()}
 
 
 def _side_by_side(result: dict[str, Any], shape: Shape) -> Row:

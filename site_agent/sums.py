@@ -57,7 +57,8 @@ class _Adder:
     def add_up(self, part: slice | Positions, chosen: Flags | bool) -> Whole:
         outcome = self._outcome
         events = None if outcome.events is None else outcome.events[part]
-        observed = Observed(np.asarray(outcome.values[part], np.float64), outcome.classes, events)
+        competing = None if outcome.competing is None else outcome.competing[part]
+        observed = Observed(np.asarray(outcome.values[part], np.float64), outcome.classes, events, competing)
         row_groups = self._groups[part]
         inputs = self._layout.inputs(self._dataset.values[:, part], self._dataset.codes, row_groups)
         has_outcome = np.ones(len(row_groups), np.bool_) if outcome.present is None else outcome.present[part]

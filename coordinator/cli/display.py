@@ -6,7 +6,7 @@ from typing import Any
 from coordinator.client.private import guarantees
 from coordinator.outcomes import Kind
 from coordinator.outcomes.base import spelled
-from coordinator.results import Neighbor, Result
+from coordinator.results import CompetingNeighbor, Neighbor, Result
 from fedknn.text import columns, counted, printable, some
 
 _LISTED = 20
@@ -85,7 +85,8 @@ def _difference(difference: Mapping[str, Any], kind: Kind) -> str:
     if "class" in difference:
         measure = f"share of {difference['class']}"
     elif "time" in difference:
-        measure = f"survival at {difference['time']:g}"
+        survival = "free of all events" if kind.outcome.competing else "survival"
+        measure = f"{difference.get('figure', survival)} at {difference['time']:g}"
     else:
         measure = "mean"
         number_format = "+.4g"
@@ -100,8 +101,9 @@ def _difference(difference: Mapping[str, Any], kind: Kind) -> str:
 def _headlines(answer: Result, kind: Kind) -> list[str]:
     prediction, *details = kind.text(answer)
     if answer.conclusive is False:
-        prediction = "none (this noisy answer is not conclusive)"
-    lines = [f"Prediction: {prediction}", *details]
+        lines = ["Prediction: none (this noisy answer is not conclusive)", *details]
+    else:
+        lines = [*kind.risk_lines(answer), f"Prediction: {prediction}", *details]
     if not answer.complete:
         absent = [f"{site} ({state})" for site, state in (answer.sites or {}).items() if state != "ok"]
         lines.append(f"Incomplete: without {', '.join(absent) or 'some sites'}")
@@ -128,4 +130,9 @@ def _exchange(exchange: dict[str, Any]) -> tuple[str, str]:
 
 
 def _label(neighbor: Neighbor) -> str:
-    return spelled(neighbor.label) + {None: "", True: " event", False: " censored"}[neighbor.event]
+    label = spelled(neighbor.label)
+    if neighbor.event is None:
+        return label
+    if isinstance(neighbor, CompetingNeighbor) and neighbor.competing:
+        return f"{label} competing event"
+    return f"{label} event" if neighbor.event else f"{label} censored"

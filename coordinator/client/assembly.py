@@ -8,6 +8,7 @@ import numpy as np
 from coordinator.batches import Batch
 from coordinator.client import similarity
 from coordinator.options import Options
+from coordinator.outcomes import Kind
 from coordinator.results import Cost, Result
 from coordinator.selection import batch
 from coordinator.selection.view import Ask
@@ -76,7 +77,7 @@ class Exact(Batch):
         if not self._explained:
             return None
         rounds = self._explained[position].rounds
-        return [{site: _explain(exchange) for site, exchange in exchanges.items()} for exchanges in rounds]
+        return [{site: _explain(exchange, self._kind) for site, exchange in exchanges.items()} for exchanges in rounds]
 
     def _table(self) -> "pa.Table | None":
         import pyarrow as pa
@@ -103,11 +104,12 @@ class Exact(Batch):
         return list(np.column_stack(columns).tolist())
 
 
-def _explain(exchange: batch.Exchange) -> dict[str, Any]:
+def _explain(exchange: batch.Exchange, kind: Kind) -> dict[str, Any]:
     match exchange:
         case Ask(_, (distance, _)), m.Answer(counted=count):
             return {"count_up_to": distance, "count": count}
         case Ask(ranks), m.Answer(size, keys):
             return {"ranks": list(ranks), "size": size, "distances": [distance for distance, _ in keys]}
     keys, labels = exchange[1]
-    return {"winners": len(keys), "distances": [distance for distance, _ in keys], "labels": list(labels)}
+    distances = [distance for distance, _ in keys]
+    return {"winners": len(keys), "distances": distances, "labels": list(map(kind.plain_label, labels))}

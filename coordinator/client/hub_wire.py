@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from coordinator.client.private import stated
-from coordinator.estimates import CurvePoint
+from coordinator.estimates import CurvePoint, IncidencePoint
 from coordinator.options import Options
 from coordinator.results import Result
 from fedknn.errors import InputError, ProtocolError
@@ -77,15 +77,31 @@ def _encode_verdict(result: Result) -> pb.Verdict:
 
 
 def _encode_point(point: CurvePoint) -> pb.CurvePoint:
-    """No band travels as one of no width, which is what older releases send and expect."""
-    low, high = (point.probability if bound is None else bound for bound in (point.low, point.high))
-    return pb.CurvePoint(time=point.time, probability=point.probability, low=low, high=high, at_risk=point.at_risk)
+    low, high = _encode_band(point.probability, point.low, point.high)
+    message = pb.CurvePoint(time=point.time, probability=point.probability, low=low, high=high, at_risk=point.at_risk)
+    if isinstance(point, IncidencePoint):
+        message.incidence = point.incidence
+        message.incidence_low, message.incidence_high = _encode_band(*point.risk)
+    return message
 
 
 def _decode_point(point: pb.CurvePoint) -> CurvePoint:
-    if point.low == point.high:
-        return CurvePoint(point.time, point.probability, None, None, point.at_risk)
-    return CurvePoint(point.time, point.probability, point.low, point.high, point.at_risk)
+    low, high = _decode_band(point.low, point.high)
+    if not point.HasField("incidence"):
+        return CurvePoint(point.time, point.probability, low, high, point.at_risk)
+    band = _decode_band(point.incidence_low, point.incidence_high)
+    if not all(0 <= chance <= 1 for chance in (point.incidence, point.incidence_low, point.incidence_high)):
+        raise ProtocolError("it sent an impossible incidence")
+    return IncidencePoint(point.time, point.probability, low, high, point.at_risk, point.incidence, *band)
+
+
+def _encode_band(chance: float, low: float | None, high: float | None) -> tuple[float, float]:
+    """No band travels as one of no width, which is what older releases send and expect."""
+    return (chance, chance) if low is None or high is None else (low, high)
+
+
+def _decode_band(low: float, high: float) -> tuple[float | None, float | None]:
+    return (None, None) if low == high else (low, high)
 
 
 def decode_answer(data: bytes, points: int, leader: str, groups: Sequence[str] = ()) -> list[Result]:

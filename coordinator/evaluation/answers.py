@@ -9,7 +9,7 @@ from coordinator.estimates import CategoryEstimate
 from coordinator.options import Options
 from coordinator.outcomes import Kind
 from coordinator.outcomes.scores import Forecast
-from coordinator.results import Result
+from coordinator.results import Neighbor, Result
 from fedknn.protocol.messages import FollowUp, Label
 from fedknn.schema import Outcome
 from fedknn.schema.values import first_spelling
@@ -62,7 +62,7 @@ class Collected:
             self._keep(options.k, result)
             return
         distances = [each.distance for each in result.neighbors]
-        labels = [self._label(each.label, each.event) for each in result.neighbors]
+        labels = [self._label(each) for each in result.neighbors]
         for k in ks:
             self._keep(k, Result.of(self._kind.estimate(distances[:k], labels[:k])))
         self._nearest.append([pair for pair in zip(distances, labels, strict=True) if pair[0] == distances[0]])
@@ -80,10 +80,9 @@ class Collected:
             for nearest, true in zip(self._nearest, truth, strict=True)
         )
 
-    def _label(self, label: str | float, event: bool | None) -> Label:
-        if isinstance(label, str):
-            return self._spelling(label)
-        return label if event is None else FollowUp(label, event)
+    def _label(self, neighbor: Neighbor) -> Label:
+        label: Label = self._kind.label_of(neighbor)
+        return self._spelling(label) if isinstance(label, str) else label
 
     def _keep(self, k: int, result: Result) -> None:
         estimate = self._kind.estimate_in(result)
@@ -91,7 +90,7 @@ class Collected:
         forecast = Forecast(
             self._spelling(result.prediction) if isinstance(result.prediction, str) else result.prediction,
             {self._spelling(name): share for name, share in shares.items() if share or name in result.votes},
-            {point.time: point.probability for point in result.survival or ()},
+            {point.time: point.spared for point in result.survival or ()},
         )
         answered = forecast.curve or forecast.prediction is not None
         self.estimates.setdefault(k, []).append(forecast if answered else None)
@@ -99,7 +98,7 @@ class Collected:
 
 def _same(label: Label, true: Label) -> bool:
     if isinstance(label, FollowUp) and isinstance(true, FollowUp):
-        return label.event == true.event and _same(label.time, true.time)
+        return (label.event, label.competing) == (true.event, true.competing) and _same(label.time, true.time)
     if not (isinstance(label, float) and isinstance(true, float)):
         return label == true
     return abs(label - true) <= 1e-6 * abs(true)

@@ -26,7 +26,7 @@ class Compared(NamedTuple):
     """A figure of an answer that can be set against the same figure of another, with its 95% interval if it has one."""
 
     about: dict[str, Any]
-    """The `class` or the `time` that it is for."""
+    """The `class` or the `time` that it is for. An incidence also has `figure`, which tells it from survival."""
     value: float
     low: float | None = None
     high: float | None = None
@@ -77,6 +77,10 @@ class Kind(ABC):
     def label_of(self, neighbor: Neighbor) -> Any:
         """The label that `neighbors` was given for this one."""
         return neighbor.label
+
+    def plain_label(self, label: Any) -> Any:
+        """A label as `--explain` shows it."""
+        return label
 
     def weights_at(self, distances: Sequence[float]) -> Sequence[float]:
         """How much each neighbour counts. They come nearest first."""
@@ -156,6 +160,14 @@ class Kind(ABC):
         """The further columns that hold its risks and their intervals."""
         return {}
 
+    def leading_columns(self) -> dict[str, type]:
+        """Those that come first in a table for people to read."""
+        return self.risk_columns()
+
+    def risk_lines(self, result: Result) -> list[str]:
+        """For a terminal: the risk in words. It comes first, since a rare outcome is never the prediction."""
+        return []
+
     @abstractmethod
     def text(self, result: Result) -> list[str]:
         """For a terminal: what follows "Prediction:", and then any further lines."""
@@ -190,3 +202,13 @@ def spelled(value: str | float | None) -> str:
     if value is None:
         return "none"
     return f"{value:.6g}" if isinstance(value, float) else str(value)
+
+
+def percent(chance: float) -> str:
+    """With a decimal near either end, so that a small risk does not read as none."""
+    if 0 < chance < 0.001:
+        return "under 0.1%"
+    if 0.999 < chance < 1:
+        return "over 99.9%"
+    near_an_end = 0 < min(chance, 1 - chance) < 0.095
+    return f"{chance:.1%}" if near_an_end else f"{chance:.0%}"

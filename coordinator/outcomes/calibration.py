@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from coordinator.outcomes.curve import Curve
-from coordinator.outcomes.figures import Figure, Floats, Mask
+from coordinator.outcomes.figures import Figure, Floats, Followed, Mask
 from coordinator.outcomes.intervals import Z, wilson
 from fedknn.protocol.messages import FollowUp
 from fedknn.protocol.runs import Ints
@@ -69,27 +69,45 @@ def of_number(predicted: Floats, truth: Floats) -> Calibration:
 
 
 def of_survival(time: float, survival: Floats, truth: Sequence[FollowUp], k: int, brier: Figure) -> Calibration:
-    """Of the risk of the event by `time`. The slope is Cox's, with Breslow's ties, on the log cumulative hazard."""
+    """Of the risk of the event by `time`, which is 1 less `survival`. Competing events make it an incidence."""
     risks = 1 - survival
+    competing = any(label.competing for label in truth)
+
+    def observed(labels: Sequence[FollowUp]) -> Figure:
+        return Figure(*Curve(labels, competing=competing).at(time).risk)
+
+    bins = _bins(risks, lambda rows: observed([truth[row] for row in rows]).value)
+    slope = _hazard_slope(np.log(-np.log(_inside(survival, k))), truth, time)
+    return Calibration(f"risk by {time:g}", {"time": time}, slope, _over_expected(observed(truth), risks), bins, brier)
+
+
+def _hazard_slope(terms: Floats, truth: Sequence[FollowUp], until: float) -> Figure | None:
+    """Cox's coefficient for these terms, with Breslow's ties, from the events up to a time.
+
+    With competing events it is Fine and Gray's: whoever had one stays at risk, by its chance to be followed since.
+    """
     longest_first = np.argsort([-label.time for label in truth], kind="stable")
-    times = np.array([truth[row].time for row in longest_first])
-    events = np.array([truth[row].event for row in longest_first]) & (times <= time)
-    term = np.log(-np.log(_inside(survival, k)))[longest_first]
-    last_at_risk = np.searchsorted(-times, -times[events], "right") - 1
+    terms = terms[longest_first]
+    times, events, competing = (np.array(column)[longest_first] for column in zip(*truth, strict=True))
+    followed = Followed(times, ~(events | competing)).up_to(times)
+    events &= times <= until
+    if not (np.ptp(terms) and events.any()):
+        return None
+    last_followed = np.searchsorted(-times, -times[events], "right") - 1
+
+    def over_those_at_risk(values: Floats) -> Floats:
+        """For each event, the sum of the values of those who were at risk of it."""
+        of_competing = (values * competing / followed).cumsum()
+        left_earlier = of_competing[-1] - of_competing[last_followed]
+        sums: Floats = values.cumsum()[last_followed] + followed[events] * left_earlier
+        return sums
 
     def derivatives(weights: Floats) -> tuple[Floats, Floats]:
-        total, first, second = ((np.exp(weights[0] * term) * term**power).cumsum()[last_at_risk] for power in range(3))
+        total, first, second = (over_those_at_risk(np.exp(weights[0] * terms) * terms**power) for power in range(3))
         mean = first / total
-        return np.array([(term[events] - mean).sum()]), np.array([[(second / total - mean**2).sum()]])
+        return np.array([(terms[events] - mean).sum()]), np.array([[(second / total - mean**2).sum()]])
 
-    seen = Curve(truth).at(time)
-    if seen.low is None or seen.high is None:
-        observed = Figure(1 - seen.probability)
-    else:
-        observed = Figure(1 - seen.probability, 1 - seen.high, 1 - seen.low)
-    bins = _bins(risks, lambda rows: 1 - Curve([truth[row] for row in rows]).at(time).probability)
-    slope = _newton(derivatives, 1) if np.ptp(term) and events.any() else None
-    return Calibration(f"risk by {time:g}", {"time": time}, slope, _over_expected(observed, risks), bins, brier)
+    return _newton(derivatives, 1)
 
 
 def _inside(shares: Floats, k: int) -> Floats:

@@ -77,11 +77,16 @@ def brier(truth: Sequence[str], shares: Sequence[Mapping[str, float]], *, halved
     return _positive(float(errors.mean()), errors)
 
 
-def concordance(times: Floats, events: Mask, outlook: Floats) -> tuple[Figure | None, Floats]:
+def concordance(
+    times: Floats, events: Mask, outlook: Floats, competing: Mask | None = None
+) -> tuple[Figure | None, Floats]:
     """Harrell's C, where a higher outlook means a longer life, and each point's part in it by the delta method.
 
     A pair counts if one's event came while the other was still followed. Equal outlooks count half.
+    Whoever had a `competing` event is known never to have this one, and so counts as followed for ever.
     """
+    if competing is not None:
+        times = np.where(competing, np.inf, times)
     pairs = np.zeros(len(times))  # how many pairs each point is in
     right = np.zeros(len(times))  # and how many of those were ranked rightly
     with_event = np.flatnonzero(events)
@@ -100,20 +105,36 @@ def concordance(times: Floats, events: Mask, outlook: Floats) -> tuple[Figure | 
     return _share(value, influence), value + influence
 
 
-def censored_brier(times: Floats, events: Mask, grid: Sequence[float], curves: Floats) -> Figure:
+class Followed:
+    """The chance of not having been censored by a time, by Kaplan and Meier. Events come first in a tie."""
+
+    def __init__(self, times: Floats, censored: Mask) -> None:
+        self._ends, lost = np.unique(times[censored], return_counts=True)
+        at_risk = len(times) - np.searchsorted(np.sort(times), self._ends, "right") + lost
+        self._chances: Floats = np.concatenate([[1.0], np.cumprod(1 - lost / at_risk)])
+
+    def up_to(self, times: Floats) -> Floats:
+        return self._chances[np.searchsorted(self._ends, times, "left")]
+
+    def beyond(self, times: Floats) -> Floats:
+        return self._chances[np.searchsorted(self._ends, times, "right")]
+
+
+def censored_brier(
+    times: Floats, events: Mask, grid: Sequence[float], curves: Floats, competing: Mask | None = None
+) -> Figure:
     """Graf's Brier score, as a mean over the grid. `curves` has a row a point and a column a time.
 
     A point whose fate is known stands in for those censored earlier, by the inverse of its chance to be followed.
+    The fate of one with a `competing` event is known: it is spared this event.
     """
-    ends, lost = np.unique(times[~events], return_counts=True)
-    at_risk = len(times) - np.searchsorted(np.sort(times), ends, "right") + lost  # events come first in a tie
-    followed = np.concatenate([[1.0], np.cumprod(1 - lost / at_risk)])
-    alive = times[:, None] > np.array(grid)
-    dead = ~alive & events[:, None]
-    followed_to_grid = followed[np.searchsorted(ends, grid, "right")]
-    followed_to_event = followed[np.searchsorted(ends, times), None]
-    chance = np.where(alive, followed_to_grid, followed_to_event)
-    errors = np.divide((alive - curves) ** 2, chance, out=np.zeros(curves.shape), where=alive | dead).mean(axis=1)
+    ended = events if competing is None else events | competing
+    followed = Followed(times, ~ended)
+    still_followed = times[:, None] > np.array(grid)
+    spared = still_followed | ~events[:, None]
+    known = still_followed | ended[:, None]
+    chance = np.where(still_followed, followed.beyond(np.array(grid)), followed.up_to(times)[:, None])
+    errors = np.divide((spared - curves) ** 2, chance, out=np.zeros(curves.shape), where=known).mean(axis=1)
     return _positive(float(errors.mean()), errors)
 
 

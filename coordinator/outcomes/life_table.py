@@ -1,15 +1,17 @@
 """Survival from counts by step of a grid of times, such as a synopsis holds.
 
-The counts are called bins. Each step has two, its events and then its censorings, and a last bin holds those who were
-followed beyond the grid. Those who are censored in a step count as half at risk in it.
+The counts are called bins. Each step has one for its events, one for its competing events if the outcome has such, and
+one for its censorings. A last bin holds those who were followed beyond the grid. Those who are censored in a step count
+as half at risk in it.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from coordinator.estimates import CurvePoint
+from coordinator.estimates import CurvePoint, IncidencePoint
 from coordinator.outcomes import intervals
 from coordinator.outcomes.figures import Floats
 
@@ -17,64 +19,114 @@ _COARSE = 0.04  # a step's share of events times its share of censorings, past w
 _FEWEST_AT_RISK = 5
 
 
-def curve(grid: Sequence[float], bins: Floats, noise: float) -> list[CurvePoint]:
-    """A point for each time of the grid. `noise` is each bin's standard error.
+@dataclass(frozen=True)
+class LifeTable:
+    bins: Floats
+    competing: bool = False
+    noise: float = 0.0
+    """Each bin's standard error."""
 
-    From the first step in which too few are at risk, the curve only repeats itself, with nobody at risk.
-    """
-    chances = _chances(bins)
-    margins = _margins(bins, noise)
-    exposed = _at_risk(bins)
-    patients = max(float(bins.sum()), 1)
-    points: list[CurvePoint] = []
-    for step, time in enumerate(grid):
-        last = points[-1] if points else CurvePoint(0, 1, 1, 1, at_risk=1)
-        from_here = bins[2 * step :]
-        if not last.at_risk or exposed[step] < max(3 * noise * math.sqrt(len(from_here)), _FEWEST_AT_RISK):
-            points.append(CurvePoint(time, last.probability, 0.0, last.high, at_risk=0))
-            continue
-        chance = float(min(max(chances[step], 0), last.probability))
+    def curve(self, grid: Sequence[float]) -> list[CurvePoint]:
+        """A point for each time of the grid.
+
+        From the first step in which too few are at risk, the curve only repeats itself, with nobody at risk.
+        """
+        chances = self._free_of_events()
+        margins = self._margins(LifeTable._free_of_events)
+        at_risk = self._at_risk()
+        points: list[CurvePoint] = []
+        for step, time in enumerate(grid):
+            last = points[-1] if points else CurvePoint(0, 1, 1, 1, at_risk=1)
+            fewest = max(3 * self.noise * math.sqrt(len(self._from(step))), _FEWEST_AT_RISK)
+            if not last.at_risk or at_risk[step] < fewest:
+                points.append(CurvePoint(time, last.probability, 0.0, last.high, at_risk=0))
+                continue
+            chance = float(min(max(chances[step], 0), last.probability))
+            low, high = self._band(chance, chances[step], margins[step])
+            points.append(CurvePoint(time, chance, low, high, at_risk=max(round(self._from(step + 1).sum()), 1)))
+        return self._with_incidence(points) if self.competing else points
+
+    def is_coarse(self, step: int) -> bool:
+        """Whether so many were censored in this step, beside its events, that the curve may be too high from there."""
+        *events, censored = self._steps()[step]
+        return bool(censored > 3 * self.noise and sum(events) * censored > _COARSE * self._from(step).sum() ** 2)
+
+    def log_rank_scores(self) -> Floats:
+        """For each bin, the event less the hazard of it that its patients went through. Their mean is 0."""
+        table = replace(self, bins=np.maximum(self.bins, 1))
+        hazards = table._steps()[:, 0] / table._at_risk()
+        cumulative = hazards.cumsum()
+        by_step = [1 - cumulative]
+        if self.competing:
+            by_step.append(-cumulative)
+        by_step.append(hazards / 2 - cumulative)
+        scores = np.append(np.column_stack(by_step).ravel(), -cumulative[-1])
+        centred: Floats = scores - scores @ table.bins / table.bins.sum()
+        return centred
+
+    def _with_incidence(self, points: Sequence[CurvePoint]) -> list[CurvePoint]:
+        """The incidence never falls, and never rises by more than the chance of being free of all events falls."""
+        incidences = self._incidences()
+        margins = self._margins(LifeTable._incidences)
+        incidence = 0.0
+        low = 0.0
+        free_before = 1.0
+        with_incidence: list[CurvePoint] = []
+        for step, point in enumerate(points):
+            if point.at_risk:
+                most = incidence + free_before - point.probability
+                incidence = float(min(max(incidences[step], incidence), most))
+                low, high = self._band(incidence, incidences[step], margins[step])
+            else:
+                high = 1.0
+            with_incidence.append(
+                IncidencePoint(
+                    point.time, point.probability, point.low, point.high, point.at_risk, incidence, low, high
+                )
+            )
+            free_before = point.probability
+        return with_incidence
+
+    @property
+    def _width(self) -> int:
+        """The bins in a step."""
+        return 3 if self.competing else 2
+
+    def _steps(self) -> Floats:
+        """The bins but the last, with a row for each step."""
+        return self.bins[:-1].reshape(-1, self._width)
+
+    def _from(self, step: int) -> Floats:
+        """The bins of all who entered that step."""
+        return self.bins[self._width * step :]
+
+    def _at_risk(self) -> Floats:
+        entered = self.bins[::-1].cumsum()[::-1][: -1 : self._width]
+        at_risk: Floats = np.maximum(entered - self._steps()[:, -1] / 2, 1)
+        return at_risk
+
+    def _free_of_events(self) -> Floats:
+        """At the end of each step. Noise can take it above 1, or upward: clipping each step would bias it downward."""
+        hazards = np.clip(self._steps()[:, :-1].sum(axis=1) / self._at_risk(), -1, 1)
+        return np.cumprod(1 - hazards, dtype=np.float64)
+
+    def _incidences(self) -> Floats:
+        free_at_start = np.append(1, self._free_of_events()[:-1])
+        hazards = np.clip(self._steps()[:, 0] / self._at_risk(), -1, 1)
+        return np.cumsum(free_at_start * hazards, dtype=np.float64)
+
+    def _margins(self, figures: Callable[["LifeTable"], Floats]) -> Floats:
+        """Half the width of the 95% interval of each step's figure, by the delta method."""
+        slopes = [
+            figures(replace(self, bins=self.bins + nudge)) - figures(replace(self, bins=self.bins - nudge))
+            for nudge in np.eye(len(self.bins)) / 2
+        ]
+        variances = np.maximum(self.bins, 0) + self.noise**2
+        margins: Floats = intervals.Z * np.sqrt(variances @ np.square(slopes))
+        return margins
+
+    def _band(self, chance: float, unclipped: float, margin: float) -> tuple[float, float]:
+        """The margin about the figure as it came, and at least Wilson's interval, which has a width at 0 and 1 too."""
+        patients = max(float(self.bins.sum()), 1)
         low, high = intervals.wilson(chance * patients, patients)
-        low = max(min(low, chances[step] - margins[step]), 0)
-        high = min(max(high, chances[step] + margins[step]), 1)
-        points.append(CurvePoint(time, chance, float(low), float(high), at_risk=max(round(from_here[2:].sum()), 1)))
-    return points
-
-
-def is_coarse(bins: Floats, step: int, noise: float) -> bool:
-    """Whether so many were censored in this step, beside its events, that the curve may be too high from there."""
-    from_here = bins[2 * step :]
-    events, censored = from_here[:2]
-    return bool(censored > 3 * noise and events * censored > _COARSE * from_here.sum() ** 2)
-
-
-def log_rank_scores(bins: Floats) -> Floats:
-    """For each bin, the event less the hazard that its patients went through. Their mean over the patients is 0."""
-    counts = np.maximum(bins, 1)
-    hazards = counts[:-1:2] / _at_risk(counts)
-    cumulative = hazards.cumsum()
-    by_step = np.column_stack([1 - cumulative, hazards / 2 - cumulative])
-    scores = np.append(by_step.ravel(), -cumulative[-1])
-    centred: Floats = scores - scores @ counts / counts.sum()
-    return centred
-
-
-def _at_risk(bins: Floats) -> Floats:
-    """How many were at risk in each step."""
-    entered = bins[::-1].cumsum()[::-1][:-1:2]
-    at_risk: Floats = np.maximum(entered - bins[1::2] / 2, 1)
-    return at_risk
-
-
-def _chances(bins: Floats) -> Floats:
-    """Survival at the end of each step. Noise can take it above 1, or upward: clipping each step would bias it down."""
-    hazards = np.clip(bins[:-1:2] / _at_risk(bins), -1, 1)
-    return np.cumprod(1 - hazards, dtype=np.float64)
-
-
-def _margins(bins: Floats, noise: float) -> Floats:
-    """Half the width of each step's 95% interval, by the delta method."""
-    variances = np.maximum(bins, 0) + noise**2
-    slopes = np.array([_chances(bins + nudge / 2) - _chances(bins - nudge / 2) for nudge in np.eye(len(bins))])
-    margins: Floats = intervals.Z * np.sqrt(variances @ slopes**2)
-    return margins
+        return float(max(min(low, unclipped - margin), 0)), float(min(max(high, unclipped + margin), 1))

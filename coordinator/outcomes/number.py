@@ -94,6 +94,9 @@ class Number(Kind):
     def risk_columns(self) -> dict[str, type]:
         return dict.fromkeys(rows.MEAN_COLUMNS, float)
 
+    def leading_columns(self) -> dict[str, type]:
+        return self.columns() | self.risk_columns()
+
     def text(self, result: Result) -> list[str]:
         mean = self.with_unit(result.prediction)
         if not result.interval:

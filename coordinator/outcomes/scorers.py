@@ -106,23 +106,25 @@ class SurvivalScorer(Scorer):
         self._grid = grid
         self._times = np.array([label.time for label in truth], dtype=np.float64)
         self._events = np.array([label.event for label in truth])
+        self._competing = np.array([label.competing for label in truth])
 
     def score(self, k: int, forecasts: Sequence[Forecast]) -> Score:
         curves = np.array([[forecast.curve[time] for time in self._grid] for forecast in forecasts])
         # Rounded, so that equal curves tie whichever way their products were taken.
         outlooks = curves.mean(axis=1).round(12)
-        c_index, merits = figures.concordance(self._times, self._events, outlooks)
-        overall = {"c_index": c_index, "brier": figures.censored_brier(self._times, self._events, self._grid, curves)}
+        c_index, merits = figures.concordance(self._times, self._events, outlooks, self._competing)
+        brier = figures.censored_brier(self._times, self._events, self._grid, curves, self._competing)
+        overall = {"c_index": c_index, "brier": brier}
         calibrations = []
         for step, time in enumerate(self._grid):
-            brier_then = figures.censored_brier(self._times, self._events, [time], curves[:, [step]])
+            brier_then = figures.censored_brier(self._times, self._events, [time], curves[:, [step]], self._competing)
             calibrations.append(calibration.of_survival(time, curves[:, step], self._truth, k, brier_then))
         middle = calibrations.pop(len(calibrations) // 2)
         return Score(k, overall, c_index.value if c_index else 0.5, merits, forecasts, [middle, *calibrations])
 
     def baseline(self) -> Forecast:
-        curve = Curve(self._truth)
-        return Forecast(None, {}, {time: curve.at(time).probability for time in self._grid})
+        curve = Curve(self._truth, competing=bool(self._competing.any()))
+        return Forecast(None, {}, {time: curve.at(time).spared for time in self._grid})
 
     def describe_baseline(self, scored: str) -> str:
         return f"Baseline, one curve for all: {scored}. Scored at {', '.join(f'{time:g}' for time in self._grid)}."

@@ -17,7 +17,7 @@ class Forecast(NamedTuple):
     shares: dict[str, float]
     """By class. One that had neither a vote nor a share is left out."""
     curve: dict[float, float]
-    """The probability of survival, by time."""
+    """By time, the chance of not having had the event. With competing events that is 1 less the incidence."""
 
 
 @dataclass(frozen=True, eq=False)

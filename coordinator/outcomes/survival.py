@@ -1,4 +1,7 @@
-"""Survival: the neighbours' Kaplan-Meier curve, whose median is the prediction."""
+"""Survival: the neighbours' Kaplan-Meier curve, whose median is the prediction.
+
+With competing events that curve is of being free of all events, and each of its points has the event's incidence too.
+"""
 
 import math
 from collections.abc import Sequence
@@ -9,16 +12,18 @@ import numpy as np
 
 from coordinator import rows
 from coordinator.estimates import CurvePoint, SurvivalEstimate
-from coordinator.outcomes import drawing, intervals, life_table
-from coordinator.outcomes.base import Compared, Kind
+from coordinator.outcomes import drawing, intervals
+from coordinator.outcomes.base import Compared, Kind, percent
 from coordinator.outcomes.curve import Curve, median
+from coordinator.outcomes.life_table import LifeTable
 from coordinator.outcomes.scorers import SurvivalScorer
 from coordinator.outcomes.scores import Forecast, Scorer
-from coordinator.results import Neighbor, Result
+from coordinator.results import CompetingNeighbor, Neighbor, Result
 from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.protocol.messages import FollowUp
 from fedknn.schema import Schema
+from fedknn.schema.columns import COMPETING, EVENT
 from fedknn.sums.layout import Layout
 from fedknn.sums.vectors import Floats
 from fedknn.text import fold
@@ -33,6 +38,8 @@ _GRIDS: dict[str, tuple[float, ...]] = {
     "month": (1, 3, 6, 12, 24, 36, 60),
     "year": (0.25, 0.5, 1, 2, 3, 5),
 }
+_INCIDENCE = {"figure": "incidence"}
+_FEWEST_FOR_A_HEADLINE = 10  # patients still at risk
 
 
 class Survival(Kind):
@@ -49,20 +56,29 @@ class Survival(Kind):
             )
 
     def fits(self, label: object) -> bool:
-        return isinstance(label, FollowUp) and 0 <= label.time <= limits.MAX_MAGNITUDE
+        if not (isinstance(label, FollowUp) and 0 <= label.time <= limits.MAX_MAGNITUDE):
+            return False
+        return not label.competing or (self.outcome.competing and not label.event)
 
     def neighbors(
         self, ids: Sequence[str], sites: Sequence[str], distances: Sequence[float], labels: list[Any]
     ) -> list[Neighbor]:
         times = [label.time for label in labels]
         events = [label.event for label in labels]
-        return list(map(Neighbor, ids, sites, distances, times, events))
+        if not self.outcome.competing:
+            return list(map(Neighbor, ids, sites, distances, times, events))
+        competing = [label.competing for label in labels]
+        return list(map(CompetingNeighbor, ids, sites, distances, times, events, competing))
 
     def label_of(self, neighbor: Neighbor) -> FollowUp:
-        return FollowUp(float(neighbor.label), bool(neighbor.event))
+        competing = isinstance(neighbor, CompetingNeighbor) and neighbor.competing
+        return FollowUp(float(neighbor.label), bool(neighbor.event), competing)
+
+    def plain_label(self, label: FollowUp) -> tuple[Any, ...]:
+        return tuple(label) if self.outcome.competing else (label.time, label.event)
 
     def estimate(self, distances: Sequence[float], labels: list[Any]) -> SurvivalEstimate:
-        curve = Curve(labels)
+        curve = Curve(labels, competing=self.outcome.competing)
         points = list(map(curve.at, self.at)) if self.at and labels else curve.steps
         return SurvivalEstimate(median(curve.steps), points, warnings=beyond_follow_up(points))
 
@@ -88,18 +104,19 @@ class Survival(Kind):
         )
 
     def targets(self, layout: Layout, totals: Floats) -> Floats:
-        scores = life_table.log_rank_scores(totals)
+        scores = LifeTable(totals, self.outcome.competing).log_rank_scores()
         targets: Floats = scores[:, np.newaxis] / np.abs(scores).max()
         return targets
 
     def from_bins(self, layout: Layout, sums: Floats, noise: float) -> SurvivalEstimate:
-        on_grid = life_table.curve(layout.scope.at, sums, noise)
+        table = LifeTable(sums, self.outcome.competing, noise)
+        on_grid = table.curve(layout.scope.at)
         points = [point for point in on_grid if point.time in self.at]
         warnings = beyond_follow_up(points, "Too few were")
         coarse_times = [
             point.time
             for step, point in enumerate(on_grid)
-            if point.at_risk and point.time <= max(self.at) and life_table.is_coarse(sums, step, noise)
+            if point.at_risk and point.time <= max(self.at) and table.is_coarse(step)
         ]
         if coarse_times:
             warnings += (
@@ -112,27 +129,33 @@ class Survival(Kind):
         return "an earlier event"
 
     def subjects(self) -> list[dict[str, Any]]:
-        return [{"time": time} for time in self.at or self.usual_times()]
+        times = [{"time": time} for time in self.at or self.usual_times()]
+        return [*(_INCIDENCE | time for time in times), *times] if self.outcome.competing else [*times]
 
     def compared(self, result: Result) -> list[Compared]:
-        """Where a curve is 1 or 0 it has no band, and Wilson's interval for those who were followed stands in."""
+        """With competing events, the incidences come first."""
+        incidences = []
+        survivals = []
+        for point, patients in self._quoted(result):
+            when = {"time": point.time}
+            incidences.append(Compared(_INCIDENCE | when, *_with_band(*point.risk, patients)))
+            survivals.append(Compared(when, *_with_band(point.probability, point.low, point.high, patients)))
+        return incidences + survivals if self.outcome.competing else survivals
+
+    def _quoted(self, result: Result) -> list[tuple[CurvePoint, int]]:
+        """The curve at the times asked for, or else the usual ones, as far as anyone was followed.
+
+        Each point comes with the patients that it rests on: those still at risk, or all once the curve has ended at 0.
+        """
         points = result.survival or []
         if result.neighbors and not self.at:
             points = list(map(self._curve_of(result.neighbors).at, self.usual_times()))
-        followed = len(result.neighbors or ()) or max((point.at_risk for point in points), default=0)
-        figures = []
-        for point in points:
-            patients = point.at_risk if point.probability else followed
-            if not patients:
-                continue
-            bounds = (point.low, point.high)
-            if None in bounds:
-                bounds = intervals.wilson(point.probability * patients, patients)
-            figures.append(Compared({"time": point.time}, point.probability, *bounds))
-        return figures
+        everyone = len(result.neighbors or ()) or max((point.at_risk for point in points), default=0)
+        counted = ((point, point.at_risk if point.probability else everyone) for point in points)
+        return [(point, patients) for point, patients in counted if patients]
 
     def shape(self) -> rows.Shape:
-        return rows.Shape(times=self.at)
+        return rows.Shape(times=self.at, incidence=self.outcome.competing)
 
     def columns(self) -> dict[str, type]:
         """Without `at`, each point's curve has its own times, and so the whole of it is in one column."""
@@ -144,16 +167,31 @@ class Survival(Kind):
                 columns[column] = int if figure == "at_risk" else float
         return columns
 
+    def risk_columns(self) -> dict[str, type]:
+        times = self.at if self.outcome.competing else ()
+        return {column: float for time in times for column in rows.incidence_columns(time).values()}
+
+    def risk_lines(self, result: Result) -> list[str]:
+        """At the last quoted time to which enough patients were followed."""
+        followed = [pair for pair in self._quoted(result) if pair[1] >= _FEWEST_FOR_A_HEADLINE]
+        if not followed:
+            return []
+        point, patients = followed[-1]
+        risk, low, high = map(percent, _with_band(*point.risk, patients))
+        return [f"Risk of the event by {self.with_unit(point.time)}: {risk} (95% interval {low} to {high})"]
+
     def text(self, result: Result) -> list[str]:
+        what = "the median time to any event" if self.outcome.competing else "the median"
         if result.prediction is None:
-            return ["none (the median is not reached)" if result.survival or result.neighbors else "none"]
-        meaning = "the median" if result.neighbors else "the median is at or before this time of the grid"
+            return [f"none ({what} is not reached)" if result.survival or result.neighbors else "none"]
+        meaning = what if result.neighbors else f"{what} is at or before this time of the grid"
         return [f"{self.with_unit(result.prediction)} ({meaning})"]
 
     def drawing(self, result: Result) -> str:
-        if result.neighbors:
-            return drawing.text(result.survival or [], self.outcome.unit, self._curve_of(result.neighbors))
-        return drawing.text(result.survival, self.outcome.unit) if result.survival else ""
+        if not (result.neighbors or result.survival):
+            return ""
+        curve = self._curve_of(result.neighbors) if result.neighbors else None
+        return drawing.text(result.survival or [], self.outcome.unit, curve, competing=self.outcome.competing)
 
     def read_truth(self, source: "Source", schema: Schema) -> list[Any]:
         from fedknn.tables.cells.queries import read_events
@@ -164,8 +202,10 @@ class Survival(Kind):
         if negative:
             place = source.place(negative[0])
             raise InputError(f"{place}: {self.outcome.column.name!r} is a negative time. Correct it.")
-        pairs = zip(times, read_events(source, self.outcome.event), strict=True)
-        return [None if time is None or event is None else FollowUp(time, event) for time, event in pairs]
+        return [
+            None if time is None or ending is None else FollowUp(time, ending == EVENT, ending == COMPETING)
+            for time, ending in zip(times, read_events(source, self.outcome.event), strict=True)
+        ]
 
     def times_to_score(self, truth: Sequence[Any]) -> tuple[float, ...]:
         """The deciles of the points' own events."""
@@ -181,7 +221,14 @@ class Survival(Kind):
         return SurvivalScorer(truth, list(forecasts[0].curve))
 
     def _curve_of(self, neighbors: Sequence[Neighbor]) -> Curve:
-        return Curve(list(map(self.label_of, neighbors)))
+        return Curve(list(map(self.label_of, neighbors)), competing=self.outcome.competing)
+
+
+def _with_band(chance: float, low: float | None, high: float | None, patients: int) -> tuple[float, float, float]:
+    """Where a curve is 1 or 0 it has no band, and Wilson's interval for the patients that it rests on stands in."""
+    if low is None or high is None:
+        low, high = intervals.wilson(chance * patients, patients)
+    return chance, low, high
 
 
 def beyond_follow_up(points: Sequence[CurvePoint], who: str = "No neighbour was") -> tuple[str, ...]:

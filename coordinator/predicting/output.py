@@ -51,7 +51,7 @@ class Output:
         return len(self._points) - (finished_rows(out, self._task()) if out else 0)
 
     def to_stdout(self, as_json: bool) -> None:
-        columns = list(self._table.columns())
+        columns = list(self._table.columns(for_reading=sys.stdout.isatty()))
         printed = 0
         if not self._points and not as_json:
             writing.write_csv(sys.stdout, columns, [])
@@ -77,16 +77,19 @@ class Output:
         if out.exists() and out.samefile(self._path):
             raise InputError(f"--out would overwrite the points in {out}. Choose another file.")
         if self._engine.role == "synopsis" and not also_json and out.suffix.lower() not in _JSON_LINES:
-            columns = self._table.columns()  # its answers are free, so none needs keeping
+            columns = self._columns_of(out)  # its answers are free, so none needs keeping
             writing.write_table(out, list(columns), itertools.chain.from_iterable(self._rows()), columns)
         else:
             self._through_journal(out, also_json)
         self._report()
         note(f"Wrote {len(self._points):,} rows to {out}.")
 
+    def _columns_of(self, out: Path) -> dict[str, type]:
+        return self._table.columns(for_reading=out.suffix.lower() == ".xlsx")
+
     def _through_journal(self, out: Path, also_json: bool) -> None:
         table = self._table
-        columns = table.columns()
+        columns = self._columns_of(out)
         with Journal(out, self._task()) as journal:
             if journal.done:
                 note(f"Resuming after the {journal.done:,} rows in {journal.path}.")

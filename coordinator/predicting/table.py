@@ -94,12 +94,24 @@ class Predictions:
                 flat[name] = json.dumps(record.get(name), ensure_ascii=False)
         return flat
 
-    def columns(self) -> dict[str, type]:
-        """Those of `row` that a table of results has, with their types."""
-        if not self.id_column:
-            return self._answer_columns()
-        whole = all(value is None or (isinstance(value, int) and value < 2**63) for value in self.ids)
-        return {self.id_column: int if whole else str} | self._answer_columns()
+    def columns(self, *, for_reading: bool = False) -> dict[str, type]:
+        """Those of `row` that a table of results has, with their types.
+
+        A table `for_reading` leads with the risks. Any other has them last, since programs count on the others' places.
+        """
+        types: dict[str, type] = {}
+        if self.id_column:
+            whole = all(value is None or (isinstance(value, int) and value < 2**63) for value in self.ids)
+            types[self.id_column] = int if whole else str
+        if for_reading:
+            types |= self._leading_columns()
+        return types | self._answer_columns()
+
+    def _leading_columns(self) -> dict[str, type]:
+        leading = self._kind.leading_columns()
+        if not self.options.by:
+            return leading
+        return {"comparable": bool} | _for_each_group(group_names(self.asker.schema, self.options.by), leading)
 
     @functools.cached_property
     def _names(self) -> list[str]:

@@ -11,7 +11,7 @@ from coordinator.statistics.description import Description
 from coordinator.statistics.effects import Effect
 from coordinator.synopsis.totals import Figures, Overview
 from fedknn.schema import Schema
-from fedknn.schema.columns import CENSORED, EVENT
+from fedknn.schema.columns import CENSORED, COMPETING, EVENT
 from fedknn.statistics.messages import Summary
 from fedknn.sums.bins import ClassBins, NumberBins
 from fedknn.sums.layout import Layout
@@ -76,8 +76,11 @@ def _described_outcome(layout: Layout, totals: Overview, rows: int, error: float
     if isinstance(layout.bins, ClassBins):
         counts = dict(zip(layout.bins.classes, totals.bins.tolist(), strict=True))
     else:
-        events = float(totals.bins[:-1:2].sum())
-        counts = {EVENT: events, CENSORED: rows - events}
+        by_ending = totals.bins[:-1].reshape(len(layout.scope.at), -1).sum(axis=0).tolist()
+        counts = {EVENT: by_ending[0]}
+        if layout.outcome.competing:
+            counts[COMPETING] = by_ending[1]
+        counts[CENSORED] = rows - sum(counts.values())
     rounded = {name: max(round(count), 0) for name, count in counts.items()}
     return {"present": rows, "counts": rounded, "count_error": error * math.sqrt(len(layout.scope.at) + 1)}
 

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 from coordinator.asker import Asker, engine_of
-from coordinator.results import Result, Status
+from coordinator.results import Result, Status, json_schemas
 from coordinator.statistics.description import Description
 from coordinator.web import bodies, problems
 from fedknn.schema import Column, Outcome
@@ -55,12 +55,15 @@ def _outcome(outcome: Outcome) -> dict[str, Any]:
         "kind": outcome.kind,
         "private": not outcome.why_not_private,
         "event": outcome.event.name if outcome.event else None,
+        "competing": outcome.competing,
     }
 
 
 def openapi() -> dict[str, Any]:
     replies = [Result, Status, Description]
     (result, status, description), components = msgspec.json.schema_components(replies, ref_template=_REFERENCE)
+    del components["Extra"]
+    components |= json_schemas(_REFERENCE)
     results = {"type": "array", "items": result}
     messages = {"type": "object", "additionalProperties": {"type": "string"}}
     components["Error"] = {

@@ -19,7 +19,9 @@ Key = tuple[float, bytes]
 class FollowUp(NamedTuple):
     time: float
     event: bool
-    """False if the patient was censored at that time."""
+    """Whether that time ended in the event."""
+    competing: bool = False
+    """Whether it ended in another event, after which this one cannot happen. With neither, the patient was censored."""
 
 
 Label = str | float | FollowUp

@@ -5,6 +5,7 @@ something is named for an upgrade, and never answers another question.
 """
 
 from fedknn.protocol.messages import OPTION_NAMES
+from fedknn.schema import Outcome
 from fedknn.sums.kinds import KINDS
 from fedknn.sums.plan import FOUR_ROUNDS, Plan
 
@@ -12,6 +13,7 @@ STATISTICS = "statistics"
 SYNOPSIS = "synopsis"
 SHARED_NOISE = "shared noise"
 CODES = "codes"
+COMPETING = "competing events"
 PACKED_OPENING = "packed opening"
 RETIREMENT = "retirement"
 """Private votes say whether earlier questions could have retired records."""
@@ -21,6 +23,10 @@ ROUNDS = "rounds"
 
 def sum_of(kind: str) -> str:
     return f"sum of {kind}"
+
+
+def needed_for_outcome(outcome: Outcome) -> list[str]:
+    return [COMPETING] if outcome.competing else []
 
 
 def needed_for(plan: Plan) -> list[str]:
@@ -36,6 +42,7 @@ ALL = (
     RETIREMENT,
     SYNOPSIS,
     CODES,
+    COMPETING,
     PACKED_OPENING,
     ROUNDS,
     *(sum_of(kind.name) for kind in KINDS),

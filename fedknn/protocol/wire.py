@@ -220,6 +220,8 @@ def _fill_winners(entry: pb.Winners, keys: m.Keys, labels: Sequence[Any]) -> Non
     if isinstance(labels[0], m.FollowUp):
         entry.numbers.extend([follow_up.time for follow_up in labels])
         entry.events.extend([follow_up.event for follow_up in labels])
+        if any(follow_up.competing for follow_up in labels):
+            entry.competing.extend([follow_up.competing for follow_up in labels])
     elif isinstance(labels[0], str):
         entry.categories.extend(labels)
     else:
@@ -230,5 +232,8 @@ def _labels(entry: pb.Winners) -> list[m.Label]:
     count = len(entry.numbers)
     if len(entry.categories) + count != len(entry.distances) or len(entry.events) not in (0, count):
         raise ProtocolError("it sent too many or too few labels")
-    numbers = map(m.FollowUp, entry.numbers, entry.events) if entry.events else entry.numbers[:]
+    if len(entry.competing) not in (0, len(entry.events)):
+        raise ProtocolError("it marked too many or too few labels as competing or not")
+    competing = entry.competing or [False] * count
+    numbers = map(m.FollowUp, entry.numbers, entry.events, competing) if entry.events else entry.numbers[:]
     return [*entry.categories[:], *numbers]

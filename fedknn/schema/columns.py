@@ -21,7 +21,9 @@ OutcomeKind = Literal["category", "number", "survival"]
 _Values = list[Code] | dict[str, list[Code] | Code] | None
 _Text = Annotated[str, Meta(min_length=1, max_length=limits.MAX_TEXT_BYTES)] | None
 _Length = Annotated[int, Meta(ge=1, le=limits.MAX_CODE_BYTES)]
-EVENT, CENSORED = "event", "censored"
+EVENT = "event"
+COMPETING = "competing"
+CENSORED = "censored"
 _USUAL_EVENT_CODES: _Values = {EVENT: [1, "true", "yes"], CENSORED: [0, "false", "no"]}
 
 
@@ -128,13 +130,18 @@ class Outcome:
     column: Column
     """The class, the number, or the time to the event or to censoring."""
     event: Column | None = None
-    """For survival: a category whose values are EVENT and CENSORED."""
+    """For survival: a category whose values are EVENT, CENSORED and perhaps COMPETING."""
     declared: OutcomeKind | None = None
 
     @property
     def kind(self) -> str:
         """It names the module in `coordinator.outcomes` that answers. Sites go by the kinds of the columns."""
         return self.declared or ("survival" if self.event else self.column.kind)
+
+    @property
+    def competing(self) -> bool:
+        """Whether it is survival that other events can end, after which the event can no longer happen."""
+        return self.event is not None and COMPETING in (self.event.values or ())
 
     @property
     def columns(self) -> tuple[Column, ...]:
@@ -229,15 +236,22 @@ def takes_usual_events(event: Column) -> bool:
 
 
 def _event_codes(name: str, values: _Values) -> _Values:
-    """Of two values, one must say which it is: `censored = [1], dead = [2]` will do."""
+    """Besides `competing` there are two values, and one must say which it is: `censored = [1], dead = [2]` will do."""
     if values is None:
         return _USUAL_EVENT_CODES
-    if isinstance(values, dict) and len(values) == 2:
-        (first, first_codes), (second, second_codes) = ((fold(key), codes) for key, codes in values.items())
-        if first != second and (first == EVENT or second == CENSORED):
-            return {EVENT: first_codes, CENSORED: second_codes}
-        if first != second and (first == CENSORED or second == EVENT):
-            return {EVENT: second_codes, CENSORED: first_codes}
+    named = [(fold(key), codes) for key, codes in values.items()] if isinstance(values, dict) else []
+    competing = [(key, codes) for key, codes in named if key == COMPETING]
+    others = [(key, codes) for key, codes in named if key != COMPETING]
+    if len(others) == 2 and len(dict(named)) == len(named):
+        (first, first_codes), (second, second_codes) = others
+        if first == EVENT or second == CENSORED:
+            return {EVENT: first_codes, **dict(competing), CENSORED: second_codes}
+        if first == CENSORED or second == EVENT:
+            return {EVENT: second_codes, **dict(competing), CENSORED: first_codes}
+    if competing or len(named) > 2:
+        # Without `censored`, an older release would take the competing events for censoring.
+        example = "values = { event = [1], competing = [2, 3], censored = [0] }"
+        raise ValueError(f"{name}: with competing events, give all three kinds of code, as in {example}")
     raise ValueError(f"{name}: say which code is which, as in values = {{ event = [2], censored = [1] }}")
 
 

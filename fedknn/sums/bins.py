@@ -18,6 +18,7 @@ class Observed(NamedTuple):
     """A class's place in `classes`, a number, or a time."""
     classes: Sequence[str] = ()
     events: Flags | None = None
+    competing: Flags | None = None
 
 
 class Bins(ABC):
@@ -72,19 +73,28 @@ class NumberBins(Bins):
 
 
 class SurvivalBins(Bins):
-    """For each step of the grid a bin for its events and one for its censorings, and a last for all who outlive it."""
+    """Bins for each step of the grid, and a last for all who outlive it.
+
+    A step has one for its events, one for its competing events if the outcome has such, and one for its censorings.
+    """
 
     def __init__(self, outcome: Outcome, spans: Mapping[str, Span], at: tuple[float, ...]) -> None:
         self.at = at
-        self.count = 2 * len(at) + 1
+        self.causes = 2 if outcome.competing else 1
+        """The kinds of event. A step has one bin more."""
+        self.count = (self.causes + 1) * len(at) + 1
 
     def of(self, observed: Observed) -> Floats:
         assert observed.events is not None
         times = np.nan_to_num(observed.values)
+        width = self.causes + 1
         step_of_event = np.searchsorted(self.at, times, "left")
         # Whoever is censored at a time of the grid has lived through the step that ends there.
         step_of_censoring = np.searchsorted(self.at, times, "right")
-        places = np.where(observed.events, 2 * step_of_event, 2 * step_of_censoring + 1)
+        places = np.where(observed.events, width * step_of_event, width * step_of_censoring + self.causes)
+        if self.causes == 2:
+            assert observed.competing is not None
+            places = np.where(observed.competing, width * step_of_event + 1, places)
         return self._marked(np.minimum(places, self.count - 1))
 
 

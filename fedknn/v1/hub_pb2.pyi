@@ -101,11 +101,18 @@ class CurvePoint(_message.Message):
     LOW_FIELD_NUMBER: _builtins.int
     HIGH_FIELD_NUMBER: _builtins.int
     AT_RISK_FIELD_NUMBER: _builtins.int
+    INCIDENCE_FIELD_NUMBER: _builtins.int
+    INCIDENCE_LOW_FIELD_NUMBER: _builtins.int
+    INCIDENCE_HIGH_FIELD_NUMBER: _builtins.int
     time: _builtins.float
     probability: _builtins.float
     low: _builtins.float
     high: _builtins.float
     at_risk: _builtins.int
+    incidence: _builtins.float
+    """For an outcome with competing events. `probability` is then that of being free of all events."""
+    incidence_low: _builtins.float
+    incidence_high: _builtins.float
     def __init__(
         self,
         *,
@@ -114,12 +121,17 @@ class CurvePoint(_message.Message):
         low: _builtins.float = ...,
         high: _builtins.float = ...,
         at_risk: _builtins.int = ...,
+        incidence: _builtins.float | None = ...,
+        incidence_low: _builtins.float = ...,
+        incidence_high: _builtins.float = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_incidence", b"_incidence", "incidence", b"incidence"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["at_risk", b"at_risk", "high", b"high", "low", b"low", "probability", b"probability", "time", b"time"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_incidence", b"_incidence", "at_risk", b"at_risk", "high", b"high", "incidence", b"incidence", "incidence_high", b"incidence_high", "incidence_low", b"incidence_low", "low", b"low", "probability", b"probability", "time", b"time"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    def WhichOneof(self, oneof_group: _Never) -> None: ...
+    _WhichOneofReturnType__incidence: _TypeAlias = _typing.Literal["incidence"]  # noqa: Y015
+    _WhichOneofArgType__incidence: _TypeAlias = _typing.Literal["_incidence", b"_incidence"]  # noqa: Y015
+    def WhichOneof(self, oneof_group: _WhichOneofArgType__incidence) -> _WhichOneofReturnType__incidence | None: ...
 
 Global___CurvePoint: _TypeAlias = CurvePoint  # noqa: Y015
 

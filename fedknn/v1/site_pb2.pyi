@@ -795,6 +795,7 @@ class Winners(_message.Message):
     CATEGORIES_FIELD_NUMBER: _builtins.int
     NUMBERS_FIELD_NUMBER: _builtins.int
     EVENTS_FIELD_NUMBER: _builtins.int
+    COMPETING_FIELD_NUMBER: _builtins.int
     ids: _builtins.bytes
     @_builtins.property
     def distances(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
@@ -806,7 +807,11 @@ class Winners(_message.Message):
     def numbers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
     @_builtins.property
     def events(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
-        """For survival, whether each of the `numbers` is the time of an event, and not of censoring."""
+        """For survival, whether each of the `numbers` is the time of the event."""
+
+    @_builtins.property
+    def competing(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
+        """And whether it is that of a competing event, which only a schema that declares them allows. Empty if none is."""
 
     def __init__(
         self,
@@ -816,10 +821,11 @@ class Winners(_message.Message):
         categories: _abc.Iterable[_builtins.str] | None = ...,
         numbers: _abc.Iterable[_builtins.float] | None = ...,
         events: _abc.Iterable[_builtins.bool] | None = ...,
+        competing: _abc.Iterable[_builtins.bool] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["categories", b"categories", "distances", b"distances", "events", b"events", "ids", b"ids", "numbers", b"numbers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["categories", b"categories", "competing", b"competing", "distances", b"distances", "events", b"events", "ids", b"ids", "numbers", b"numbers"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

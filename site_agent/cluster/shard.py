@@ -121,7 +121,8 @@ def _digest(dataset: Dataset) -> bytes:
     """Of what was loaded, since a file's size and time can survive a change."""
     outcomes = dataset.outcomes.values()
     digest = hashlib.sha256(repr((dataset.codes, [outcome.classes for outcome in outcomes])).encode())
-    held = [array for outcome in outcomes for array in (outcome.values, outcome.events) if array is not None]
+    arrays = (array for outcome in outcomes for array in (outcome.values, outcome.events, outcome.competing))
+    held = [array for array in arrays if array is not None]
     for _, lists in sorted(dataset.lists.items()):
         digest.update(repr(lists.names).encode())
         digest.update(lists.codes.data)

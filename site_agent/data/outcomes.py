@@ -1,4 +1,4 @@
-"""One outcome of each of a site's rows: a class, a number, or a time and whether it ended in the event."""
+"""One outcome of each of a site's rows: a class, a number, or a time and how it ended."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from fedknn.protocol.messages import FollowUp
 from fedknn.schema import Column, Outcome
-from fedknn.schema.columns import EVENT
+from fedknn.schema.columns import COMPETING, EVENT
 from fedknn.tables.base import Cells
 from fedknn.tables.cells.categories import Meaning
 from fedknn.tables.cells.labels import check_events
@@ -30,6 +30,9 @@ class OutcomeValues:
     spellings: dict[str, Counter[str]] = field(default_factory=dict)
     """With no classes declared, how often each class is spelled each way."""
     events: Mask | None = None
+    """For survival, which times ended in the event."""
+    competing: Mask | None = None
+    """Which ended in a competing event, if the schema declares such. The rest were censored."""
 
     @cached_property
     def present(self) -> Mask | None:
@@ -41,7 +44,8 @@ class OutcomeValues:
         """As they leave the site."""
         values = self.values[rows]
         if self.events is not None:
-            return np.fromiter(map(FollowUp, values.tolist(), self.events[rows].tolist()), object, len(rows))
+            marks = [mask[rows].tolist() for mask in (self.events, self.competing) if mask is not None]
+            return np.fromiter(map(FollowUp, values.tolist(), *marks), object, len(rows))
         return values if values.dtype.kind == "f" else self._names[values.astype(np.intp)]
 
     @cached_property
@@ -53,38 +57,64 @@ class OutcomeReader:
     """Reads every row of the source. Which are served is known only once all outcomes are read."""
 
     def __init__(self, outcome: Outcome, cells: Mapping[str, Cells], mappings: Mapping[str, ColumnMapping]) -> None:
-        self._column = column = outcome.column
+        column = outcome.column
+        self._column = column
         self._events: Mask | None = None
-        own, mapping = cells[column.name], mappings[column.name]
+        self._competing: Mask | None = None
+        column_cells = cells[column.name]
         if column.kind == "category":
-            self._found = found = read_categories(own, column, mapping)
-            self.absent: Mask = np.array([*(meaning is None for meaning in found.meanings), True])[found.codes]
+            self._classes = read_categories(column_cells, column, mappings[column.name])
+            is_missing = np.array([*(meaning is None for meaning in self._classes.meanings), True])
+            self.absent: Mask = is_missing[self._classes.codes]
             return
-        self._numbers = np.empty(own.source.rows)
-        read_numbers(own, column, mapping, self._numbers[np.newaxis])
-        if (event := outcome.event) is not None:
-            for row in np.flatnonzero(self._numbers < 0)[:1].tolist():
-                fix = f"Correct it, or list it under `missing` in {table_name(column.name)}"
-                raise own.fault(row, f"is a negative time. {fix}", self._numbers[row])
-            if not mappings[event.name].values:
-                check_events(cells[event.name], event)
-            found = read_categories(cells[event.name], event, mappings[event.name], event_advice(outcome))
-            meanings = np.array([*(np.nan if m is None else m.value == EVENT for m in found.meanings), np.nan])
-            self._numbers[np.isnan(meanings[found.codes])] = np.nan
-            self._events = meanings[found.codes] == 1
+        self._numbers = np.empty(column_cells.source.rows)
+        read_numbers(column_cells, column, mappings[column.name], self._numbers[np.newaxis])
+        if outcome.event is not None:
+            self._check_times(column_cells)
+            self._read_endings(outcome, cells[outcome.event.name], mappings[outcome.event.name])
         self.absent = np.isnan(self._numbers)
 
     def of_rows(self, keep: Mask) -> OutcomeValues:
         if self._column.kind == "category":
-            return _classes(self._column, self._found.codes[keep], self._found.meanings)
-        return OutcomeValues(self._numbers[keep], events=None if self._events is None else self._events[keep])
+            return _classes(self._column, self._classes.codes[keep], self._classes.meanings)
+        events = None if self._events is None else self._events[keep]
+        competing = None if self._competing is None else self._competing[keep]
+        return OutcomeValues(self._numbers[keep], events=events, competing=competing)
+
+    def _check_times(self, cells: Cells) -> None:
+        negative = np.flatnonzero(self._numbers < 0)
+        if len(negative):
+            row = int(negative[0])
+            fix = f"Correct it, or list it under `missing` in {table_name(self._column.name)}"
+            raise cells.fault(row, f"is a negative time. {fix}", self._numbers[row])
+
+    def _read_endings(self, outcome: Outcome, cells: Cells, mapping: ColumnMapping) -> None:
+        """How each time ended. A row that does not say lacks the outcome."""
+        assert outcome.event is not None
+        if not mapping.values:
+            check_events(cells, outcome.event)
+        endings = read_categories(cells, outcome.event, mapping, event_advice(outcome))
+        names = [*(meaning.value if meaning else None for meaning in endings.meanings), None]  # a null's code is -1
+
+        def rows_with(ending: str | None) -> Mask:
+            rows: Mask = np.array([name == ending for name in names])[endings.codes]
+            return rows
+
+        self._numbers[rows_with(None)] = np.nan
+        self._events = rows_with(EVENT)
+        if outcome.competing:
+            self._competing = rows_with(COMPETING)
 
 
 def event_advice(outcome: Outcome) -> str:
+    where = f"in the outcome {outcome.name!r} of every member's schema.toml"
+    or_here = "or map this site's codes under [columns] in site.toml"
+    if outcome.competing:
+        return f". List each code under `event`, `competing` or `censored` {where}, {or_here}"
     return (
-        ". Unless an event is 1 and censoring 0, codes are ambiguous: say which is which in the outcome "
-        f"{outcome.name!r} of every member's schema.toml, as in values = {{ event = [2], censored = [1] }}, "
-        "or map this site's codes under [columns] in site.toml"
+        f". Unless an event is 1 and censoring 0, codes are ambiguous: say which is which {where}, as in "
+        f"values = {{ event = [2], censored = [1] }}, {or_here}. A death that forestalls the event is no censoring: "
+        "list its code under `competing`"
     )
 
 

@@ -7,13 +7,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fedknn.schema import Schema
-from fedknn.schema.columns import CENSORED, EVENT
+from fedknn.schema.columns import CENSORED, COMPETING, EVENT
 from fedknn.statistics.messages import Floats
 from site_agent.data.dataset import Dataset
 
 Rows = slice | NDArray[np.int64]
 
 _CELLS_AT_ONCE = 2**19
+_ENDINGS = (CENSORED, EVENT, COMPETING)
 
 
 class Variable(NamedTuple):
@@ -57,8 +58,12 @@ def numbers(dataset: Dataset, variable: Variable, rows: Rows) -> Floats:
 def codes(dataset: Dataset, variable: Variable, rows: Rows) -> NDArray[np.int64]:
     """Positions in `categories`; -1 is missing."""
     values = numbers(dataset, variable, rows)
-    if variable.outcome and (events := dataset.outcome(variable.name).events) is not None:
-        return np.where(np.isnan(values), -1, events[rows]).astype(np.int64)
+    outcome = dataset.outcome(variable.name) if variable.outcome else None
+    if outcome is not None and outcome.events is not None:
+        endings = outcome.events[rows].astype(np.int64)
+        if outcome.competing is not None:
+            endings[outcome.competing[rows]] = _ENDINGS.index(COMPETING)
+        return np.where(np.isnan(values), -1, endings)
     return np.nan_to_num(values, nan=-1).astype(np.int64)
 
 
@@ -68,4 +73,6 @@ def categories(dataset: Dataset, variable: Variable) -> list[str]:
         names = {code: name for name, code in reversed(dataset.codes[variable.name].items())}
         return [names[code] for code in range(len(names))]
     outcome = dataset.outcome(variable.name)
-    return [CENSORED, EVENT] if outcome.events is not None else sorted(outcome.spellings) or list(outcome.classes)
+    if outcome.events is not None:
+        return list(_ENDINGS[:2] if outcome.competing is None else _ENDINGS)
+    return sorted(outcome.spellings) or list(outcome.classes)

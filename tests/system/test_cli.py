@@ -37,7 +37,17 @@ def trial(tmp_path_factory):
 def test_query_prints_the_prediction_votes_neighbours_and_disclosure(trial):
     done = trial.run("query", "--point", "q.json", "--k", 3)
     lines = [line for line in done.stdout.splitlines() if line]
-    assert [line.split()[0] for line in lines] == ["Prediction:", "Votes:", "Shares,", "#", "1", "2", "3", "Disclosed:"]
+    assert [line.split()[0] for line in lines] == [
+        "Chance",
+        "Chance",
+        "Prediction:",
+        "Votes:",
+        "#",
+        "1",
+        "2",
+        "3",
+        "Disclosed:",
+    ]
     assert done.stderr == "" and "\x1b" not in done.stdout
 
 

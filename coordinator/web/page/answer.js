@@ -55,12 +55,12 @@ function movedBy({ moved_by: parts, higher_means: higher }, titles) {
   return sentences.length ? `${sentences.join(" ")} The strongest come first.` : "No value moved this patient from the average.";
 }
 
-function category({ votes, intervals, prediction, standard_error: noise, conclusive, tie }) {
+function category({ votes, shares, intervals, prediction, standard_error: noise, conclusive, tie }) {
   const noisy = noise != null;
   const votesFor = (name) => (Object.hasOwn(votes, name) ? Math.max(votes[name], 0) : 0); // noise can go below zero
   const total = Object.keys(votes).reduce((sum, name) => sum + votesFor(name), 0);
   const classes = Object.entries(intervals)
-    .map(([name, interval]) => ({ name, interval, votes: votesFor(name), share: votesFor(name) / (total || 1) }))
+    .map(([name, interval]) => ({ name, interval, votes: votesFor(name), share: shares[name] }))
     .sort((a, b) => (b.name === prediction) - (a.name === prediction) || b.votes - a.votes);
   const [first] = classes;
   const patients = `${noisy ? "About " : ""}${number(first.votes)} of ${count(total, "similar patient")}`;
@@ -100,7 +100,7 @@ function landmarks(end, unit) {
 
 function survival(result, { outcome, k }) {
   if (result.conclusive === false) return inconclusive("There is no reliable estimate.");
-  const curve = curveOf(result);
+  const curve = curveOf(result, outcome);
   const times = curve.onGrid ? curve.points.map((point) => point.time) : landmarks(curve.end, outcome.unit);
   const when = (time) => timeIn(outcome, time);
   const [first, second] = [headline(), aside()];
@@ -108,17 +108,22 @@ function survival(result, { outcome, k }) {
   // The latest time at which the estimate still rests on half of the patients.
   choice.value = times.findLast((time) => curve.at(time).at_risk >= (result.neighbors?.length ?? result.synopsis?.patients ?? k) / 2) ?? times[0];
   const plot = plots.survival(curve, axisOf("Time", outcome), () => Number(choice.value));
+  const [falling, middle] = curve.competing ? ["share free of all events", "median time to any event"] : ["curve", "median"];
   const median = result.prediction == null
-    ? `The curve does not fall to a half by ${when(curve.end)}.`
-    : `The median is ${curve.onGrid ? "at most " : ""}${when(result.prediction)}.`;
+    ? `The ${falling} does not fall to a half by ${when(curve.end)}.`
+    : `The ${middle} is ${curve.onGrid ? "at most " : ""}${when(result.prediction)}.`;
 
   function show() {
-    const { time, probability, low, high, at_risk: atRisk } = curve.at(Number(choice.value));
-    fill(first, `Among ${group(result, k)}, an estimated `, strong(percent(probability)), ` were free of the event ${eventOf(outcome)} at ${when(time)}.`);
+    const { time, probability, free, low, high, at_risk: atRisk } = curve.at(Number(choice.value));
+    const fate = curve.competing
+      ? ` had the event ${eventOf(outcome)} by ${when(time)}.`
+      : ` were free of the event ${eventOf(outcome)} at ${when(time)}.`;
+    fill(first, `Among ${group(result, k)}, an estimated `, strong(percent(probability)), fate);
+    const others = curve.competing ? `Another ${percent(Math.max(1 - free - probability, 0))} had a competing event first. ` : "";
     const sure = low != null && low < high
       ? `The 95% interval is ${between(low, high)}`
       : "The curve has no interval there, which does not make it certain";
-    fill(second, `${sure}; ${count(atRisk, "patient")} had been followed that long. ${median}`);
+    fill(second, `${sure}; ${count(atRisk, "patient")} had been followed that long. ${others}${median}`);
     plot.redraw();
   }
 

@@ -11,13 +11,14 @@ const SHARE = { figure: points, unit: "percentage points" };
 
 export function comparison(result, asked) {
   const groups = Object.entries(result.groups).filter(([, each]) => hasAnswer(each));
-  const view = { category, number: quantity, survival }[asked.outcome.kind](groups, asked.outcome, result.differences);
+  const shown = result.differences.filter((each) => !asked.outcome.competing || each.figure === "incidence");
+  const view = { category, number: quantity, survival }[asked.outcome.kind](groups, asked.outcome, shown);
   const [lines, plot] = [html("div", { class: "stack" }), html("div")];
   const choice = html("select", { id: "subject", change: () => show() }, options(view.choices.map(([, text], i) => [i, text])));
 
   function show() {
     const [subject] = view.choices[choice.value] ?? [];
-    const differences = result.differences.filter((each) => (each.class ?? each.time) === subject);
+    const differences = shown.filter((each) => (each.class ?? each.time) === subject);
     fill(lines, result.comparable && differences.length
       ? differences.map((each) => difference(each, view.what(subject), view.measure))
       : headline(result.comparable ? "There is no difference to give." : "These groups cannot be compared for this patient."));
@@ -50,10 +51,9 @@ function difference({ group: name, against, estimate, low, high }, what, { figur
 
 function category(groups) {
   const classes = [...new Set(groups.flatMap(([, each]) => Object.keys(each.intervals ?? {})))];
-  const row = (subject) => ([name, { votes, intervals }]) => {
-    const own = Object.hasOwn(votes, subject) ? votes[subject] : 0;
-    const total = Object.values(votes).reduce((a, b) => a + b, 0);
-    return { name, votes: own, share: own / (total || 1), interval: Object.hasOwn(intervals, subject) ? intervals[subject] : null };
+  const row = (subject) => ([name, { votes, shares, intervals }]) => {
+    const forSubject = (byClass, otherwise) => (Object.hasOwn(byClass, subject) ? byClass[subject] : otherwise);
+    return { name, votes: forSubject(votes, 0), share: forSubject(shares, 0), interval: forSubject(intervals, null) };
   };
   return {
     label: "Share with the outcome",
@@ -75,14 +75,16 @@ function quantity(groups, outcome) {
 }
 
 function survival(groups, outcome, differences) {
-  const curves = groups.map(([name, each]) => ({ ...curveOf(each), name }));
+  const curves = groups.map(([name, each]) => ({ ...curveOf(each, outcome), name }));
   const times = [...new Set(differences.map((each) => each.time))];
   const followed = (time) => curves.every((curve) => curve.at(time).at_risk >= curve.at(times[0]).at_risk / 2);
   return {
     label: "Read the curves at",
     choices: times.map((time) => [time, timeIn(outcome, time)]),
     first: Math.max(times.findLastIndex(followed), 0),
-    what: (time) => `the share free of the event ${eventOf(outcome)} at ${timeIn(outcome, time)}`,
+    what: (time) => (outcome.competing
+      ? `the share who had the event ${eventOf(outcome)} by ${timeIn(outcome, time)}`
+      : `the share free of the event ${eventOf(outcome)} at ${timeIn(outcome, time)}`),
     measure: SHARE,
     plot: (time) => plots.curves(curves, axisOf("Time", outcome), time),
   };

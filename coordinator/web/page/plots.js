@@ -79,13 +79,16 @@ export function spread(values, mean, interval, axis) {
   }).node;
 }
 
-/** `curve` has `points`, `end`, `at(time)`, `censored` times, and `onGrid` if nothing is known between its points. */
+const nameOf = (curve) => (curve.competing ? "cumulative incidence" : "survival curve");
+
+/** `curve` is what `curveOf` gives. It is `onGrid` if nothing is known between its points. */
 export function survival(curve, axis, chosen) {
   const bottom = 230;
+  const method = curve.competing ? "Aalen-Johansen cumulative incidence" : "Kaplan-Meier curve";
   const caption = curve.onGrid
     ? "The curve is known only at these times. Each line is the 95% interval."
-    : "Kaplan-Meier curve with its 95% band. At a tick, follow-up ended without the event.";
-  return figure("The survival curve, with numbers at risk", bottom + 74, caption, (width) => {
+    : `${method} with its 95% band. At a tick, follow-up ended without ${curve.competing ? "any" : "the"} event.`;
+  return figure(`The ${nameOf(curve)}, with numbers at risk`, bottom + 74, caption, (width) => {
     const [x, y] = [scale(0, curve.end, 66, width - 18), scale(0, 1, bottom, 10)];
     const times = curve.onGrid ? apart(curve.points.map((point) => point.time), x) : marks(curve.end, width / 75);
     const marked = curve.at(chosen());
@@ -138,9 +141,9 @@ export function curves(each, axis, chosen) {
       svg("svg", { width: 36, height: 12, "aria-hidden": "true", class: `group-${i}` }, line(0, 6, 36, 6, "curve")),
       html("bdi", {}, curve.name), read && `: ${percent(read.probability)}, with ${number(read.at_risk)} at risk`);
   }));
-  return figure("Each group's survival curve", bottom + 44, [legend, "Bands, or upright lines, are 95% intervals."], (width) => {
+  return figure(`Each group's ${nameOf(each[0])}`, bottom + 44, [legend, "Bands, or upright lines, are 95% intervals."], (width) => {
     const [x, y] = [scale(0, end, 44, width - 18), scale(0, 1, bottom, 10)];
-    const joined = ({ points }) => [{ time: 0, probability: 1 }, ...points].map((point) => `${x(point.time)},${y(point.probability)}`).join(" ");
+    const joined = ({ start, points }) => [start, ...points].map((point) => `${x(point.time)},${y(point.probability)}`).join(" ");
     return [
       shares(x(0), x(end), y),
       each.map((curve, i) => svg("g", { class: `group-${i}` },
@@ -166,7 +169,7 @@ function dots({ points }, x, y) {
 }
 
 function steps(curve, x, y) {
-  const points = [{ time: 0, probability: 1 }, ...curve.points];
+  const points = [curve.start, ...curve.points];
   const corners = (name) =>
     points.flatMap((point, i) => [point.time, points[i + 1]?.time ?? curve.end].map((t) => `${x(t)},${y(point[name] ?? point.probability)}`));
   return [

@@ -33,15 +33,23 @@ export function possible({ interval, neighbors }, { range, unit }) {
 /** The outcome's own name often says what happened. Otherwise its column of events may. */
 export const eventOf = (outcome) => `“${[outcome.name, outcome.event].find((name) => !NO_EVENT.test(name)) ?? titleOf(outcome)}”`;
 
-export function curveOf({ survival: points, neighbors }) {
-  const times = (neighbors ?? []).map((each) => each.label);
-  const level = (time) => points.findLast((point) => point.time <= time) ?? { probability: 1 };
+/** The curve to draw. With competing events it is the incidence, which rises from 0, and `free` keeps the share free of all. */
+export function curveOf({ survival, neighbors }, { competing }) {
+  const asIncidence = (point) =>
+    ({ ...point, free: point.probability, probability: point.incidence, low: point.incidence_low, high: point.incidence_high });
+  const points = competing ? survival.map(asIncidence) : survival;
+  const start = { time: 0, probability: competing ? 0 : 1, free: 1 };
+  const times = (neighbors ?? []).map((neighbor) => neighbor.label);
+  const level = (time) => points.findLast((point) => point.time <= time) ?? start;
+  const censored = (neighbors ?? []).filter((neighbor) => !neighbor.event && !neighbor.competing);
   return {
+    competing,
+    start,
     points,
     level,
     onGrid: !neighbors,
     end: neighbors ? times.reduce((a, b) => Math.max(a, b)) : points.at(-1).time,
-    censored: [...new Set((neighbors ?? []).filter((each) => !each.event).map((each) => each.label))],
+    censored: [...new Set(censored.map((neighbor) => neighbor.label))],
     at: (time) => (neighbors ? { ...level(time), time, at_risk: times.filter((t) => t >= time).length } : level(time)),
   };
 }

@@ -7,7 +7,6 @@ import numpy as np
 
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
-from fedknn.schema.columns import EVENT
 from fedknn.schema.points import Points, first_fault, unused_number
 from fedknn.schema.values import token
 from fedknn.tables.base import Cells, Source
@@ -60,12 +59,11 @@ def read_labels(source: Source, schema: Schema, label: Column | None = None) -> 
     return [None if math.isnan(number) else number for number in numbers.tolist()]
 
 
-def read_events(source: Source, event: Column) -> list[bool | None]:
-    """Whether each row's time ended in the event."""
+def read_events(source: Source, event: Column) -> list[str | None]:
+    """How each row's time ended: EVENT, COMPETING or CENSORED. None where that is missing."""
     codes = "; ".join(f"{name}: {', '.join(codes)}" for name, codes in (event.values or {}).items())
     labels.check_events(cells := source.column(event.name), event)
-    names = _categories(cells, event, fix=f" ({codes}). Recode the column to these")
-    return [None if name is None else name == EVENT for name in names]
+    return list(_categories(cells, event, fix=f" ({codes}). Recode the column to these"))
 
 
 def read_column(source: Source, name: str) -> list[str | int | None]:
