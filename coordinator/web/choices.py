@@ -23,23 +23,29 @@ def state(asker: Asker) -> dict[str, Any]:
     schema = asker.schema
     allowed = engine_of(asker).fixed_permissions()
     if allowed is None:
-        up = [each for each in answering(statuses) if each.access]
-        allowed = common([each.permissions or _anything(schema, each.access) for each in up] or [_anything(schema)])
+        allowed = _allowed_by_all(statuses, schema)
     return {
         "members": list(map(_member, statuses)),
         "may": replace(allowed, allowances={}),
         "groupings": [
-            {"name": each.name, "title": each.title}
-            for each in groupings(schema)
-            if fold(each.name) in map(fold, allowed.by)
+            {"name": column.name, "title": column.title}
+            for column in groupings(schema)
+            if fold(column.name) in map(fold, allowed.by)
         ],
-        "usual_times": {each.name: kind_of(each).usual_times() for each in schema.outcomes},
+        "usual_times": {outcome.name: kind_of(outcome).usual_times() for outcome in schema.outcomes},
     }
+
+
+def _allowed_by_all(statuses: list[Status], schema: Schema) -> Permissions:
+    """What every member that answers allows. If none answers, nothing is ruled out."""
+    admitting = [status for status in answering(statuses) if status.access]
+    permissions = [status.permissions or _anything(schema, status.access) for status in admitting]
+    return common(permissions or [_anything(schema)])
 
 
 def _anything(schema: Schema, access: str | None = None) -> Permissions:
     """For a member that is too old to say. It refuses what it does not allow."""
-    outcomes = tuple(each.name for each in schema.outcomes)
+    outcomes = tuple(outcome.name for outcome in schema.outcomes)
     return Permissions(exact=access != "private", private=True, outcomes=outcomes, filters=True, scales=True)
 
 
@@ -51,14 +57,15 @@ def _member(status: Status) -> dict[str, Any]:
 
 
 def scales(content: bytes, schema: Schema) -> dict[str, Any]:
-    """JSON has no infinity, so the features that the file leaves out are listed."""
+    """A file of scales as JSON. That has no infinity, so the features that the file leaves out are listed."""
     with tempfile.TemporaryDirectory(prefix="fedknn-") as folder:
-        (path := Path(folder, "scales.toml")).write_bytes(content)
+        path = Path(folder, "scales.toml")
+        path.write_bytes(content)
         try:
-            given = read_scales(path)
-            choose(schema, None, given)
+            in_file = read_scales(path)
+            choose(schema, None, in_file)  # for its errors
         except InputError as error:
             raise InputError(str(error).replace(str(path), "the file"), option="scales") from None
-    named = {schema.feature(name).name: value for name, value in given.items()}
+    named = {schema.feature(name).name: value for name, value in in_file.items()}
     finite = {name: value for name, value in named.items() if value != math.inf}
     return {"scales": finite, "without": [name for name in named if name not in finite]}
