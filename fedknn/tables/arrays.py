@@ -1,4 +1,4 @@
-"""The few Arrow types that the cell readers work on, and the way to them from all others."""
+"""Converts any Arrow or Python values to the few Arrow types that the cell readers work on."""
 
 import datetime
 import decimal
@@ -20,7 +20,7 @@ decimal mark is ever guessed for them."""
 
 
 class Form(IntEnum):
-    """What the spelling of a mixed cell does not show."""
+    """How a mixed cell was stored, which its spelling does not show."""
 
     PLAIN = 0
     NESTED = 1
@@ -102,7 +102,7 @@ def spelling(cell: object) -> str:
     if isinstance(cell, Spelled):
         return cell.spelling
     if isinstance(cell, list):
-        return f"[{', '.join('null' if each is None else spelling(each) for each in cell)}]"
+        return f"[{', '.join('null' if part is None else spelling(part) for part in cell)}]"
     if isinstance(cell, decimal.Decimal):
         return format(cell, "f")
     if isinstance(cell, bytes):

@@ -99,15 +99,15 @@ class Source(ABC):
 
     def column(self, name: str, fix: str = "", taken: Collection[str] = ()) -> "Cells":
         """Find a column whatever its case or padding. Names in `taken` are never suggested in its place."""
-        found = self._exact.get(name) or matches(name, self.names)
-        if len(found) > 1:
-            raise InputError(f"{self.origin} has {len(found)} columns named {name!r}. Rename all but one.")
-        if not found:
+        positions = self._exact.get(name) or matches(name, self.names)
+        if len(positions) > 1:
+            raise InputError(f"{self.origin} has {len(positions)} columns named {name!r}. Rename all but one.")
+        if not positions:
             used = {fold(other) for other in taken}
             hint = suggestion(name, (other for other in self.names if fold(other) not in used))
             parts = (f"{self.origin} has no column {name!r}.{hint}", fix, "" if hint else self.advice)
             raise InputError(" ".join(part for part in parts if part))
-        return Cells(self, found[0])
+        return Cells(self, positions[0])
 
 
 class HeldSource(Source):
@@ -159,7 +159,9 @@ class Gathered:
         """Append the rows that stand in these lines. `column` gives their cells at a position."""
         numbers = np.arange(lines.start, lines.stop) if isinstance(lines, range) else np.array(lines)
         self._lines.frombytes(numbers.astype(np.uint64).tobytes())
-        for position, arrays in self._columns.items() if lines else ():
+        if not lines:
+            return
+        for position, arrays in self._columns.items():
             arrays.append(column(position))
             last = arrays[-16:]  # fewer, longer arrays read faster
             if len(last) == 16 and len(last[0]) <= 2 * len(last[-1]) < 2**13 and len({a.type for a in last}) == 1:
@@ -171,7 +173,8 @@ class Gathered:
             excess = len(self) - rows
             while excess:
                 last = arrays.pop()
-                arrays += [last[:-excess]] if len(last) > excess else []
+                if len(last) > excess:
+                    arrays.append(last[:-excess])
                 excess = max(excess - len(last), 0)
         return HeldSource(origin, names, rows, self._columns, self._lines, line_word)
 
@@ -207,9 +210,11 @@ class Cells:
             holds = "lists"
             fix = 'Lists of numbers are features of kind = "vector", and lists of codes of kind = "codes"'
         elif pa.types.is_nested(kind):
-            holds, fix = "nested records", "Export each field as a column of its own"
+            holds = "nested records"
+            fix = "Export each field as a column of its own"
         else:
-            holds, fix = f"single values of type {kind}", "Check its `kind` in the schema"
+            holds = f"single values of type {kind}"
+            fix = "Check its `kind` in the schema"
         place = f"{self.source.origin}, column {self.name!r}"
         return InputError(f"{place} holds {holds}, which cannot be {purpose}. {fix}.")
 
@@ -222,8 +227,10 @@ def is_list(kind: pa.DataType) -> bool:
 def matches(name: str, names: Sequence[str]) -> list[int]:
     """The positions of `name`: spelled exactly or, failing that, in any case and padding."""
     exact = [i for i, other in enumerate(names) if other.strip() == name]
+    if exact:
+        return exact
     folded = fold(name)
-    loose = exact or [i for i, other in enumerate(names) if fold(other) == folded]
+    loose = [i for i, other in enumerate(names) if fold(other) == folded]
     return loose or [i for i, other in enumerate(names) if name_key(other) == name_key(name)]
 
 

@@ -22,10 +22,12 @@ class ColumnError(CellError):
 
     def __init__(self, first: CellError, cells: Sequence[str]) -> None:
         super().__init__(f"{first} It is one of {len(cells):,} such spellings, which `site-agent check` lists.")
-        self.cell, self._first, self._cells = first.cell, first, cells
+        self.cell = first.cell
+        self._first = first
+        self._cells = cells
 
     def in_full(self) -> str:
-        listed = some((repr(each[:80]) for each in self._cells), 40)
+        listed = some((repr(cell[:80]) for cell in self._cells), 40)
         return f"{self._first.in_full()} The column has {len(self._cells):,} such spellings: {listed}."
 
 

@@ -1,4 +1,4 @@
-"""What a comma or a point in a number means. `1,5` speaks for itself; `1,234` and `1.234` need evidence."""
+"""What a comma or a point in a number means. `1,5` has one meaning; `1,234` and `1.234` need evidence."""
 
 import re
 from collections.abc import Iterable
@@ -48,19 +48,20 @@ class Notation:
     shown: frozenset[str] = frozenset()
     """The decimal marks that the top of the file shows, in any column."""
     delimiter: str | None = None
-    own: frozenset[str] = frozenset()
+    in_column: frozenset[str] = frozenset()
     """The decimal marks that the column being read shows."""
     strict: bool = False
-    """Evidence may only bear out what the delimiter suggests, so that a cell has one meaning or is an error."""
+    """Whether evidence counts only if it agrees with the delimiter. A cell then has one meaning, or is an error."""
 
-    def within(self, own: frozenset[str]) -> "Notation":
-        return replace(self, own=own)
+    def within(self, marks: frozenset[str]) -> "Notation":
+        """The notation of a column that shows these decimal marks."""
+        return replace(self, in_column=marks)
 
     def meaning(self, mark: str) -> str | None:
         """The decimal mark of a cell like `1,234` or `1.234` that holds `mark`; None if in doubt."""
         if self.fixed:
             return self.fixed
-        shown = self.own or self.shown
+        shown = self.in_column or self.shown
         if mark == ".":
             # Files with semicolons mostly come from places where a point groups thousands.
             return None if "," in shown or (not shown and self.delimiter == ";") else "."
@@ -69,7 +70,7 @@ class Notation:
         (decimal,) = shown
         # Another column may hold codes (250.1) or lists (1,2), so it must agree with the delimiter.
         agrees = (decimal == ".") == (self.delimiter == ",")
-        return decimal if agrees or (self.own and not self.strict) else None
+        return decimal if agrees or (self.in_column and not self.strict) else None
 
     def plain(self, text: str) -> str:
         """A number with a decimal point and no grouping. Other text comes back unchanged."""
@@ -79,7 +80,9 @@ class Notation:
             return text
         if self.fixed and self.fixed not in possible:
             raise BadValue(f"does not use the decimal mark that {setting('decimal')} sets")
-        mark = self.meaning(text[-4]) if _AMBIGUOUS.match(text) else self.fixed or possible[0]
+        mark: str | None = self.fixed or possible[0]
+        if _AMBIGUOUS.match(text):
+            mark = self.meaning(text[-4])  # the mark before the last three digits
         if mark is None:
             name = "comma" if "," in text else "point"
             raise BadValue(f"has a {name} that may mark decimals or thousands. {_SET_DECIMAL}")

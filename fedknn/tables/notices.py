@@ -35,12 +35,12 @@ class Notices:
         self.cells(count, column, "read without the quotes or invisible marks that a program added")
 
     def adopt(self, others: "Notices", origin: str) -> None:
-        """Those of a file that this table was made from."""
+        """Add the notices of a file that this table was made from."""
         for (unit, what, routine), count in others._counts.items():
             self._counts[unit, f"{what} ({origin})", routine] += count
 
     def lines(self, *, routine: bool = False) -> list[str]:
-        """Those about cells come last. The order does not depend on which thread read which column."""
+        """The notices in words, those about cells last. Their order does not depend on which thread read a column."""
         ordered = sorted(self._counts.items(), key=lambda item: (item[0][0] == "cell", item[0][1]))
         return [
             printable(f"{counted(count, unit)} {what}")

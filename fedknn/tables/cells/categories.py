@@ -14,7 +14,7 @@ from fedknn.tables.cells.spelling import read_spellings
 from fedknn.tables.options import ColumnMapping
 from fedknn.text import fold
 
-_TWO_ANSWERS = [{"0", "1"}, {"t", "f"}, {"y", "n"}, {"yes", "no"}]  # beside these, None is no third
+_TWO_ANSWERS = [{"0", "1"}, {"t", "f"}, {"y", "n"}, {"yes", "no"}]  # beside these, None means missing
 _MONTH = "(jan|feb|m[aä]r|mrz|apr|ma[yi]|jun|jul|aug|sep|o[ck]t|nov|de[cz])"
 _DATED = re.compile(rf"(?i)\d\d?(-|\. ?){_MONTH}|{_MONTH}[- ]\d\d")  # a code such as 1-3, after a spreadsheet saved it
 _RETYPE = "Format the column as text, and type the code again"
@@ -57,10 +57,13 @@ class Categories:
     def __init__(
         self, cells: Cells, column: Column, mapping: ColumnMapping, fix: str, *, by_code: bool = False
     ) -> None:
-        self._cells, self._column, self._site = cells, column, SiteCodes(mapping)
+        self._cells = cells
+        self._column = column
+        self._site = SiteCodes(mapping)
         self._labels = {} if by_code else cells.source.value_labels.get(cells.position, {})
         spellings = read_spellings(cells)
-        self._texts, self._forms = spellings.texts, spellings.forms
+        self._texts = spellings.texts
+        self._forms = spellings.forms
         evidence = () if cells.source.isolated else self._texts
         held = {fold(bare(text)) for text in evidence if not is_missing(text)}
         self._words = self._truth_values(held)
@@ -77,13 +80,13 @@ class Categories:
         """Further tokens by which a query may name these categories, where the schema declares none."""
         if self._column.values is not None or self._cells.source.isolated:
             return {}
-        found = [(text, meaning) for text, meaning in zip(self._texts, self.meanings, strict=True) if meaning]
-        names = {token(text): meaning.value for text, meaning in found if text in self._labels}
-        if {fold(meaning.spelling) for _, meaning in found} <= {*LETTERS, *LETTERS.values()}:
+        readings = [(text, meaning) for text, meaning in zip(self._texts, self.meanings, strict=True) if meaning]
+        names = {token(text): meaning.value for text, meaning in readings if text in self._labels}
+        if {fold(meaning.spelling) for _, meaning in readings} <= {*LETTERS, *LETTERS.values()}:
             for letter, word in LETTERS.items():
                 names |= {letter: token(word), token(word): letter}
-        present = {meaning.value for _, meaning in found}
-        return {other: own for other, own in names.items() if own in present and other not in present}
+        present = {meaning.value for _, meaning in readings}
+        return {other: value for other, value in names.items() if value in present and other not in present}
 
     def _truth_values(self, held: set[str]) -> dict[str, str]:
         """The words for `t` and `f`, in a column that holds nothing else and is not known by those letters."""
@@ -92,7 +95,8 @@ class Categories:
         if not held <= {*LETTERS, *LETTERS.values()} or any(map(self._declared, LETTERS)):
             return {}
         beside_words = bool(held - LETTERS.keys())
-        return LETTERS if beside_words or ("t" in held and all(map(vocabulary.declares, LETTERS.values()))) else {}
+        words_declared = "t" in held and all(map(vocabulary.declares, LETTERS.values()))
+        return LETTERS if beside_words or words_declared else {}
 
     def _declared(self, text: str) -> bool:
         return text in self._site or self._column.vocabulary.declares(text)
@@ -115,14 +119,15 @@ class Categories:
         if not declared:
             return self._read(label)
         # A site's own code overrules the schema's, and a missing code overrules a value.
-        if own := [text for text in (code, label) if text in self._site]:
-            return self._read(own[0])
+        if site_codes := [text for text in (code, label) if text in self._site]:
+            return self._read(site_codes[0])
         if len({meaning.value for meaning in declared if meaning}) > 1:
             raise BadValue("has a code that is one declared value, and a value label that is another")
         return declared[0] if all(declared) else None
 
     def _read(self, text: str) -> Meaning | None:
-        column, notation = self._column, self._cells.source.notation
+        column = self._column
+        notation = self._cells.source.notation
         if not self._declared(text):
             text = self._words.get(fold(bare(text))) or notation.code(bare(text))
             if fold(text) in self._nulls and not self._declared(text):
@@ -137,7 +142,9 @@ class Categories:
         return None if value is None else Meaning(value, text.strip())
 
     def _give_notice(self) -> None:
-        notices, name, free = self._cells.source.notices, self._cells.name, self._column.values is None
+        notices = self._cells.source.notices
+        name = self._cells.name
+        free = self._column.values is None
         letters = LETTERS if self._cells.source.isolated and "t" in map(fold, self._texts) else {}
         for text, meaning, count in zip(self._texts, self.meanings, self.counts, strict=True):
             if meaning is None:

@@ -17,7 +17,8 @@ from fedknn.tables.base import Cells, is_list
 from fedknn.tables.cells.spelling import A_LIST, as_text
 
 _Ints = NDArray[np.int64]
-_PUNCTUATION, _MISSING = -1, -2
+_PUNCTUATION = -1
+_MISSING = -2
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,15 +37,17 @@ class CodeLists:
         return np.where(self.missing, np.nan, np.arange(len(self.missing)))
 
     def texts(self) -> list[str | None]:
-        """As points hold them."""
-        codes, spans = [self.names[code] for code in self.codes.tolist()], pairwise(self.offsets.tolist())
+        """Each row's list as one text, in the form that query points have."""
+        codes = [self.names[code] for code in self.codes.tolist()]
+        spans = pairwise(self.offsets.tolist())
         return [None if gone else joined(sorted(codes[a:b])) for gone, (a, b) in zip(self.missing, spans, strict=True)]
 
 
 def read_lists(cells: Cells, missing: Sequence[str]) -> CodeLists:
-    """No row has a bearing on how another is read."""
+    """Each row's list of codes. How one row is read never depends on another."""
     words = _Words(cells, CodeReader(missing))
-    sizes, absent = np.zeros(cells.source.rows + 1, np.int64), np.zeros(cells.source.rows, np.bool_)
+    sizes = np.zeros(cells.source.rows + 1, np.int64)
+    absent = np.zeros(cells.source.rows, np.bool_)
     parts = [np.empty(0, np.int32)]
     for start, chunk in cells.chunks():
         rows, codes = words.read(unwrap(chunk), start)
@@ -62,24 +65,31 @@ def read_lists(cells: Cells, missing: Sequence[str]) -> CodeLists:
 class _Words:
     def __init__(self, cells: Cells, reader: CodeReader) -> None:
         self.names: dict[str, int] = {}
-        self._cells, self._reader = cells, reader
+        self._cells = cells
+        self._reader = reader
         self._known: dict[str, int] = {}
 
     def read(self, chunk: pa.Array, start: int) -> tuple[_Ints, _Ints]:
-        """For each word, its row, and its code's position in `names` or else what it is."""
-        rows, nulls = np.arange(start, start + len(chunk)), np.empty(0, np.int64)
+        """For each word, its row, and its code's position in `names`, or _MISSING or _PUNCTUATION."""
+        rows = np.arange(start, start + len(chunk))
+        nulls = np.empty(0, np.int64)
         if is_list(chunk.type):
             nulls = rows[_flags(chunk.is_null())]
-            rows, chunk = _owners(rows, chunk), unwrap(chunk.flatten())
+            rows = _owners(rows, chunk)
+            chunk = unwrap(chunk.flatten())
         self._check_stored(chunk, rows)
         text = pc.utf8_trim_whitespace(as_text(chunk, self._cells, start, A_LIST)).fill_null("")
         gone = _flags(pc.is_in(pc.utf8_lower(text), pa.array(sorted(self._reader.missing))))
-        nulls, rows, text = np.append(nulls, rows[gone]), rows[~gone], text.filter(~gone)
+        nulls = np.append(nulls, rows[gone])
+        rows = rows[~gone]
+        text = text.filter(~gone)
         for separator in SEPARATORS:
             text = pc.replace_substring(text, separator, " ")
         split = pc.utf8_split_whitespace(text)
-        rows, words = _owners(rows, split), pc.dictionary_encode(split.flatten())
-        distinct, positions = words.dictionary.to_pylist(), words.indices.to_numpy()
+        rows = _owners(rows, split)
+        words = pc.dictionary_encode(split.flatten())
+        distinct = words.dictionary.to_pylist()
+        positions = words.indices.to_numpy()
         for position, word in enumerate(distinct):
             if word not in self._known:
                 try:
@@ -90,10 +100,14 @@ class _Words:
         return np.append(rows, nulls), np.append(codes, np.full(len(nulls), _MISSING))
 
     def _place(self, code: str | None) -> int:
-        return _MISSING if code is None else self.names.setdefault(code, len(self.names)) if code else _PUNCTUATION
+        if code is None:
+            return _MISSING
+        if not code:
+            return _PUNCTUATION
+        return self.names.setdefault(code, len(self.names))
 
     def _check_stored(self, array: pa.Array, rows: _Ints) -> None:
-        """As numbers, 038.9 and 250.10 would pass for the other codes 389 and 2501."""
+        """Refuse codes that are stored as fractions or dates: 038.9 and 250.10 would be taken for 389 and 2501."""
         if array.type == MIXED:
             forms = array.field("form").to_numpy(zero_copy_only=False)
             lost = np.isin(forms, [Form.DATE, Form.CONVERTED])

@@ -74,7 +74,8 @@ class _Thinned(Source):
 
     def __init__(self, source: Source, chosen: NDArray[np.intp]) -> None:
         super().__init__(source.origin, source.names, len(chosen))
-        self.notation, self.value_labels = source.notation, source.value_labels
+        self.notation = source.notation
+        self.value_labels = source.value_labels
         self.labels_may_span = source.labels_may_span
         self._source = source
         self._chosen = chosen
@@ -89,7 +90,7 @@ class _Thinned(Source):
 
 
 def labelled_sample(label: Cells) -> Source:
-    """Some rows of a source, the same ones each time. Those without a label, such as a row of totals, are not."""
+    """A sample of a source's rows, the same each time. It leaves out rows without a label, such as totals."""
     rows = label.source.rows
     chosen = np.sort(np.random.default_rng(0).choice(rows, min(rows, _SAMPLE_ROWS), replace=False))
     spellings = read_spellings(Cells(_Thinned(label.source, chosen), label.position))
@@ -121,7 +122,8 @@ def as_numbers(cells: Cells, kind: str) -> Floats:
         words = (text for text in read_spellings(cells).texts if not is_number(bare(text)))
         NumberReader(cells, Numbers(words)).scalars(values)
         return values
-    spellings, codes = read_spellings(cells), dict[str, int]()
+    spellings = read_spellings(cells)
+    codes = dict[str, int]()
     texts = spellings.texts
     table = [np.nan if is_missing(text) else codes.setdefault(token(bare(text)), len(codes)) for text in texts]
     return np.array([*table, np.nan])[spellings.codes]
@@ -144,11 +146,12 @@ def are_codes(name: str, texts: Collection[str]) -> bool:
         return False
     # A measurement is written to a fixed precision or without trailing zeros; 250.00 beside 401.9 is neither.
     decimals = [text.partition(".")[2] for text in texts]
-    uneven = {1, 2} <= set(map(len, decimals)) and any(len(each) == 2 and each[1] == "0" for each in decimals)
+    uneven = {1, 2} <= set(map(len, decimals)) and any(len(digits) == 2 and digits[1] == "0" for digits in decimals)
     return uneven or any(text[0].isalpha() for text in texts)
 
 
 def _parted(name: str) -> str:
+    """A name with spaces between its camelCase words."""
     return re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name.strip())
 
 
@@ -195,19 +198,20 @@ def guess(cells: Cells, *, insist: bool = False) -> Guess:
         if not insist and _are_serials(cells.name, values):
             return Guess(None, IDENTIFIER)
         return _number(values, total - numeric)
-    found = _category(counts)
+    as_category = _category(counts)
     coded = bool(_CODE_NAME.search(cells.name)) or all("." in text and _ICD9.fullmatch(text) for text in counts)
-    if found.kind is None and (insist or (coded and found.remark == IDENTIFIER)):
+    if as_category.kind is None and (insist or (coded and as_category.remark == IDENTIFIER)):
         return Guess("category", "most of its values are rare, so few rows will match")
-    return found
+    return as_category
 
 
 def _are_serials(name: str, values: Floats) -> bool:
-    """Whole numbers that tell patients apart, who may have several rows each."""
+    """Whether the values are whole numbers that identify patients. A patient may have several rows."""
     distinct = np.unique(values)
     if len(distinct) < 5 or (distinct != np.trunc(distinct)).any() or distinct[0] < 0:
         return False
-    unique, span = len(distinct) == len(values), distinct[-1] - distinct[0]
+    unique = len(distinct) == len(values)
+    span = distinct[-1] - distinct[0]
     if _SERIAL.search(_parted(name)):
         return unique or distinct[0] >= 1000 or len(distinct) >= max(20, len(values) / 5)
     if len(distinct) < 10 or _AMOUNT_NAME.search(_parted(name)):
@@ -237,7 +241,8 @@ def _number(values: Floats, words: int) -> Guess:
 
 
 def _category(counts: Counter[str]) -> Guess:
-    total, distinct = counts.total(), len({token(text) for text in counts})
+    total = counts.total()
+    distinct = len({token(text) for text in counts})
     words = sum(len(text.split()) * count for text, count in counts.items()) / total
     varied = 2 * distinct > total and (total >= 10 or distinct == total > 4)
     too_long = max(len(text.encode()) for text in counts) > limits.MAX_TEXT_BYTES
@@ -254,7 +259,8 @@ def _code_lists(cells: Cells) -> Guess | None:
         lists = read_lists(cells, ())
     except InputError:
         return None
-    sizes, tally = np.diff(lists.offsets), np.bincount(lists.codes, minlength=len(lists.names))
+    sizes = np.diff(lists.offsets)
+    tally = np.bincount(lists.codes, minlength=len(lists.names))
     if not len(lists.codes) or 20 * np.count_nonzero(sizes > 1) < np.count_nonzero(sizes):
         return None
 

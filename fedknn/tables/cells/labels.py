@@ -19,7 +19,8 @@ def event_doubt(cells: Cells, event: Column) -> str | None:
     if not takes_usual_events(event):
         return None
     labels = {token(code): text for code, text in cells.source.value_labels.get(cells.position, {}).items()}
-    zero, one = labels.get("0", ""), labels.get("1", "")
+    zero = labels.get("0", "")
+    one = labels.get("1", "")
     if _NO_EVENT.search(one) or ((zero or one) and not (_NO_EVENT.search(zero) or _EVENT.search(one))):
         return "its value labels do not show that 1 is the event"
     if re.search(_SPARED, cells.name, re.IGNORECASE):
@@ -37,9 +38,10 @@ def check_events(cells: Cells, event: Column) -> None:
 
 
 def check_numbers(cells: Cells, numbers: Numbers, fix: str) -> None:
-    """A factor that was saved from R or pandas stores its levels 1 to 4 as the codes 0 to 3."""
+    """Refuse codes whose labels are other numbers. A factor from R or pandas may store its levels 1 to 4 as 0 to 3."""
     for code, label in cells.source.value_labels.get(cells.position, {}).items():
-        stored, shown = (Numbers([text.replace(",", ".")]).missing_numbers for text in (code, label))
+        stored = Numbers([code.replace(",", ".")]).missing_numbers
+        shown = Numbers([label.replace(",", ".")]).missing_numbers
         if stored and is_number(label) and stored != shown and stored[0] not in numbers.missing_numbers:
             raise InputError(
                 f"{cells.source.origin}, column {cells.name!r} stores codes whose value labels are other numbers, "

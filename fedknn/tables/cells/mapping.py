@@ -34,15 +34,16 @@ def resolve(schema: Schema, columns: Mapping[str, ColumnMapping]) -> dict[str, C
     if schema.id is not None:
         kinds[schema.id] = "id"
     by_fold = {fold(name): name for name in kinds}
-    given: dict[str, ColumnMapping] = {}
+    mappings: dict[str, ColumnMapping] = {}
     for key, mapping in columns.items():
-        table, name = table_name(key), by_fold.get(fold(key))
+        table = table_name(key)
+        name = by_fold.get(fold(key))
         if name is None:
             raise InputError(
                 f"{table}: the schema has no column {key!r}.{suggestion(key, kinds)} "
                 "Name the table after the schema's column, and put the site's name in `name`."
             )
-        if name in given:
+        if name in mappings:
             raise InputError(f"{table} is given twice, in different case. Keep one.")
         if mapping.factor != 1 and kinds[name] in ("category", "codes", "id"):
             raise InputError(f"{table}: `factor` converts numbers, and {name!r} is not one. Remove it.")
@@ -50,8 +51,8 @@ def resolve(schema: Schema, columns: Mapping[str, ColumnMapping]) -> dict[str, C
             raise InputError(f"{table}: `factor` must be a number other than 0.")
         if mapping.values and kinds[name] in ("vector", "codes", "id"):
             raise InputError(f"{table}: only categories and numbers take `values`. Remove it.")
-        given[name] = mapping
-    return {name: given.get(name, ColumnMapping()) for name in kinds}
+        mappings[name] = mapping
+    return {name: mappings.get(name, ColumnMapping()) for name in kinds}
 
 
 def _check_values(column: Column, mapping: ColumnMapping) -> None:
@@ -88,8 +89,11 @@ def read_numbers(cells: Cells, column: Column, mapping: ColumnMapping, out: Floa
                 reason = f"is larger than {limits.MAX_MAGNITUDE:g} after `factor`. Check {table}"
                 raise cells.fault(row, reason, component[row] / mapping.factor)
     if mapping.values:  # so far these cells are missing
-        codes, notation = SiteCodes(mapping), cells.source.notation
-        by_number = {n: spell(v) for c, v in mapping.values.items() for n in Numbers([c]).missing_numbers}
+        codes = SiteCodes(mapping)
+        notation = cells.source.notation
+        by_number = {
+            number: spell(value) for code, value in mapping.values.items() for number in Numbers([code]).missing_numbers
+        }
 
         def meaning(text: str) -> float:
             if text in codes:

@@ -26,7 +26,9 @@ _BLOCK_VALUES = 2**17  # vectors are transposed in blocks that fit the processor
 
 class _BadCell(Exception):
     def __init__(self, position: int, reason: str, cell: object) -> None:
-        self.position, self.reason, self.cell = position, reason, cell
+        self.position = position
+        self.reason = reason
+        self.cell = cell
 
 
 class NumberReader:
@@ -42,21 +44,25 @@ class NumberReader:
     def scalars(self, out: Floats) -> None:
         """Fill `out`, of shape (rows,)."""
         for start, chunk in self._cells.chunks():
+            chunk = unwrap(chunk)
             try:
-                values = self._convert(chunk := unwrap(chunk), start, None)
+                values = self._convert(chunk, start, None)
                 out[start : start + len(chunk)] = widened(values.astype("f4")) if chunk.type == pa.float32() else values
             except _BadCell as bad:
                 raise self._cells.fault(start + bad.position, bad.reason, bad.cell) from None
 
     def misfits(self) -> list[str]:
         """Every spelling in the column that is neither a number nor missing."""
-        found = []
-        for text in dict.fromkeys(each for chunk in self._texts() for each in chunk.unique().drop_null().to_pylist()):
+        texts: list[str] = []
+        for chunk in self._texts():
+            texts += chunk.unique().drop_null().to_pylist()
+        unreadable = []
+        for text in dict.fromkeys(texts):
             try:
                 self._numbers.read(text if self._numbers.is_missing(text) else self._notation.plain(bare(text)))
             except BadValue:
-                found.append(text.strip())
-        return list(dict.fromkeys(found))
+                unreadable.append(text.strip())
+        return list(dict.fromkeys(unreadable))
 
     def vectors(self, out: Floats) -> None:
         """Fill `out`, of shape (size, rows). A null vector is missing in every component."""
@@ -64,7 +70,8 @@ class NumberReader:
         for start, chunk in self._cells.chunks():
             chunk = unwrap(chunk)
             for offset in range(0, len(chunk), step):
-                block, first = chunk.slice(offset, step), start + offset
+                block = chunk.slice(offset, step)
+                first = start + offset
                 out[:, first : first + len(block)] = self._block(block, first, len(out)).T
 
     def _block(self, block: pa.Array, start: int, size: int) -> Floats:
@@ -90,8 +97,8 @@ class NumberReader:
     def _split(self, text: pa.Array, start: int, size: int) -> pa.Array:
         """Lists as JSON, PostgreSQL and NumPy print them: `[1, 2]`, `{1,2}` and `[1. 2.]`."""
         text = self._without_missing(text)
-        bare = pc.invert(pc.match_substring_regex(text, r"(?s)^[\[{(].*[\]})]$"))
-        if (row := pc.index(bare, True).as_py()) >= 0 and size > 1:
+        unbracketed = pc.invert(pc.match_substring_regex(text, r"(?s)^[\[{(].*[\]})]$"))
+        if (row := pc.index(unbracketed, True).as_py()) >= 0 and size > 1:
             raise self._cells.fault(start + row, "is not a list of numbers such as [1, 2]", text[row].as_py())
         inner = pc.utf8_trim(text, "[]{}() \t\r\n")
         inner = pc.if_else(pc.and_(pc.equal(inner, ""), size == 1), _NULL, inner)
@@ -118,18 +125,19 @@ class NumberReader:
         if kind in (pa.float64(), MIXED) or is_text(kind):  # an export may have rounded it
             values = self._with_zeros(values, (values > 0.999 * SAS_ZERO) & (values < 1.001 * SAS_ZERO))
         for code in set(codes):
-            if count := int(np.count_nonzero(found := values == code)):
-                values = np.where(found, np.nan, values)
+            has_code = values == code
+            if count := int(np.count_nonzero(has_code)):
+                values = np.where(has_code, np.nan, values)
                 self._note_missing(count, code)
         if (position := first_too_large(values)) is not None:
             reason = f"is infinite or larger than {limits.MAX_MAGNITUDE:g}{self._fix}"
             raise _BadCell(position, reason, values[position])
         return values
 
-    def _with_zeros(self, values: Floats, found: NDArray[np.bool_]) -> Floats:
-        if count := int(np.count_nonzero(found)):
+    def _with_zeros(self, values: Floats, is_sas_zero: NDArray[np.bool_]) -> Floats:
+        if count := int(np.count_nonzero(is_sas_zero)):
             self._cells.source.notices.cells(count, self._cells.name, "read as 0, which a SAS reader gave as 5.4e-79")
-            return np.where(found, 0.0, values)
+            return np.where(is_sas_zero, 0.0, values)
         return values
 
     def _note_missing(self, count: int, code: str | float) -> None:
@@ -145,8 +153,8 @@ class NumberReader:
         text = pc.ascii_trim_whitespace(text)
         words = pa.array(sorted(self._numbers.missing_words), pa.string())
         missing = pc.is_in(pc.ascii_lower(text), words)
-        for each in pc.value_counts(text.filter(missing)).to_pylist():
-            self._note_missing(each["counts"], each["values"])
+        for tally in pc.value_counts(text.filter(missing)).to_pylist():
+            self._note_missing(tally["counts"], tally["values"])
         return pc.if_else(missing, _NULL, text)
 
     def _parse(self, text: pa.Array, notation: Notation) -> Floats:
@@ -170,12 +178,14 @@ class NumberReader:
     def _parse_each(self, text: pa.Array, notation: Notation) -> Floats:
         encoded = pc.dictionary_encode(text)
         codes = encoded.indices.fill_null(-1).to_numpy()
-        table, counts = np.full(len(encoded.dictionary) + 1, np.nan), np.bincount(codes + 1)[1:].tolist()
+        table = np.full(len(encoded.dictionary) + 1, np.nan)
+        counts = np.bincount(codes + 1)[1:].tolist()
         for code, cell in enumerate(encoded.dictionary.to_pylist()):
             fix = ""
             try:
                 if not self._numbers.is_missing(cell):
-                    plain, fix = notation.plain(bare(cell)), self._fix
+                    plain = notation.plain(bare(cell))
+                    fix = self._fix
                     table[code] = self._numbers.read(plain)
                 if math.isnan(table[code]):
                     self._note_missing(counts[code], cell)
@@ -191,12 +201,12 @@ class NumberReader:
         notation = self._cells.source.notation
         if notation.fixed:
             return notation
-        own: set[str] = set()
+        marks: set[str] = set()
         # A column without commas needs no evidence where points are beyond doubt.
         if notation.meaning(".") != "." or any(_holds(text, ",") for text in self._texts()):
             for text in self._texts():
-                own |= {mark for mark in NUMBER.keys() - own if _shows(text, mark)}
-        return notation.within(frozenset(own))
+                marks |= {mark for mark in NUMBER.keys() - marks if _shows(text, mark)}
+        return notation.within(frozenset(marks))
 
     def _texts(self) -> Iterator[pa.Array]:
         for start, chunk in self._cells.chunks():
@@ -239,5 +249,5 @@ def _shows(text: pa.Array, mark: str) -> bool:
         return False
     text = pc.utf8_trim_whitespace(text)
     text = text.filter(pc.match_substring_regex(text, r"\d"))
-    fits = {each: pc.match_substring_regex(text, pattern) for each, pattern in NUMBER.items()}
+    fits = {candidate: pc.match_substring_regex(text, pattern) for candidate, pattern in NUMBER.items()}
     return bool(pc.any(pc.and_(fits[mark], pc.xor(*fits.values()))).as_py())

@@ -32,7 +32,7 @@ def read_points(source: Source, schema: Schema, used: Sequence[Column] = ()) -> 
         if (row := source.first_absent.get(cells.position)) is not None:
             raise InputError(f"{source.place(row)}: the feature {name!r} is absent. Give it, or null to leave it out.")
     numbers = np.full((source.rows, schema.dimensions - len(schema.categorical)), unused_number(schema))
-    for feature in (each for each in schema.numeric if each.name in columns):
+    for feature in (numeric for numeric in schema.numeric if numeric.name in columns):
         reader = NumberReader(columns[feature.name], feature.numbers, _NUMBER_FIX)
         first = schema.offsets[feature.name]
         if feature.kind == "vector":
@@ -82,7 +82,8 @@ def _sites_hold_codes(cells: Cells, feature: Column) -> bool:
     present = [text for text in read_spellings(cells).texts if text in named and not feature.vocabulary.declares(text)]
     if all(token(code) == token(named[code]) for code in present):
         return False
-    codes, words = (len(feature.usual_tokens & set(map(token, each))) for each in (named, named.values()))
+    codes = len(feature.usual_tokens & set(map(token, named)))
+    words = len(feature.usual_tokens & set(map(token, named.values())))
     if codes == words:
         raise InputError(
             f"{cells.source.origin}, column {cells.name!r} has codes with value labels, and the schema does not say "
@@ -95,6 +96,6 @@ def _sites_hold_codes(cells: Cells, feature: Column) -> bool:
 def _categories(cells: Cells, column: Column, *, as_spelled: bool = False, fix: str = "") -> list[str | None]:
     declared = f" ({', '.join(list(column.values)[:20])})" if column.values else ""
     by_code = not as_spelled and column.values is None and _sites_hold_codes(cells, column)
-    found = Categories(cells, column, ColumnMapping(), fix or declared, by_code=by_code)
-    table = [*(meaning and (meaning.spelling if as_spelled else meaning.value) for meaning in found.meanings), None]
-    return [table[code] for code in found.codes.tolist()]
+    categories = Categories(cells, column, ColumnMapping(), fix or declared, by_code=by_code)
+    table = [*(meaning and (meaning.spelling if as_spelled else meaning.value) for meaning in categories.meanings), None]
+    return [table[code] for code in categories.codes.tolist()]

@@ -15,7 +15,8 @@ from fedknn.tables.base import Cells
 
 T = TypeVar("T")
 
-A_VECTOR, A_LIST = "a vector", "a list of codes"
+A_VECTOR = "a vector"
+A_LIST = "a list of codes"
 """The only purposes that a list can serve."""
 
 
@@ -69,7 +70,8 @@ class Spellings:
 
     def read(self, meaning: Callable[[str], T], fix: str = "") -> list[T]:
         """The meaning of each text. The first row that has none is an error."""
-        meanings, faults = [], {}
+        meanings = []
+        faults = {}
         for code, text in enumerate(self.texts):
             try:
                 meanings.append(meaning(text))

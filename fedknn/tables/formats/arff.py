@@ -33,7 +33,8 @@ def open_arff(stream: Stream, encoding: str, wanted: Sequence[str]) -> Source:
             rows: list[list[str | None]] = []
             for line, tokens in batch:
                 if len(tokens) > 3 and tokens[-3] == "{" and tokens[-1] == "}":
-                    tokens, weighted = tokens[: -4 if tokens[-4] == "," else -3], weighted + 1
+                    tokens = tokens[: -4 if tokens[-4] == "," else -3]
+                    weighted += 1
                 if (row := _row(tokens, unwritten)) is None:
                     raise InputError(
                         f"{origin}, row {len(gathered) + len(rows) + 1} (line {line}) does not fit the {len(names)} "
@@ -60,28 +61,38 @@ def _lines(blocks: Blocks, origin: str) -> Iterator[tuple[int, Tokens]]:
 
 def _attributes(lines: Iterator[tuple[int, Tokens]], origin: str) -> tuple[list[str], list[str | None]]:
     """The names, and the value that each attribute has where a sparse row leaves it out."""
-    names, unwritten = list[str](), list[str | None]()
+    names = list[str]()
+    unwritten = list[str | None]()
     for line, (keyword, *rest) in lines:
         if keyword.lower() == "@data" and names and not rest:
             return names, unwritten
         if keyword.lower() == "@attribute" and len(rest) > 1 and rest[1].lower() != "relational":
             names.append(_value(rest[0]) or "?")
-            nominal = rest[1] == "{" and len(rest) > 2
-            unwritten.append(_value(rest[2]) if nominal else None if rest[1].lower() in ("string", "date") else "0")
+            unwritten.append(_unwritten_value(rest[1:]))
         elif keyword.lower() != "@relation":
             raise InputError(f"{origin}, line {line} is no @attribute with a name and a plain type. Correct it.")
     raise InputError(f"{origin} has no @data line. Export it again.")
 
 
+def _unwritten_value(kind: Tokens) -> str | None:
+    """What a sparse row means by leaving out an attribute of this type: its first category, nothing, or 0."""
+    if kind[0] == "{" and len(kind) > 1:
+        return _value(kind[1])
+    if kind[0].lower() in ("string", "date"):
+        return None
+    return "0"
+
+
 def _row(tokens: Tokens, unwritten: list[str | None]) -> list[str | None] | None:
-    """None if the tokens are no row."""
+    """A dense or sparse row's values. None if the tokens do not make a row."""
     if tokens[0] != "{":
         tokens = tokens[:-1] if tokens[-1] == "," else tokens
         parted = "," in tokens
         values = tokens[::2] if parted else tokens
         regular = (not parted or set(tokens[1::2]) == {","}) and not {",", "{", "}"} & set(values)
         return list(map(_value, values)) if regular and len(values) == len(unwritten) else None
-    inner, row = tokens[1:-1], list(unwritten)
+    inner = tokens[1:-1]
+    row = list(unwritten)
     if tokens[-1] != "}" or set(inner[2::3]) - {","} or (inner and len(inner) % 3 != 2):
         return None
     for index, value in zip(inner[::3], inner[1::3], strict=True):

@@ -24,7 +24,8 @@ class Blocks:
     """Gives a file's lines one by one or, where one block has ended, the whole next block."""
 
     def __init__(self, file: TextIO, origin: str) -> None:
-        self._file, self._origin = file, origin
+        self._file = file
+        self._origin = origin
         self.line = 0
         """How many lines have been given."""
         self.ahead = self._read(_FIRST_CHARACTERS)
@@ -32,7 +33,8 @@ class Blocks:
         self.at_boundary = True
 
     def _read(self, size: int) -> str:
-        block, rest = self._file.read(size), self._file.readline(MAX_LINE_CHARACTERS)
+        block = self._file.read(size)
+        rest = self._file.readline(MAX_LINE_CHARACTERS)
         if len(rest) == MAX_LINE_CHARACTERS:
             raise InputError(f"{self._origin} has a line of over {MAX_LINE_CHARACTERS:,} characters. Is it a table?")
         return block + rest
@@ -44,7 +46,8 @@ class Blocks:
 
     def __iter__(self) -> Iterator[str]:
         while self.ahead:
-            text, left = io.StringIO(self.ahead, newline=""), len(self.ahead)
+            text = io.StringIO(self.ahead, newline="")
+            left = len(self.ahead)
             self.skip(0)
             for line in text:
                 left -= len(line)
@@ -77,7 +80,7 @@ def parse_plain(block: str, delimiter: str, names: Sequence[str], held: Sequence
 
 
 def _count_plain_lines(content: bytes, delimiter: int) -> int | None:
-    """None unless quotes stand only around cells and within a line: Arrow passes over others in silence."""
+    """The number of lines. None if a quote stands inside a cell or spans lines, which Arrow would misread silently."""
     codes = np.frombuffer(content, np.uint8)
     ends = np.flatnonzero(codes == ord("\n"))
     if b"\r" in content and np.count_nonzero(codes == ord("\r")) != np.count_nonzero(codes[ends - 1] == ord("\r")):
@@ -87,7 +90,8 @@ def _count_plain_lines(content: bytes, delimiter: int) -> int | None:
         if len(quotes) % 2 or (np.searchsorted(quotes, ends) % 2).any():
             return None
         borders = np.isin(np.arange(256), [delimiter, *b'"\r\n'])
-        before, after = codes.take(quotes[0::2] - 1, mode="clip"), codes.take(quotes[1::2] + 1, mode="clip")
+        before = codes.take(quotes[0::2] - 1, mode="clip")
+        after = codes.take(quotes[1::2] + 1, mode="clip")
         if not (borders[before].all() and borders[after].all()):
             return None
     return len(ends) + (not content.endswith(b"\n"))
@@ -99,7 +103,8 @@ def _has_only_data(table: pa.Table, names: Sequence[str], witnesses: Sequence[in
     def keys(cells: pa.Array) -> pa.Array:
         return pc.utf8_lower(pc.utf8_trim(cells, _NO_CONTENT))
 
-    idle, doubted = keys(pa.array(["", *names])), None
+    idle = keys(pa.array(["", *names]))
+    doubted = None
     for position in witnesses:
         cells = table[str(position)]
         cells = (cells if doubted is None else cells.take(doubted)).combine_chunks()

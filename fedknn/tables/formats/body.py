@@ -86,7 +86,8 @@ def _describes(names: Sequence[str], row: Sequence[str], below: Head, doubtful: 
     if len(row) != len(names):
         return False
     dashes = all(re.fullmatch(r"[-=\s]*", cell) for cell in row)
-    over_numbers, phrases = set(), 0.0
+    over_numbers = set()
+    phrases = 0.0
     for i, cell in enumerate(map(bare, row)):
         if is_missing(cell) or _NO_VALUE.fullmatch(cell) or not (dashes or re.search(r"[^\W\d]|%", cell)):
             continue
@@ -97,10 +98,17 @@ def _describes(names: Sequence[str], row: Sequence[str], below: Head, doubtful: 
         sentence = " " in cell and (cell.endswith(("?", ":")) or len(cell.split()) > 2)
         marked = sentence or bool(_TYPE.fullmatch(cell)) or fold(names[i]) in re.split(r"[^\w.]+", fold(cell))
         if are_numbers(column) and not re.match(r"[<>≤≥](?![a-z]+>)", cell):
-            over_numbers |= {fold(cell), ""} if marked or _UNIT.fullmatch(cell) else {fold(cell)}
+            over_numbers.add(fold(cell))
+            if marked or _UNIT.fullmatch(cell):
+                over_numbers.add("")  # counts as a second word, so that this one is enough
         elif column.total() >= 2 * len(column) > 0:
             long = column.total() >= 20 and len(cell) > max(map(len, column))  # as a rare category may be too
-            phrases += 2 if (sentence and cell.endswith("?")) or fold(cell) == fold(names[i]) else marked or long / 2
+            if (sentence and cell.endswith("?")) or fold(cell) == fold(names[i]):
+                phrases += 2
+            elif marked:
+                phrases += 1
+            elif long:
+                phrases += 0.5
     return dashes or len(over_numbers) > 1 or phrases >= 2
 
 

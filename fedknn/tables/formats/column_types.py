@@ -24,7 +24,7 @@ def typed(source: Source, notices: Notices, compared: Collection[str]) -> pa.Tab
     """`compared` has the folded names of the columns that the query sorts by or compares."""
     columns = []
     for position, name in enumerate(source.names):
-        cells = pa.chunked_array([each.cast(pa.string()) for each in source.arrays(position)], pa.string())
+        cells = pa.chunked_array([chunk.cast(pa.string()) for chunk in source.arrays(position)], pa.string())
         source.discard(position)
         distinct = cells.unique()
         try:
@@ -53,8 +53,8 @@ def _values(distinct: pa.Array, notation: Notation) -> pa.Array:
     if present.null_count == len(present):
         return pa.nulls(len(present))
     if all(map(is_number, numbers := present.drop_null().to_pylist())) and not _any(present, _CODE):
-        own = notation.within(marks_shown(numbers))
-        present = pa.array([text and own.plain(text) for text in present.to_pylist()], pa.string())
+        column_notation = notation.within(marks_shown(numbers))
+        present = pa.array([text and column_notation.plain(text) for text in present.to_pylist()], pa.string())
         kinds = (pa.int64() if pc.all(pc.match_substring_regex(present, _WHOLE)).as_py() else pa.float64(),)
     else:
         present = pc.replace_substring_regex(present, r"^(\d{4})/(\d\d)/", r"\1-\2-")

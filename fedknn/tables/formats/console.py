@@ -27,7 +27,7 @@ _REMARK = re.compile(r"(?i)(completion time|time( taken)?|elapsed|run time): .*\
 
 
 def _is_rule(cells: Sequence[str]) -> bool:
-    """`+`, `-` and `+++` are also test results."""
+    """Whether the cells only draw a line. `+`, `-` and `+++` do not, since they are also test results."""
     drawn = all(not cell.strip(DRAWING + " ") and cell.strip("+") for cell in cells)
     return drawn and any(map(_STROKE.search, cells))
 
@@ -36,7 +36,8 @@ class Console:
     """Takes a console's additions out of the records. `sample` is the top of the file."""
 
     def __init__(self, sample: str, origin: str, notices: Notices) -> None:
-        self._origin, self._notices = origin, notices
+        self._origin = origin
+        self._notices = notices
         self._counted: int | None = None
         top = [line.rstrip() for line in islice(io.StringIO(sample, newline=""), 50)]
         rule = next((line for before, line in pairwise(top) if before and _is_rule([line])), "")
@@ -45,9 +46,10 @@ class Console:
         if re.fullmatch(r" *-+( +-+)+", rule):
             self.starts = [0, *(dashes.end() for dashes in re.finditer("- +", rule))]
             below = [line for line in top[top.index(rule) + 1 :] if line and not _COUNT.fullmatch(line.strip())]
-            self.starts = self.starts if all(map(self._fits, below[:2])) else []  # a title may be underlined so
+            if not all(map(self._fits, below[:2])):  # the dashes only underline a title
+                self.starts = []
         self.widths = list(map(len, rule.split("+"))) if re.fullmatch(r"-+(\+-+)+", rule) else []
-        """Those of psql's aligned columns."""
+        """The widths of the columns, if psql has aligned them."""
 
     def _fits(self, line: str) -> bool:
         return not any(line[start - 1 : start].strip() for start in self.starts[1:])
@@ -63,10 +65,12 @@ class Console:
 
     def rows(self, records: Iterable[Record], delimiter: str) -> Iterator[Record]:
         """The records that are neither empty nor the console's own."""
-        for line, row in self._joined(records) if self.widths and delimiter == "|" else records:
+        if self.widths and delimiter == "|":
+            records = self._joined(records)
+        for line, row in records:
             if len(row) > 1 and delimiter != " " and row[1].strip(BLANK + DRAWING).strip():
                 yield line, row
-            elif filled := [cell for each in row if (cell := each.strip(BLANK).strip())]:
+            elif filled := [cell for padded in row if (cell := padded.strip(BLANK).strip())]:
                 text = " ".join(filled) if delimiter == " " or not "".join(row[1:]).strip() else ""
                 if count := _COUNT.fullmatch(text):
                     self._counted = (self._counted or 0) + int(count[1] or count[2])
@@ -76,8 +80,10 @@ class Console:
                     yield line, row
 
     def _joined(self, records: Iterable[Record]) -> Iterator[Record]:
-        """psql goes on with a cell in the next line after a `+` or `.` where its padding would be."""
-        first, marks, whole = 0, list[str](), list[str]()
+        """Join the lines of a row that psql has wrapped. It ends a cell that goes on with `+` or `.`."""
+        first = 0
+        marks = list[str]()
+        whole = list[str]()
         for line, row in records:
             if len(row) != len(self.widths):
                 yield line, row
@@ -88,14 +94,16 @@ class Console:
                 parts = zip(whole, marks, cells, strict=True)
                 whole = [a + b[1:] if mark == "." else f"{a.rstrip()}\n{b[1:]}".rstrip() for a, mark, b in parts]
             else:
-                first, whole = line, cells
-            if not any(marks := ends):
+                first = line
+                whole = cells
+            marks = ends
+            if not any(marks):
                 yield first, whole
         if any(marks):
             yield first, whole
 
     def forget_counts(self) -> None:
-        """Those above the header are other statements'."""
+        """Forget the footers so far. One above the header counts the rows of another statement."""
         self._counted = None
 
     def check_count(self, rows: int) -> None:

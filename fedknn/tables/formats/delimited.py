@@ -77,7 +77,8 @@ class _Reader:
         head += islice(records, HEAD_ROWS - 1)
         rows = [row for _, row in head]
         layout = find_layout(rows, options, self._wanted, self._origin)
-        self._names, skip = layout.names, layout.skip
+        self._names = layout.names
+        skip = layout.skip
         self._notices.rows(max(skip - 1, 0), "left out: above the header", routine=True)
         headers = rows[skip - 1 : skip] if skip else []
         guessing = options.guess_rows is not False
@@ -90,7 +91,8 @@ class _Reader:
         if guessing:
             totals = final_totals(rows[skip:], list(self._tail), len(gathered), self._origin, self._notices)
         source = gathered.source(self._origin, layout.names, len(gathered) - totals)
-        source.notices, source.guessed_rows = self._notices, totals + len(headers[1:])
+        source.notices = self._notices
+        source.guessed_rows = totals + len(headers[1:])
         source.guessed_row_names = layout.guessed_row_names
         shown = marks_shown(cell for row in rows[skip:] for cell in row)
         source.notation = Notation(options.decimal, shown, self._delimiter)
@@ -135,7 +137,8 @@ class _Reader:
         )
 
     def _gather(self, head: Sequence[Record], rest: Iterator[Record], headers: Sequence[Header]) -> Gathered:
-        gathered, width = Gathered(wanted_positions(self._names, self._wanted)), len(self._names)
+        gathered = Gathered(wanted_positions(self._names, self._wanted))
+        width = len(self._names)
         plain = not (self._aligned or self._spaced or self._console.widths or len(headers) > 1)
         batch: list[Record] = []
 
@@ -204,8 +207,10 @@ def _sniff(sample: str, options: TableOptions, wanted: Sequence[str]) -> str:
             return best_match(rows, options.header)[1], width == len(options.header), regular
         return best_match(rows, wanted)[1], False, regular
 
-    expected = options.header or wanted
-    return max(_DELIMITERS + " " * (len(expected) > 1), key=merit)
+    candidates = _DELIMITERS
+    if len(options.header or wanted) > 1:  # only the expected names can show that spaces part the columns
+        candidates += " "
+    return max(candidates, key=merit)
 
 
 def _first_rows(sample: str, delimiter: str) -> list[list[str]]:

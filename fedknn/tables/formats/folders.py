@@ -27,10 +27,12 @@ def parquet_files(folder: str | Path, notices: Notices | None = None) -> list[Pa
     def fail(error: OSError) -> None:
         raise error
 
-    files, passed, visited = list[Path](), list[Path](), set()
+    files = list[Path]()
+    passed = list[Path]()
+    visited = set()
     try:
         inner = Path(folder).resolve()
-        while inner.name == "data" or "=" in inner.name:  # such a table's rows, without its log
+        while inner.name == "data" or "=" in inner.name:  # it may lie inside a table that keeps deleted rows
             inner = inner.parent
             _refuse_versioned(inner)
         for parent, folders, names in os.walk(folder, onerror=fail, followlinks=True):
@@ -42,15 +44,19 @@ def parquet_files(folder: str | Path, notices: Notices | None = None) -> list[Pa
             passed += [Path(parent, name) for name in folders if _is_hidden(name) and "=" not in name[1:]]
             folders[:] = sorted(name for name in folders if not _is_hidden(name) or "=" in name[1:])
             for name in names:
-                if (verdict := _is_part(Path(parent, name), names)) is not None:
-                    (files if verdict else passed).append(Path(parent, name))
+                path = Path(parent, name)
+                is_part = _is_part(path, names)
+                if is_part:
+                    files.append(path)
+                elif is_part is not None:
+                    passed.append(path)
     except OSError as error:
         raise InputError(f"Cannot read {error.filename}: {error.strerror}. Check the path.") from None
     if not files:
         raise InputError(f"{folder} holds no Parquet files. Name a file, or a folder of Parquet files.")
     if notices and passed:
         named = ", ".join(str(path.relative_to(folder)) for path in sorted(passed)[:_NAMED_FILES])
-        more = " and others" * (len(passed) > _NAMED_FILES)
+        more = " and others" if len(passed) > _NAMED_FILES else ""
         notices.files(len(passed), f"not read, being hidden, a spare copy or no Parquet: {named}{more}")
     return sorted(files)
 
@@ -77,8 +83,9 @@ def _is_hidden(name: str) -> bool:
 
 
 def _is_part(path: Path, neighbours: Sequence[str]) -> bool | None:
-    """None for a file that is not worth a word."""
-    name, suffix = path.name, path.suffix.lower()
+    """True for a file of the table, False for one to skip with a notice, and None for one to skip without."""
+    name = path.name
+    suffix = path.suffix.lower()
     if suffix in SUFFIXES and not _is_hidden(name):
         return True
     if _BOOKKEEPING.fullmatch(name):

@@ -21,7 +21,9 @@ class Formulas:
     """Judges a sheet's rows in order. `block` has the table's columns, and `held` those that are read."""
 
     def __init__(self, title: str, block: range, held: set[int]) -> None:
-        self._title, self._block, self._held = title, block, held
+        self._title = title
+        self._block = block
+        self._held = held
         self._known: set[tuple[int, object]] = set()
         self._shapes: dict[int, str] = {}
 
@@ -30,14 +32,14 @@ class Formulas:
         typed = {(i, value) for i, value in row.values.items() if i in self._block and i not in row.formulas}
         shapes = {i: re.sub(r"\d+", "", text) for i, (text, *_) in row.formulas.items() if i in self._block}
         # A formula that the last patient has too was filled down, as a running number or a moving mean is.
-        found = {i: self._judge(*row.formulas[i]) for i, shape in shapes.items() if shape != self._shapes.get(i)}
-        across = {i for i, own_sum in found.items() if own_sum is not None}
+        verdicts = {i: self._judge(*row.formulas[i]) for i, shape in shapes.items() if shape != self._shapes.get(i)}
+        across = {i for i, verdict in verdicts.items() if verdict is not None}
         if across:
             # A patient's age may be the mean of the others, but the rest of the row is then like theirs.
             numbers = sum(isinstance(value, int | float) for _, value in typed)
             alike = sum(isinstance(cell[1], int | float) or cell in self._known for cell in typed)
             read = len(across & self._held)
-            if any(found.values()) or alike < max(read, 2 if read and not numbers else 1):
+            if any(verdicts.values()) or alike < max(read, 2 if read and not numbers else 1):
                 return True
         self._shapes = shapes
         if len(self._known) < _MOST_KNOWN:
@@ -45,20 +47,28 @@ class Formulas:
         return False
 
     def _judge(self, text: str, column: int, number: int) -> bool | None:
-        """None unless a formula gathers other rows and not its own; else whether it is the sum of its own column."""
+        """Judge the formula that was written for this column and row number.
+
+        True if it sums the other rows of its column, False if it aggregates other rows in another way, and otherwise
+        None.
+        """
         if not _AGGREGATE.search(text):
             return None
-        letter, spans, own = get_column_letter(column + 1), [], True
-        for found in _REFERENCE.finditer(text):
-            top, sheet = int(found["top"]), (found["sheet"] or self._title).rstrip("!").strip("'")
-            here = found["column"].upper() == letter
-            if sheet == self._title and not (here and top == number):  # OFFSET starts from the cell itself
-                spans.append((top, number - 1 if found["open"] else int(found["bottom"] or top)))
-                own &= here
+        letter = get_column_letter(column + 1)
+        spans = []
+        same_column = True
+        for reference in _REFERENCE.finditer(text):
+            top = int(reference["top"])
+            sheet = (reference["sheet"] or self._title).rstrip("!").strip("'")
+            in_this_column = reference["column"].upper() == letter
+            if sheet == self._title and not (in_this_column and top == number):  # OFFSET starts from the cell itself
+                spans.append((top, number - 1 if reference["open"] else int(reference["bottom"] or top)))
+                same_column &= in_this_column
         if not spans:
             whole_column = re.search(r"\[(?!@|\[?#)", text) and not re.search(r"(?i)@|#this", text)
             return False if whole_column else None
-        top, bottom = min(top for top, _ in spans), max(bottom for _, bottom in spans)
-        if top < bottom and (bottom < number or (own and number < top)):
-            return own and bool(re.search(r"(?i)\b(sum|subtotal)\(", text))
+        top = min(top for top, _ in spans)
+        bottom = max(bottom for _, bottom in spans)
+        if top < bottom and (bottom < number or (same_column and number < top)):
+            return same_column and bool(re.search(r"(?i)\b(sum|subtotal)\(", text))
         return None

@@ -38,7 +38,8 @@ def open_json(stream: Stream, encoding: str, wanted: Sequence[str]) -> Source:
             for position in keys.held:
                 if position not in columns:
                     columns[position] = [pa.nulls(start)]
-                    first_absent |= {position: 0} if start else {}
+                    if start:  # no earlier batch had this key
+                        first_absent[position] = 0
                 columns[position].append(from_cells([row.get(position) for row in rows]))
                 if absent := [i for i, row in enumerate(rows) if position not in row]:
                     first_absent.setdefault(position, start + absent[0])
@@ -76,7 +77,8 @@ class _Keys:
         return row
 
     def _add(self, key: str) -> int:
-        position = self._positions[key] = self._positions.setdefault(name_key(key), len(self.names))
+        position = self._positions.setdefault(name_key(key), len(self.names))
+        self._positions[key] = position
         if position == len(self.names):
             self.names.append(key)
             if not self._wanted or name_key(key) in self._wanted:
@@ -86,7 +88,8 @@ class _Keys:
 
 def _objects(file: TextIO, origin: str) -> Iterator[tuple[int, object]]:
     """Each row with its line, or with 0 where rows are not one a line."""
-    first, line = True, 0
+    first = True
+    line = 0
     try:
         for line, text in enumerate(file, start=1):
             text = text.strip().lstrip("\ufeff")

@@ -62,7 +62,8 @@ def find_layout(head: Head, options: TableOptions, wanted: Sequence[str], origin
 def _first_full_row(head: Head) -> int:
     """Titles and notes fill few cells of their row."""
     filled = [sum(bool(cell.strip()) for cell in row) for row in head]
-    width, most = usual_width(head[-_TITLE_ROWS:]), max(filled)
+    width = usual_width(head[-_TITLE_ROWS:])
+    most = max(filled)
     full = (i for i, row in enumerate(head) if 2 * filled[i] > most and len(row) >= width - 1)
     return next(full, 0)
 
@@ -135,8 +136,8 @@ def _align(names: list[str], rows: Head, options: TableOptions, origin: str) -> 
 
 def _counts_rows(rows: Head) -> bool:
     """Whether the first field numbers the rows: 1, 2, 3, or p1, p2, p3, with gaps in a longer table."""
-    found = [re.fullmatch(r"(\D*)(\d{1,18})", row[0].strip()) for row in rows]
-    parts = [(match[1], int(match[2])) for match in found if match]
+    matches = [re.fullmatch(r"(\D*)(\d{1,18})", row[0].strip()) for row in rows]
+    parts = [(match[1], int(match[2])) for match in matches if match]
     if len(parts) < len(rows) or len({prefix for prefix, _ in parts}) != 1:
         return False
     steps = [after - before for (_, before), (_, after) in pairwise(parts)]

@@ -29,16 +29,19 @@ def shown(number: float, code: str, epoch: datetime.datetime) -> Any:
         return number
     if isinstance(number, int) and re.fullmatch("00+", code):
         return Spelled(str(number).zfill(len(code)))
-    least, more = len(pattern["least"] or ""), len(pattern["more"] or "")
+    least = len(pattern["least"] or "")
+    more = len(pattern["more"] or "")
     rounded = f"{number:.{min(least + more, 30)}f}"
     if float(rounded) != number:  # the format hides digits, so this is a measurement
         return number
     digits, _, decimals = rounded.partition(".")
-    digits, decimals = digits.zfill(pattern["whole"].count("0")), decimals[:least] + decimals[least:].rstrip("0")
+    digits = digits.zfill(pattern["whole"].count("0"))
+    decimals = decimals[:least] + decimals[least:].rstrip("0")
     whole = ""
     for place in reversed(pattern["whole"]):
         if place in "#0":
-            whole, digits = digits[-1:] + whole, digits[:-1]
+            whole = digits[-1:] + whole
+            digits = digits[:-1]
         else:
             whole = place.replace("·", ".") + whole
     text = pattern["before"] + digits + whole + (f".{decimals}" if decimals else "")

@@ -27,7 +27,8 @@ class _Part:
         self._version: tuple[int, ...] | None = None
         with self._open() as file:
             reader = pq.ParquetFile(file)
-            self._metadata, self._schema = reader.metadata, reader.schema_arrow
+            self._metadata = reader.metadata
+            self._schema = reader.schema_arrow
         self.rows: int = self._metadata.num_rows
         self._stored: list[str] = self._schema.names
         stored = {fold(name) for name in self._stored}
@@ -52,21 +53,21 @@ class _Part:
             ) from None
 
     def arrays(self, name: str) -> Iterator[pa.Array]:
-        found = matches(name.strip(), self.names)
-        if len(found) != 1:
+        positions = matches(name.strip(), self.names)
+        if len(positions) != 1:
             raise InputError(
-                f"{self.path} has {len(found) or 'no'} columns named {name!r}, unlike other files of its "
+                f"{self.path} has {len(positions) or 'no'} columns named {name!r}, unlike other files of its "
                 "folder. Export it again with that column, even if it is empty."
             )
-        name = self.names[found[0]]
-        if found[0] >= len(self._stored):
+        name = self.names[positions[0]]
+        if positions[0] >= len(self._stored):
             key = self._keys[name]
             value = pa.array([None if key == "__HIVE_DEFAULT_PARTITION__" else key], pa.string())
             for start in range(0, self.rows, CHUNK_ROWS):
                 zeros = pa.repeat(pa.scalar(0, pa.int8()), min(CHUNK_ROWS, self.rows - start))
                 yield pa.DictionaryArray.from_arrays(zeros, value)
             return
-        kind = self._schema.field(found[0]).type
+        kind = self._schema.field(positions[0]).type
         size = _LIST_ROWS if is_list(getattr(kind, "storage_type", kind)) else CHUNK_ROWS
         count = 0
         with self._open() as file:

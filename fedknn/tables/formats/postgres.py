@@ -168,9 +168,13 @@ def _selected(name: str, kind: str, *, raw: bool) -> str:
         return name
     if kind == "oid":
         return f"{name}::bigint"
-    each = "[]" if kind.endswith("[]") else ""
-    text = f"{name}::numeric{each}::text{each}" if kind == f"money{each}" else f"{name}::text{each}"
-    return f"convert_to({text}, 'SQL_ASCII')" if raw and not each else text
+    array_suffix = "[]" if kind.endswith("[]") else ""
+    text = (
+        f"{name}::numeric{array_suffix}::text{array_suffix}"
+        if kind == f"money{array_suffix}"
+        else f"{name}::text{array_suffix}"
+    )
+    return f"convert_to({text}, 'SQL_ASCII')" if raw and not array_suffix else text
 
 
 def _cells(array: pa.Array, kind: str, encoding: str | None) -> pa.Array:

@@ -18,7 +18,8 @@ class Query:
 
     @staticmethod
     def of(options: TableOptions) -> "Query | None":
-        if (file := options.query_file) is None:
+        file = options.query_file
+        if file is None:
             return None if options.query is None else Query(_trimmed(options.query), "query")
         if options.query is not None:
             raise InputError("[data] has both `query` and `query_file`. Keep one.")
@@ -27,7 +28,10 @@ class Query:
 
     def place(self, before: str | None) -> str:
         """Where a fault lies, from the part of `sql` that precedes it."""
-        return self.name if before is None else f"{self.name}, line {len((before + '.').split(chr(10)))}"
+        if before is None:
+            return self.name
+        line = before.count("\n") + 1
+        return f"{self.name}, line {line}"
 
 
 def _trimmed(sql: str) -> str:

@@ -85,14 +85,15 @@ def unpack(packed: bytes, origin: str) -> Source:
 
 
 def _catalog(path: Path) -> str | None:
-    """SAS keeps value labels in a file of their own."""
+    """The catalog beside a SAS file, in which SAS keeps its value labels, if there is one."""
     beside = (path.parent / f"{stem}.sas7bcat" for stem in (path.name.partition(".sas7bdat")[0], "formats"))
-    return next((str(each) for each in beside if each.is_file()), None)
+    return next((str(candidate) for candidate in beside if candidate.is_file()), None)
 
 
 def _check_transport(stream: Stream) -> None:
-    """Such a file does not count its rows, so the parser would miss a cut, and take a second table for more rows."""
-    members = size = 0
+    """Refuse a transport file that is cut short or has several tables. It counts no rows, so the parser cannot tell."""
+    members = 0
+    size = 0
     with stream.binary() as file:
         while cards := file.read(_CARD * 2**14):
             members += len(_MEMBER.findall(cards))

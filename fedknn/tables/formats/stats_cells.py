@@ -12,7 +12,9 @@ RAW = "ISO-8859-1"
 """With this encoding, pyreadstat hands each byte over as one character."""
 
 _DAY = 86_400
-_SPSS, _SAS = -141_428 * _DAY, -3653 * _DAY  # 14 October 1582 and 1 January 1960, in seconds since 1970
+# Where dates count from, in seconds since 1970.
+_SPSS = -141_428 * _DAY  # 14 October 1582
+_SAS = -3653 * _DAY  # 1 January 1960
 _SAS_FORMATS = (
     (r"(DATETIME|DATEAMPM|MDYAMPM|DTDATE|([BE]|IS)8601(D[NTXZ]|LX))[\d.]*", "moment", 1, _SAS),
     (r"(DATE|(WEEK|WORD)DAT[EX]|(DDMMYY|MMDDYY|YYMMDD)[BCDNPS]?|MONYY|([BE]|IS)8601DA)[\d.]*", "day", _DAY, _SAS),

@@ -45,20 +45,25 @@ def pack(
     labels = _catalog_labels(about, catalog, encoding) if catalog else _spelled(about.variable_value_labels, decode)
     counted = (about.number_rows or 0) > 0
     width = len(used) if counted else _UNCOUNTED_COLUMNS
-    step, rows, missing = max(1, _BATCH_CELLS // min(width, len(used))), 0, Counter[str]()
+    step = max(1, _BATCH_CELLS // min(width, len(used)))
+    rows = 0
+    missing = Counter[str]()
     for first in range(0, len(used), width):
-        group, rows, full = used[first : first + width], 0, True
+        group = used[first : first + width]
+        rows = 0
+        full = True
         while full and not (counted and rows >= about.number_rows):
             batch, _ = read(usecols=group, row_offset=rows, row_limit=step)
             arrays = [_array(batch.pop(name), name, about, kind, decode, name in labels, missing) for name in group]
             table = pa.table(arrays, names=[shown[name] for name in group])
             _write(out, table)
-            rows, full = rows + table.num_rows, table.num_rows == step
+            rows += table.num_rows
+            full = table.num_rows == step
     if counted and rows != about.number_rows:
         raise ValueError("the file counts other rows than it has")
     facts: dict[str, Any] = {"names": names, "held": held, "rows": rows}
-    for key, found in (("labels", labels), ("missing", missing)):
-        facts[key] = {shown[name]: found[name] for name in used if name in found}
+    facts["labels"] = {shown[name]: labels[name] for name in used if name in labels}
+    facts["missing"] = {shown[name]: missing[name] for name in used if name in missing}
     _write(out, pa.table({}, metadata={"about": json.dumps(facts)}))
 
 
@@ -71,15 +76,15 @@ def _as_it_is(text: str, errors: str = "") -> str:
     return text
 
 
-def _settle_encoding(read: Callable[[], Any], options: dict[str, Any], given: str | None) -> Decode:
+def _settle_encoding(read: Callable[[], Any], options: dict[str, Any], configured: str | None) -> Decode:
     """Leaves a code page that the file declares to pyreadstat. Otherwise it asks for raw text, through `options`."""
     declared = None
     with suppress(UnicodeError, pyreadstat.ReadstatError):  # a stray byte; a damaged file fails again later
-        declared = None if given else read()[1].file_encoding
+        declared = None if configured else read()[1].file_encoding
     if declared not in (None, "UTF-8"):
         return _as_it_is
     options["encoding"] = RAW
-    return decoder(given, cut=bool(declared))
+    return decoder(configured, cut=bool(declared))
 
 
 def _catalog_labels(about: Any, catalog: str, encoding: str | None) -> dict[str, dict[str, str]]:
@@ -91,10 +96,10 @@ def _catalog_labels(about: Any, catalog: str, encoding: str | None) -> dict[str,
     return _spelled({name: formats[key] for name, key in used.items() if key in formats}, decode)
 
 
-def _spelled(found: dict[str, dict[Any, str]], decode: Decode) -> dict[str, dict[str, str]]:
+def _spelled(by_column: dict[str, dict[Any, str]], decode: Decode) -> dict[str, dict[str, str]]:
     return {
         name: {decode(spell(code), "replace"): decode(text, "replace") for code, text in labels.items() if text.strip()}
-        for name, labels in found.items()
+        for name, labels in by_column.items()
     }
 
 
@@ -102,7 +107,7 @@ def _array(
     cells: list[Any], name: str, about: Any, kind: str, decode: Decode, labelled: bool, missing: Counter[str]
 ) -> pa.Array:
     stored = about.readstat_variable_types[name]
-    ranges = [(each["lo"], each["hi"]) for each in about.missing_ranges.get(name, ())]
+    ranges = [(span["lo"], span["hi"]) for span in about.missing_ranges.get(name, ())]
     if ranges or (stored != "string" and str in set(map(type, cells))):
         for i, cell in enumerate(cells):
             special = stored != "string" and isinstance(cell, str)  # a letter, as in .a

@@ -70,19 +70,19 @@ class Stream:
                     f"{self.path} is not {encoding} text throughout. Save it as UTF-8, or set {setting('encoding')}."
                 ) from None
 
-    def encoding(self, given: str | None) -> str:
+    def encoding(self, configured: str | None) -> str:
         """The encoding that the file marks, else the one given, else UTF-8 or Windows-1252."""
         start = self.start()
         if marked := marked_encoding(start):
             return marked
-        if given:
+        if configured:
             try:
-                io.TextIOWrapper(io.BytesIO(), given)
+                io.TextIOWrapper(io.BytesIO(), configured)
             except (LookupError, ValueError):
                 raise InputError(
-                    f"{given!r} is no known {setting('encoding')}. Examples are utf-8, cp1250 and mac-roman."
+                    f"{configured!r} is no known {setting('encoding')}. Examples are utf-8, cp1250 and mac-roman."
                 ) from None
-            return given
+            return configured
         if b"\0" in start and _BINARY.search(start):
             raise InputError(
                 f"{self.path} is in no format that fedknn reads. Export it as Parquet, CSV, Arrow, JSON Lines or xlsx."
@@ -91,7 +91,8 @@ class Stream:
 
     def _guess(self) -> str:
         decoder = codecs.getincrementaldecoder("utf-8")("ignore")
-        valid = beyond_ascii = 0
+        valid = 0
+        beyond_ascii = 0
         western = True
         with self.binary() as file:
             while block := file.read(_BLOCK):

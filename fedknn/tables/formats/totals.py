@@ -39,26 +39,31 @@ _BEYOND_DOUBT = re.compile(r"(?i)\W*(grand total|gesamtergebnis|insgesamt|summe|
 
 
 class _Amount(NamedTuple):
-    own: float
+    """A number in a row that may be totals, how far it may be rounded, and the other numbers of its column."""
+
+    value: float
     rounding: float
     others: list[float]
 
     def equals(self, statistic: Callable[[list[float]], float]) -> bool:
-        return math.isclose(self.own, statistic(self.others), abs_tol=self.rounding)
+        return math.isclose(self.value, statistic(self.others), abs_tol=self.rounding)
 
     def is_sum(self, rows: int, seen: int) -> bool:
-        """Of a column of `rows` rows, of which `others` come from `seen`."""
+        """Whether it is the sum of a column of `rows` rows. `others` come from only `seen` of those rows."""
         if rows == seen:
-            return self.own > max(self.others) and self.equals(math.fsum)
+            return self.value > max(self.others) and self.equals(math.fsum)
         expected = math.fsum(self.others) * rows / seen
-        return self.own > 20 * max(self.others) and expected / 3 < self.own < 3 * expected
+        return self.value > 20 * max(self.others) and expected / 3 < self.value < 3 * expected
 
 
 def final_totals(head: Head, tail: Head, rows: int, origin: str, notices: Notices) -> int:
     """How many of the last rows sum up the others. `head` and `tail` are the ends of a body of `rows` rows."""
-    count, doubted = 0, False
+    count = 0
+    doubted = False
     for n in range(1, min(len(tail), rows - 2) + 1):
-        row, above, at = tail[-n], head[: rows - n], _word_at(tail[-n])
+        row = tail[-n]
+        above = head[: rows - n]
+        at = _word_at(tail[-n])
         usual = at is not None and fold(row[at]) in values_in([*above, *tail[:-n]], at)
         if _equals_sums(row, above, rows - n) or (at is not None and not usual and _says_so(row, at, above, rows - n)):
             count = n
@@ -74,11 +79,14 @@ def final_totals(head: Head, tail: Head, rows: int, origin: str, notices: Notice
 
 
 def _refuse_subtotals(head: Head, rows: int, origin: str) -> None:
-    """Only the top of a table is looked at, so leaving out those found could hide the rest."""
+    """Refuse sums amid the rows. They are not just left out, since only the top is examined and there may be more."""
     start = 0
     for i, row in enumerate(head):
         if re.search(rf"(?i)\b({_SUM})\b", next((cell for cell in row if cell.strip()), "")):
-            if _equals_sums(row, head[start:i], i - start) if i else _equals_sums(row, head[1:], rows - 1):
+            is_first = i == 0  # then it would sum the rows below it
+            summed = head[1:] if is_first else head[start:i]
+            summed_rows = rows - 1 if is_first else i - start
+            if _equals_sums(row, summed, summed_rows):
                 raise InputError(
                     f"{origin}, row {i + 1} holds the sums of other rows. Remove all such rows or, if it is a patient, "
                     f"turn {setting('guess_rows')} off."
@@ -88,8 +96,8 @@ def _refuse_subtotals(head: Head, rows: int, origin: str) -> None:
 
 def _word_at(row: Sequence[str]) -> int | None:
     """Where a row that has numbers says "Total" or the like."""
-    found = (i for i, cell in enumerate(row) if _is_word(cell) and _WORD.search(cell))
-    return next(found, None) if any(map(is_number, row)) else None
+    positions = (i for i, cell in enumerate(row) if _is_word(cell) and _WORD.search(cell))
+    return next(positions, None) if any(map(is_number, row)) else None
 
 
 def _is_word(cell: str) -> bool:
@@ -98,7 +106,7 @@ def _is_word(cell: str) -> bool:
 
 def _equals_sums(row: Sequence[str], others: Head, rows: int) -> bool:
     glance = _amounts(row, others[:20], _VARIED)  # spares a wide table the rest
-    if 2 * sum(amount.own > max(amount.others) for amount in glance) < len(glance):
+    if 2 * sum(amount.value > max(amount.others) for amount in glance) < len(glance):
         return False
     amounts = _amounts(row, others, _VARIED)
     sums = sum(amount.is_sum(rows, len(others)) for amount in amounts)
@@ -106,26 +114,43 @@ def _equals_sums(row: Sequence[str], others: Head, rows: int) -> bool:
 
 
 def _says_so(row: Sequence[str], at: int, above: Head, rows: int) -> bool:
-    """Total is also an extent of surgery, ALL a leukaemia and Max a name, so the word alone is not enough."""
-    word, amounts = row[at].strip(), _amounts(row, above, min(_VARIED, len(above)))
-    named = [each for words, all_ in _STATISTICS.items() if re.search(rf"(?i)\b({words})\b", word) for each in all_]
-    telling = sum(1 if amount.own.is_integer() else 2 for amount in amounts) > (0 if _ALONE.fullmatch(word) else 1)
-    if telling and any(all(amount.equals(each) for amount in amounts) for each in named):
+    """Whether the rest of the row bears out its word at position `at`, such as Total.
+
+    The word alone is not enough: Total is also an extent of surgery, ALL a leukaemia and Max a name.
+    """
+    word = row[at].strip()
+    amounts = _amounts(row, above, min(_VARIED, len(above)))
+    named: list[Callable[[list[float]], float]] = []
+    for words, statistics in _STATISTICS.items():
+        if re.search(rf"(?i)\b({words})\b", word):
+            named += statistics
+    evidence = sum(1 if amount.value.is_integer() else 2 for amount in amounts)  # a fraction rarely matches by chance
+    telling = evidence > (0 if _ALONE.fullmatch(word) else 1)
+    if telling and any(all(amount.equals(statistic) for amount in amounts) for statistic in named):
         return True
     summed = math.fsum in named and any(amount.is_sum(rows, len(above)) for amount in amounts)
     if summed or _BEYOND_DOUBT.match(word):
         return True
     columns = [values_in(above, i) for i in range(len(row))]
-    own, first = columns[at], not "".join(row[:at]).strip()
+    word_column = columns[at]
+    first = not "".join(row[:at]).strip()
     worded = [i for i, column in enumerate(columns) if i != at and column and not are_numbers(column)]
     if any(fold(row[i]) in columns[i] for i in worded):
         return False
-    identifying = first and len(own) == own.total() >= 5
+    identifying = first and len(word_column) == word_column.total() >= 5
     if not _ALONE.fullmatch(word):
-        return identifying and are_numbers(own) and not re.search(r"(?<![=( \d])\d", word)  # ALL-17 is a patient
-    large = bool(amounts) and all(amount.own > 2 * max(amount.others) for amount in amounts)
+        return (
+            identifying and are_numbers(word_column) and not re.search(r"(?<![=( \d])\d", word)
+        )  # ALL-17 is a patient
+    large = bool(amounts) and all(amount.value > 2 * max(amount.others) for amount in amounts)
     blank = first and any(columns[i].total() == len(above) and not row[i].strip() for i in worded)
-    return large or identifying or are_numbers(own) or (first and not own) or (blank and fold(word) != "total")
+    return (
+        large
+        or identifying
+        or are_numbers(word_column)
+        or (first and not word_column)
+        or (blank and fold(word) != "total")
+    )
 
 
 def _amounts(row: Sequence[str], others: Head, varied: int) -> list[_Amount]:
@@ -134,11 +159,11 @@ def _amounts(row: Sequence[str], others: Head, varied: int) -> list[_Amount]:
     def plain(cell: str) -> bool:
         return bool(re.fullmatch(r"\s*-?\d{1,18}([.,]\d{1,18})?\s*", cell))
 
-    found = []
+    amounts = []
     for i, cell in enumerate(row):
         if plain(cell):
             column = [float(other[i].replace(",", ".")) for other in others if i < len(other) and plain(other[i])]
             decimals = cell.strip().replace(",", ".").partition(".")[2]
             if len(set(column)) >= varied:
-                found.append(_Amount(float(cell.replace(",", ".")), 0.501 * 10 ** -len(decimals), column))
-    return found
+                amounts.append(_Amount(float(cell.replace(",", ".")), 0.501 * 10 ** -len(decimals), column))
+    return amounts

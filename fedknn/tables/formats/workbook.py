@@ -72,23 +72,28 @@ class _Record:
 
 
 def _unmerged(rows: Iterable[Row], merged: Sequence[Area]) -> Iterator[_Record]:
-    """The rows that hold something of their own."""
+    """The rows that are not empty, each with the values that merged areas bring down into it."""
     starts: dict[int, list[Area]] = {}
     for area in merged:
-        starts.setdefault(area[1], []).append(area)
+        starts.setdefault(area.top, []).append(area)
     running: dict[int, tuple[Area, Any]] = {}
     for row in rows:
         if row.values or row.formulas:
-            running = {left: each for left, each in running.items() if each[0][3] >= row.number}
-            running |= {a[0]: (a, row.values[a[0]]) for a in starts.get(row.number, ()) if a[0] in row.values}
+            running = {left: (area, value) for left, (area, value) in running.items() if area.bottom >= row.number}
+            for area in starts.get(row.number, ()):
+                if area.left in row.values:
+                    running[area.left] = (area, row.values[area.left])
             above = {left: value for left, (_, value) in running.items()}
-            yield _Record(row, above | row.values, {left: area[2] for left, (area, _) in running.items()})
+            yield _Record(row, above | row.values, {left: area.right for left, (area, _) in running.items()})
 
 
 class _Reader:
     def __init__(self, book: Book, sheet: Sheet, origin: str) -> None:
-        self._origin, self._title, self._notices = origin, sheet.title, Notices()
-        self._guessed_rows, self._guessing = 0, True
+        self._origin = origin
+        self._title = sheet.title
+        self._notices = Notices()
+        self._guessed_rows = 0
+        self._guessing = True
         merged, self._totals, stale = book.outline(sheet)
         self._records = _unmerged(book.rows(sheet, stale), merged)
 
@@ -97,7 +102,8 @@ class _Reader:
         head = [record for record in top if record.row.values]
         texts = _texts([record.cells for record in head])
         layout = find_layout(texts, options, wanted, self._origin)
-        self._names, skip = layout.names, layout.skip
+        self._names = layout.names
+        skip = layout.skip
         self._notices.rows(max(skip - 1, 0), "left out: above the header", routine=True)
         self._header = Header(texts[skip - 1]) if skip else None
         self._width = len(texts[0]) if texts else len(layout.names)
@@ -116,7 +122,8 @@ class _Reader:
         return source
 
     def _gather(self, body: Iterator[_Record], gathered: Gathered) -> Source:
-        first, tail = list[dict[int, Any]](), deque[dict[int, Any]](maxlen=TAIL_ROWS)
+        first = list[dict[int, Any]]()
+        tail = deque[dict[int, Any]](maxlen=TAIL_ROWS)
         while batch := list(islice(body, max(64, min(_BATCH_ROWS, 2**18 // len(self._names))))):
             rows = [record.cells for record in batch]
             gathered.add([record.row.number for record in batch], lambda i: self._column(rows, i))  # noqa: B023
@@ -126,7 +133,8 @@ class _Reader:
         ends = _texts(first, width), _texts(tail, width)
         totals = final_totals(*ends, len(gathered), self._origin, self._notices) if self._guessing else 0
         source = gathered.source(self._origin, self._names, len(gathered) - totals, "sheet row")
-        source.notices, source.guessed_rows = self._notices, totals + self._guessed_rows
+        source.notices = self._notices
+        source.guessed_rows = totals + self._guessed_rows
         source.notation = Notation(shown=marks_shown(c for row in first for c in row.values() if isinstance(c, str)))
         return source
 
@@ -134,8 +142,9 @@ class _Reader:
         return from_cells([row.get(position) for row in rows]) if position in self._held else pa.nulls(len(rows))
 
     def _is_patient(self, record: _Record) -> bool:
-        """Counts the rows that are not, and completes those that are."""
-        row, notices = record.row, self._notices
+        """Whether to read the row. One that is left out gets a notice, and a patient's merged cells are filled in."""
+        row = record.row
+        notices = self._notices
         if reason := self._why_not(record):
             notices.rows(1, reason)
             return False
@@ -155,34 +164,40 @@ class _Reader:
             for i in self._held.intersection(range(left, min(right + 1, len(self._names)))) - row.values.keys():
                 record.cells[i] = record.cells[left]
                 notices.cells(1, self._names[i], "filled from a merged cell")
-        notices.rows(row.hidden, "read although hidden or filtered out in the sheet")
+        if row.hidden:
+            notices.rows(1, "read although hidden or filtered out in the sheet")
         return True
 
     def _repeats_header(self, record: _Record) -> bool:
-        header, place = self._header, f"sheet row {record.row.number}"
+        header = self._header
+        place = f"sheet row {record.row.number}"
         if header is None or not all(header.knows(spelling(cell)) for cell in record.cells.values()):
             return False
         return header.repeats(_texts([record.cells], self._width)[0], self._origin, place)
 
     def _why_not(self, record: _Record) -> str | None:
+        """Why the row is no patient, if it is none."""
         row = record.row
-        listed = any(a[1] <= row.number <= a[3] and self._held & set(range(a[0], a[2] + 1)) for a in self._totals)
-        if listed or (self._guessing and self._formulas.add_up(row)):
-            self._guessed_rows += not listed
+        for area in self._totals:
+            if area.top <= row.number <= area.bottom and self._held.intersection(range(area.left, area.right + 1)):
+                return TOTALS
+        if self._guessing and self._formulas.add_up(row):
+            self._guessed_rows += 1
             return TOTALS
         if len(record.cells) == len(row.values) == 1:
             (left,) = row.values
             if 2 * (record.reach.get(left, left) - left) >= max(len(self._block), 2):
                 return "left out: a heading merged across the table"
-        own = row.values.keys() | row.uncomputed
-        if 2 * len(own) < len(record.cells) and not own & self._held:
+        filled = row.values.keys() | row.uncomputed
+        if 2 * len(filled) < len(record.cells) and not filled & self._held:
             return "left out: the lower part of a row of merged cells"
         return None
 
 
 def _block(names: Sequence[str], held: set[int]) -> range:
     """The table's own columns. Beyond one that has no name, a sheet may have sums of its own."""
-    left, right = min(held, default=0), max(held, default=0)
+    left = min(held, default=0)
+    right = max(held, default=0)
     while left and names[left - 1]:
         left -= 1
     while right + 1 < len(names) and names[right + 1]:

@@ -8,7 +8,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 from xml.etree.ElementTree import Element, iterparse
 from xml.parsers import expat
 from zipfile import ZipFile
@@ -19,12 +19,18 @@ from openpyxl.utils.datetime import CALENDAR_MAC_1904, CALENDAR_WINDOWS_1900, fr
 
 from fedknn.tables.formats.number_formats import shown
 
-Area = tuple[int, int, int, int]
-"""First column, first row, last column and last row. Columns count from 0, and rows from 1."""
-
 _YES = ("1", "true")
 _ESCAPE = re.compile("_x([0-9A-Fa-f]{4})_")
 _MAX_COLUMNS = 2**14
+
+
+class Area(NamedTuple):
+    """Both ends are included. Columns count from 0, and rows from 1."""
+
+    left: int
+    top: int
+    right: int
+    bottom: int
 
 
 @dataclass
@@ -51,15 +57,17 @@ class Book:
         self._parts = {name.lower().replace("\\", "/"): name for name in self._archive.namelist()}
         main = next(iter(self._related("", "officeDocument").values()), "xl/workbook.xml")
         tags = list(self._tags(main, "sheet", "calcPr", "workbookPr"))
-        settings = {key: value for tag, each in tags if tag != "sheet" for key, value in each.items()}
+        settings = {key: value for tag, attributes in tags if tag != "sheet" for key, value in attributes.items()}
         self._epoch = CALENDAR_MAC_1904 if settings.get("date1904") in _YES else CALENDAR_WINDOWS_1900
         unfinished = any(settings.get(key, "1") not in _YES for key in ("calcOnSave", "calcCompleted"))
         self._stale = unfinished or settings.get("fullCalcOnLoad") in _YES
         parts = self._related(main, "worksheet")
         self.sheets = [
-            Sheet(_unescaped(each["name"]), each.get("state", "visible") == "visible", parts[each["id"]])
-            for tag, each in tags
-            if tag == "sheet" and each["id"] in parts
+            Sheet(
+                _unescaped(attributes["name"]), attributes.get("state", "visible") == "visible", parts[attributes["id"]]
+            )
+            for tag, attributes in tags
+            if tag == "sheet" and attributes["id"] in parts
         ]
         tables = self._related(main, "sharedStrings").values() or {"xl/sharedstrings.xml"} & self._parts.keys()
         self._strings = [_text(item) for part in tables for item in self._elements(part, "si")]
@@ -67,22 +75,27 @@ class Book:
 
     def outline(self, sheet: Sheet) -> tuple[list[Area], list[Area], bool]:
         """The merged areas, the tables' totals rows, and whether the sheet asks to be computed when it is opened."""
-        merged, totals, stale = [], [], self._stale
-        for tag, each in self._tags(sheet.part, "mergeCell", "sheetCalcPr"):
-            merged += [_area(each["ref"])] if tag == "mergeCell" else []
-            stale |= each.get("fullCalcOnLoad") in _YES
+        merged = []
+        totals = []
+        stale = self._stale
+        for tag, attributes in self._tags(sheet.part, "mergeCell", "sheetCalcPr"):
+            if tag == "mergeCell":
+                merged.append(_area(attributes["ref"]))
+            stale |= attributes.get("fullCalcOnLoad") in _YES
         for part in self._related(sheet.part, "table").values():
             for _, table in self._tags(part, "table"):
                 if count := int(table.get("totalsRowCount", 0)):
-                    left, _, right, bottom = _area(table["ref"])
-                    totals.append((left, bottom - count + 1, right, bottom))
+                    area = _area(table["ref"])
+                    totals.append(area._replace(top=area.bottom - count + 1))
         return merged, totals, stale
 
     def rows(self, sheet: Sheet, stale: bool = False) -> Iterator[Row]:
         """With `stale`, a formula's result of 0 is taken for the placeholder that scripts write."""
-        number, shared = 0, dict[str | None, tuple[str, int, int]]()
+        number = 0
+        shared = dict[str | None, tuple[str, int, int]]()
         for element in self._elements(sheet.part, "row"):
-            number, column = int(float(element.get("r", number + 1))), -1
+            number = int(float(element.get("r", number + 1)))
+            column = -1
             row = Row(number, element.get("hidden") in _YES or element.get("ht") == "0")
             for cell in element:
                 if _local(cell.tag) != "c":
@@ -92,7 +105,7 @@ class Book:
                 if column >= _MAX_COLUMNS:
                     raise ValueError("beyond the last column")
                 inner = {_local(child.tag): child for child in cell}
-                stored = inner["v"].text or "" if "v" in inner else _text(inner["is"]) if "is" in inner else None
+                stored = _stored(inner)
                 if (formula := inner.get("f")) is not None:
                     written = formula.text or "", column, number
                     index = formula.get("si")
@@ -126,33 +139,38 @@ class Book:
         """The number format of each cell style."""
         codes = dict(BUILTIN_FORMATS) | dict.fromkeys([*range(27, 37), *range(50, 59)], "yyyy")  # East Asian dates
         for group in self._elements(part, "numFmts"):
-            codes |= {int(each.attrib["numFmtId"]): each.get("formatCode", "") for each in group}
-        return [codes.get(int(each.get("numFmtId", 0)), "") for xfs in self._elements(part, "cellXfs") for each in xfs]
+            codes |= {int(entry.attrib["numFmtId"]): entry.get("formatCode", "") for entry in group}
+        formats = []
+        for styles in self._elements(part, "cellXfs"):
+            formats += [codes.get(int(style.get("numFmtId", 0)), "") for style in styles]
+        return formats
 
     def _related(self, part: str, kind: str) -> dict[str, str]:
         """By ID, the parts of one kind that `part` refers to."""
         folder, name = posixpath.split(part)
         listing = posixpath.join(folder, "_rels", f"{name}.rels")
+        if listing not in self._parts:
+            return {}
         targets = {
-            each["Id"]: posixpath.normpath(posixpath.join("/", folder, each["Target"])).lstrip("/").lower()
-            for _, each in (self._tags(listing, "Relationship") if listing in self._parts else ())
-            if each["Type"].endswith(f"/{kind}")
+            link["Id"]: posixpath.normpath(posixpath.join("/", folder, link["Target"])).lstrip("/").lower()
+            for _, link in self._tags(listing, "Relationship")
+            if link["Type"].endswith(f"/{kind}")
         }
         return {key: part for key, part in targets.items() if part in self._parts}  # some writers list what they omit
 
     def _tags(self, part: str, *names: str) -> list[tuple[str, dict[str, str]]]:
         """The attributes of the elements with these names."""
-        found = []
+        tags = []
 
         def start(tag: str, attributes: dict[str, str]) -> None:
             if (name := _local(tag)) in names:
-                found.append((name, {_local(key): value for key, value in attributes.items()}))
+                tags.append((name, {_local(key): value for key, value in attributes.items()}))
 
         parser = expat.ParserCreate(namespace_separator="}")
         parser.StartElementHandler = start
         with self._archive.open(self._parts[part]) as file:
             parser.ParseFile(file)
-        return found
+        return tags
 
     def _elements(self, part: str, name: str) -> Iterator[Element]:
         """The elements with this name. No others are kept, so a part of any length fits in memory."""
@@ -184,13 +202,22 @@ def _local(tag: str) -> str:
 
 def _area(reference: str) -> Area:
     left, top, right, bottom = range_boundaries(reference)
-    return (left or 1) - 1, top or 1, (right or _MAX_COLUMNS) - 1, bottom or 2**20
+    return Area((left or 1) - 1, top or 1, (right or _MAX_COLUMNS) - 1, bottom or 2**20)
+
+
+def _stored(inner: dict[str, Element]) -> str | None:
+    """What a cell stores, from its child elements: a value, or inline text."""
+    if "v" in inner:
+        return inner["v"].text or ""
+    if "is" in inner:
+        return _text(inner["is"])
+    return None
 
 
 def _text(item: Element) -> str:
     """Plain or formatted text, without its guide to pronunciation."""
-    runs = (each for child in item if _local(child.tag) != "rPh" for each in child.iter())
-    return _unescaped("".join(each.text or "" for each in runs if _local(each.tag) == "t"))
+    runs = (element for child in item if _local(child.tag) != "rPh" for element in child.iter())
+    return _unescaped("".join(element.text or "" for element in runs if _local(element.tag) == "t"))
 
 
 def _unescaped(text: str) -> str:
