@@ -12,7 +12,7 @@ from fedknn.schema import Column, Outcome
 from fedknn.schema.values import spell
 from fedknn.tables.cells.identifiers import patient_keys
 from fedknn.tables.cells.mapping import table_name
-from fedknn.text import printable
+from fedknn.text import counted, printable
 from site_agent.data.dataset import Dataset
 from site_agent.data.outcomes import event_advice
 from site_agent.data.patients import ANOTHER_ROW
@@ -28,8 +28,8 @@ def report(dataset: Dataset, origin: str, other_warnings: Sequence[str] = ()) ->
     """Plain text for the site's own terminal. It shows values, so it belongs in no log."""
     schema = dataset.schema
     total = len(dataset) + sum(dataset.left_out.values())
-    lines = [f"{origin}: {len(dataset):,} of {_rows(total)} would be served."]
-    lines += [f"  {_rows(count)} left out: {reason}" for reason, count in dataset.left_out.items()]
+    lines = [f"{origin}: {len(dataset):,} of {counted(total, 'row')} would be served."]
+    lines += [f"  {counted(count, 'row')} left out: {reason}" for reason, count in dataset.left_out.items()]
     if dataset.notices:
         lines += ["", "While reading:", *(f"  {notice}" for notice in dataset.notices)]
     if not len(dataset):
@@ -63,7 +63,8 @@ def _feature(dataset: Dataset, feature: Column) -> tuple[float, str, list[str]]:
     if missing == 1:
         return missing, "none", ["missing in every row. Check that this is the right column."]
     if feature.kind == "vector":
-        low, high = np.fmin.reduce(block, axis=1), np.fmax.reduce(block, axis=1)
+        low = np.fmin.reduce(block, axis=1)
+        high = np.fmax.reduce(block, axis=1)
         doubts = [] if len(dataset) == 1 or (low < high).any() else ["the same vector in every row."]
         return missing, f"{feature.size} components, {np.nanmin(low):g} to {np.nanmax(high):g}", doubts
     present = block[0][~np.isnan(block[0])]
@@ -86,17 +87,19 @@ def _range_doubts(dataset: Dataset, feature: Column) -> Iterator[str]:
         block = dataset.values[dataset.schema.offsets[feature.name] :][: feature.size]
         if count := int(((block < feature.range[0]) | (block > feature.range[1])).any(axis=0).sum()):
             yield (
-                f"{_rows(count)} outside its range of {feature.range_in_words}, served all the same. "
+                f"{counted(count, 'row')} outside its range of {feature.range_in_words}, served all the same. "
                 f"Check the unit, and `missing` and `factor` in {table_name(feature.name)}."
             )
 
 
 def _outcome(dataset: Dataset, outcome: Outcome) -> tuple[str, list[str]]:
+    """A summary of the outcome's values, and what looks wrong."""
     held = dataset.outcome(outcome.name)
     rows = slice(None) if held.present is None else held.present
-    if not len(values := held.values[rows]):
+    values = held.values[rows]
+    if not len(values):
         return "none", ["missing in every row. Check that this is the right column."]
-    lacking = "" if held.present is None else f"; missing in {_rows(len(dataset) - len(values))}"
+    lacking = "" if held.present is None else f"; missing in {counted(len(dataset) - len(values), 'row')}"
     if outcome.column.kind == "category":
         tally = np.bincount(values.astype(np.intp), minlength=len(held.classes))
         counts = Counter(dict(zip(held.classes, tally.tolist(), strict=True)))
@@ -105,8 +108,11 @@ def _outcome(dataset: Dataset, outcome: Outcome) -> tuple[str, list[str]]:
     if held.events is None:
         return _range(numbers) + lacking, list(_number_doubts(numbers, outcome.column, scaled=False))
     events = int(held.events[rows].sum())
-    doubts = [f"no row is censored{event_advice(outcome)}."] if events == len(values) else []
-    doubts += [] if events else [f"no events, so every curve from this site stays at 100%{event_advice(outcome)}."]
+    doubts = []
+    if events == len(values):
+        doubts.append(f"no row is censored{event_advice(outcome)}.")
+    if events == 0:
+        doubts.append(f"no events, so every curve from this site stays at 100%{event_advice(outcome)}.")
     if np.mean([bool(_DATE.fullmatch(spell(time))) for time in numbers[:1000].tolist()]) > 0.8:
         doubts.append("the times look like dates, such as 20210314. Give the time from the start of follow-up.")
     return f"{events:,} events, {len(values) - events:,} censored; times {_range(numbers)}{lacking}", doubts
@@ -116,7 +122,7 @@ def _class_doubts(counts: Counter[str]) -> Iterator[str]:
     if len(counts) == 1:
         yield f"a single class, {next(iter(counts))}, so every vote from this site is the same."
     elif _mostly_distinct(counts):
-        yield f'{len(counts):,} classes in {_rows(counts.total())}. Should it be kind = "number"?'
+        yield f'{len(counts):,} classes in {counted(counts.total(), "row")}. Should it be kind = "number"?'
 
 
 def _number_doubts(present: NDArray[np.float64], column: Column, *, scaled: bool) -> Iterator[str]:
@@ -131,7 +137,7 @@ def _number_doubts(present: NDArray[np.float64], column: Column, *, scaled: bool
         count = len(present) - len(others)
         if _stands_apart(extreme, count, others):
             yield (
-                f"{extreme:g} in {_rows(count)}, far from the other values "
+                f"{extreme:g} in {counted(count, 'row')}, far from the other values "
                 f"({others.min():g} to {others.max():g}), looks like a missing code. {advice}"
             )
             present = others
@@ -163,7 +169,7 @@ def _category_doubts(counts: Counter[str], column: Column) -> Iterator[str]:
         yield f"{next(iter(counts))} in every row that has a value."
     elif _mostly_distinct(counts):
         yield (
-            f"{len(counts):,} categories in {_rows(counts.total())} looks like an identifier, free text or "
+            f"{len(counts):,} categories in {counted(counts.total(), 'row')} looks like an identifier, free text or "
             "a number. It will hardly ever match a query."
         )
     elif column.values is None and any(re.fullmatch(r"-?\d+,\d+", name) for name in counts):
@@ -179,18 +185,16 @@ def _identifier_doubts(dataset: Dataset) -> Iterator[str]:
         return
     patients = patient_keys(dataset.patients)
     if patients.null_count:
-        yield f"missing in {_rows(patients.null_count)}, which `site-agent lookup` cannot trace to a patient."
+        yield f"missing in {counted(patients.null_count, 'row')}, which `site-agent lookup` cannot trace to a patient."
     if repeats := len(patients) - patients.null_count - pc.count_distinct(patients).as_py():
-        yield f"repeated in {_rows(repeats)}. One patient can then be several neighbours. See `per_patient`."
-
-
-def _rows(count: int) -> str:
-    return f"{count:,} row{'s' * (count != 1)}"
+        yield f"repeated in {counted(repeats, 'row')}. One patient can then be several neighbours. See `per_patient`."
 
 
 def _share(share: float) -> str:
-    """Rounding never hides that some values are missing, or that some are not."""
-    return f"{share:.0%}" if share in (0, 1) else f"{min(max(share, 0.001), 0.999):.1%}"
+    """As a percentage. Only exactly none or all is shown as 0% or 100%."""
+    if share in (0, 1):
+        return f"{share:.0%}"
+    return f"{min(max(share, 0.001), 0.999):.1%}"
 
 
 def _range(values: NDArray[np.float64]) -> str:

@@ -11,11 +11,13 @@ def places(dataset: Dataset, by: str) -> NDArray[np.float64]:
     """Each row's place among the sorted values of that feature or outcome. NaN if it has none."""
     grouped = groups.grouping(dataset.schema, by)
     if groups.is_feature(dataset.schema, grouped):
-        own, codes = dataset.values[dataset.schema.offsets[grouped.name]], dataset.codes[grouped.name]
+        row_codes = dataset.values[dataset.schema.offsets[grouped.name]]
+        codes = dataset.codes[grouped.name]
     else:
         outcome = dataset.outcome(grouped.name)
-        own, codes = outcome.values, {name: code for code, name in enumerate(outcome.classes)}
-    found = np.full(len(dataset), np.nan)
+        row_codes = outcome.values
+        codes = {name: code for code, name in enumerate(outcome.classes)}
+    row_places = np.full(len(dataset), np.nan)
     for place, name in enumerate(sorted(grouped.values or ())):
-        found[own == codes[name]] = place
-    return found
+        row_places[row_codes == codes[name]] = place
+    return row_places

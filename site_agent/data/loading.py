@@ -88,19 +88,17 @@ def _load(
     codes, lists = _read_features(schema, cells, mappings, values)
 
     readers = {outcome.name: OutcomeReader(outcome, cells, mappings) for outcome in schema.outcomes}
-    unlabelled = np.logical_and.reduce([each.absent for each in readers.values()])
+    unlabelled = np.logical_and.reduce([reader.absent for reader in readers.values()])
     keep, left_out = _served(values, unlabelled, schema, unserved)
-    for feature in schema.features if source.redcap_advice else ():
-        if (present := ~np.isnan(values[schema.offsets[feature.name]])).any() and not present[keep].any():
-            raise InputError(
-                f"{source.origin} has {feature.name!r} only in rows that are left out. {source.redcap_advice}"
-            )
+    if source.redcap_advice:
+        _check_features_remain(source, schema, values, keep)
     outcomes = {name: readers.pop(name).of_rows(keep) for name in list(readers)}
 
     ids = None
     if schema.id is not None:
         ids = read_identifiers(cells[schema.id], mappings[schema.id])
-        ids = ids.filter(pa.array(keep)) if left_out else ids
+        if left_out:
+            ids = ids.filter(pa.array(keep))
     for column in cells.values():
         source.discard(column.position)
     if left_out:
@@ -110,22 +108,33 @@ def _load(
     return Dataset(schema, values, codes, outcomes, rows, ids, left_out, notices, lists)
 
 
+def _check_features_remain(source: Source, schema: Schema, values: Floats, keep: Mask) -> None:
+    """A REDCap export may have a feature only on rows of their own, which have no label and so are left out."""
+    for feature in schema.features:
+        present = ~np.isnan(values[schema.offsets[feature.name]])
+        if present.any() and not present[keep].any():
+            raise InputError(
+                f"{source.origin} has {feature.name!r} only in rows that are left out. {source.redcap_advice}"
+            )
+
+
 def find_columns(source: Source, mappings: Mapping[str, ColumnMapping]) -> dict[str, Cells]:
-    """Makes the checks that need no cell to be read."""
+    """The source's column for each of the schema's names. No cell is read."""
     if source.rows > _MAX_ROWS:
         raise InputError(f"{source.origin} has more than {_MAX_ROWS:,} rows, too many for one site. Split it.")
-    own_names = {name: mapping.name or name for name, mapping in mappings.items()}
-    found: dict[str, Cells] = {}
+    site_names = {name: mapping.name or name for name, mapping in mappings.items()}
+    columns: dict[str, Cells] = {}
     owners: dict[int, str] = {}
-    for name, own in own_names.items():
+    for name, site_name in site_names.items():
         fix = f"Give the site's name for it as `name` in {table_name(name)} of site.toml."
-        cells = found[name] = source.column(own, fix, own_names.values())
+        cells = source.column(site_name, fix, site_names.values())
+        columns[name] = cells
         if (other := owners.setdefault(cells.position, name)) != name:
             raise InputError(
                 f"{source.origin}: the column {cells.name!r} would be both {other!r} and {name!r}. "
                 "Check `name` in the [columns.NAME] tables of site.toml."
             )
-    return found
+    return columns
 
 
 def _read_features(
@@ -135,15 +144,19 @@ def _read_features(
     lists: dict[str, CodeLists] = {}
 
     def read(feature: Column) -> dict[str, int]:
-        column, mapping, first = cells[feature.name], mappings[feature.name], schema.offsets[feature.name]
+        column = cells[feature.name]
+        mapping = mappings[feature.name]
+        first = schema.offsets[feature.name]
         codes: dict[str, int] = {}
         if feature.kind == "category":
-            found = read_categories(column, feature, mapping)
-            present = feature.values or sorted({meaning.value for meaning in found.meanings if meaning})
+            categories = read_categories(column, feature, mapping)
+            present = feature.values or sorted({meaning.value for meaning in categories.meanings if meaning})
             codes = {value: code for code, value in enumerate(present)}
-            table = np.array([*(codes[meaning.value] if meaning else np.nan for meaning in found.meanings), np.nan])
-            table.take(found.codes, out=values[first], mode="wrap")
-            codes |= {other: codes[own] for other, own in found.other_names().items()}
+            table = np.array(
+                [*(codes[meaning.value] if meaning else np.nan for meaning in categories.meanings), np.nan]
+            )
+            table.take(categories.codes, out=values[first], mode="wrap")
+            codes |= {other: codes[main_name] for other, main_name in categories.other_names().items()}
         elif feature.kind == "codes":
             lists[feature.name] = read_codes(column, feature, mapping)
             values[first] = lists[feature.name].positions()
@@ -168,12 +181,14 @@ def _served(
             break
     reasons = {**unserved, NO_OUTCOME if schema.other_outcomes else NO_LABEL: unlabelled, NO_FEATURE: empty}
     if schema.metric == "cosine":
-        incomplete, zero = np.zeros_like(empty), np.ones_like(empty)
+        incomplete = np.zeros_like(empty)
+        zero = np.ones_like(empty)
         for dimension in values:
             incomplete |= np.isnan(dimension)
             zero &= dimension == 0
         reasons |= {INCOMPLETE: incomplete, ALL_ZERO: zero}
-    keep, left_out = np.ones_like(empty), {}
+    keep = np.ones_like(empty)
+    left_out = {}
     for reason, rows in reasons.items():
         if count := int(np.count_nonzero(rows & keep)):
             left_out[reason] = count
