@@ -75,10 +75,9 @@ def _columns(dataset: Dataset) -> Iterator[tuple[str, Sequence[object]]]:
         if outcome.classes:
             classes = [*outcome.classes, None]
             yield name, [classes[code] for code in outcome.values.tolist()]
-        elif outcome.events is None:
-            yield name, _rounded(np.stack([outcome.values]))
         else:
-            yield name, _rounded(np.stack([outcome.values, outcome.events]))
+            endings = [flags for flags in (outcome.events, outcome.competing) if flags is not None]
+            yield name, _rounded(np.stack([outcome.values, *endings]))
 
 
 def _rounded(block: np.ndarray) -> list[bytes]:
