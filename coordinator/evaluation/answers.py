@@ -19,11 +19,11 @@ class Spellings:
     """One spelling for each class across all points and sites: the first one seen."""
 
     def __init__(self, outcome: Outcome) -> None:
-        self._free = outcome.values is None
+        self._declared = outcome.values is not None
         self._first: dict[str, str] = {}
 
     def __call__(self, name: str) -> str:
-        return first_spelling(name, self._first) if self._free else name
+        return name if self._declared else first_spelling(name, self._first)
 
 
 @dataclass
@@ -38,35 +38,43 @@ class Disclosed:
 
 
 class Collected:
+    """The answers of one run, kept in the form in which they are scored."""
+
     def __init__(self, sites: Sequence[str], kind: Kind, spelling: Spellings) -> None:
         self.estimates: dict[int, list[Forecast | None]] = {}
         """By k, then by point. None where no row was in reach."""
         self.disclosed = Disclosed(labels=dict.fromkeys(sites, 0))
         self.warnings: Counter[str] = Counter()
-        self._kind, self._spelling = kind, spelling
+        self._kind = kind
+        self._spelling = spelling
         self._nearest: list[list[tuple[float, Label]]] = []
+        """For each point, the distance and label of its nearest row, and of any that tie with it."""
         self._reaches: list[float] = []
+        """For each point that has neighbours, the distance of the farthest."""
 
     @property
     def answered(self) -> list[bool]:
+        """For each point, whether it has an answer at every k."""
         return [all(point) for point in zip(*self.estimates.values(), strict=True)]
 
     def add(self, result: Result, options: Options, ks: Sequence[int]) -> None:
         """A result with neighbours serves every smaller k, which takes the nearest of them."""
         self.warnings.update(result.warnings)
-        self.disclosed.queries += result.synopsis is None
+        if result.synopsis is None:
+            self.disclosed.queries += 1
         if result.cost is not None:
             self.disclosed.other_distances += result.cost.other_distances
             self.disclosed.bytes += result.cost.bytes
         if result.neighbors is None:
             self._keep(options.k, result)
             return
-        distances = [each.distance for each in result.neighbors]
-        labels = [self._label(each) for each in result.neighbors]
+        distances = [neighbor.distance for neighbor in result.neighbors]
+        labels = [self._label(neighbor) for neighbor in result.neighbors]
         for k in ks:
             self._keep(k, Result.of(self._kind.estimate(distances[:k], labels[:k])))
         self._nearest.append([pair for pair in zip(distances, labels, strict=True) if pair[0] == distances[0]])
-        self._reaches += distances[-1:]
+        if distances:
+            self._reaches.append(distances[-1])
         for neighbor in result.neighbors:
             self.disclosed.labels[neighbor.site] += 1
 
@@ -75,10 +83,11 @@ class Collected:
         if not self._reaches:
             return None
         zero = max(1e-12, 1e-5 * statistics.median(self._reaches))
-        return sum(
-            any(distance <= zero and _same(label, true) for distance, label in nearest)
-            for nearest, true in zip(self._nearest, truth, strict=True)
-        )
+        count = 0
+        for nearest, true in zip(self._nearest, truth, strict=True):
+            if any(distance <= zero and _same(label, true) for distance, label in nearest):
+                count += 1
+        return count
 
     def _label(self, neighbor: Neighbor) -> Label:
         label: Label = self._kind.label_of(neighbor)
@@ -97,6 +106,7 @@ class Collected:
 
 
 def _same(label: Label, true: Label) -> bool:
+    """Whether two outcomes are equal, give or take the rounding of a number."""
     if isinstance(label, FollowUp) and isinstance(true, FollowUp):
         return (label.event, label.competing) == (true.event, true.competing) and _same(label.time, true.time)
     if not (isinstance(label, float) and isinstance(true, float)):

@@ -21,6 +21,9 @@ class Run:
         """Of equals, the smallest k, which discloses least."""
         return max(self.scores, key=lambda score: score.merit)
 
+    def at(self, k: int) -> Score:
+        return next(score for score in self.scores if score.k == k)
+
     def to_dict(self) -> dict[str, Any]:
         return {"best_k": self.best.k, "scores": [score.to_dict() for score in self.scores]}
 
@@ -31,13 +34,14 @@ class Evaluation:
 
     label: str
     weights: str
-    given: str
-    """What the asker saw of each point: neighbors, answers or private votes."""
+    received: str
+    """What the asker saw of each point: neighbors, answers, private votes or a synopsis."""
     truth: list[Label]
     baseline: Score
     federation: Run
     sites: dict[str, Run]
     matches: int | None
+    """How many points appear to be in the sites' data. None if that cannot be checked."""
     disclosed: Disclosed
     disclosed_alone: dict[str, Disclosed]
     warnings: list[str]
@@ -59,28 +63,37 @@ class Evaluation:
 
     def to_dict(self) -> dict[str, Any]:
         """The evaluation as `--json` prints it."""
-        baseline = {"prediction": self.baseline.estimates[0].prediction} | self.baseline.to_dict()
-        groups = {name: {"points": len(run.best.merits)} | run.to_dict() for name, run in self.groups.items()}
-        return {
+        plain: dict[str, Any] = {
             "label": self.label,
             "weights": self.weights,
             "points": len(self.truth),
             "matches": self.matches,
-            **({} if self.baseline.positive is None else {"positive": self.baseline.positive}),
-            **({"times": self.times} if self.times else {}),
-            "baseline": {name: value for name, value in baseline.items() if name != "k"},
-            "federation": self.federation.to_dict(),
-            "sites": {name: run.to_dict() | {"gain": vars(self.gain_over(name))} for name, run in self.sites.items()},
-            **({"group": self.group, "groups": groups} if self.group else {}),
-            "evaluated": self.evaluated,
-            "disclosed": {
-                "federation": asdict(self.disclosed),
-                "sites": {name: asdict(each) for name, each in self.disclosed_alone.items()},
-            },
-            "warnings": self.warnings,
         }
+        if self.baseline.positive is not None:
+            plain["positive"] = self.baseline.positive
+        if self.times:
+            plain["times"] = self.times
+        plain["baseline"] = {"prediction": self.baseline.estimates[0].prediction} | self.baseline.to_dict()
+        del plain["baseline"]["k"]
+        plain["federation"] = self.federation.to_dict()
+        plain["sites"] = {
+            site: run.to_dict() | {"gain": vars(self.gain_over(site))} for site, run in self.sites.items()
+        }
+        if self.group:
+            plain["group"] = self.group
+            plain["groups"] = {
+                name: {"points": len(run.best.merits)} | run.to_dict() for name, run in self.groups.items()
+            }
+        plain["evaluated"] = self.evaluated
+        plain["disclosed"] = {
+            "federation": asdict(self.disclosed),
+            "sites": {site: asdict(disclosed) for site, disclosed in self.disclosed_alone.items()},
+        }
+        plain["warnings"] = self.warnings
+        return plain
 
     def __repr__(self) -> str:
         best = self.federation.best
-        found = "".join(f", {name}={figure.value:.3g}" for name, figure in best.figures.items() if figure)
-        return f"Evaluation(label={self.label!r}, points={len(self.truth)}, best_k={best.k}{found})"
+        parts = [f"label={self.label!r}", f"points={len(self.truth)}", f"best_k={best.k}"]
+        parts += [f"{name}={figure.value:.3g}" for name, figure in best.figures.items() if figure]
+        return f"Evaluation({', '.join(parts)})"

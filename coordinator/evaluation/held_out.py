@@ -40,7 +40,9 @@ class HeldOut:
         outcome = schema.outcome(options.outcome)
         features = options.used(schema)
         wanted = [column.name for column in (*features, *outcome.columns)]
-        source = open_source([*wanted, group] if group else wanted)
+        if group:
+            wanted.append(group)
+        source = open_source(wanted)
         spelling = Spellings(outcome)
         labels = _read_labels(source, schema, options, spelling)
         labelled_rows = [row for row, label in enumerate(labels) if label is not None]
@@ -71,8 +73,14 @@ def _read_labels(source: Source, schema: Schema, options: Options, spelling: Spe
 def _read_groups(source: Source, column: str, rows: Sequence[int]) -> list[str]:
     source.column(column, "--group takes a column of the points.", [])
     cells = read_column(source, column)
-    seen: dict[str, str] = {}
-    names = ["(missing)" if cells[row] in (None, "") else first_spelling(spell(cells[row]), seen) for row in rows]
-    if (count := len(set(names))) > _MAX_GROUPS:
+    spellings: dict[str, str] = {}
+    names = []
+    for row in rows:
+        if cells[row] in (None, ""):
+            names.append("(missing)")
+        else:
+            names.append(first_spelling(spell(cells[row]), spellings))
+    count = len(set(names))
+    if count > _MAX_GROUPS:
         raise InputError(f"{column!r} has {count:,} values, and --group takes up to {_MAX_GROUPS}.", option="group")
     return names

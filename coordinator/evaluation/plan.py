@@ -10,14 +10,14 @@ from coordinator.options import Options
 from coordinator.results import Status
 from fedknn.errors import InputError
 
-_GIVEN = {"coordinator": "neighbors", "analyst": "answers", "synopsis": "a synopsis"}
+_RECEIVED_BY_ROLE = {"coordinator": "neighbors", "analyst": "answers", "synopsis": "a synopsis"}
 _USUAL_MIN_K = 5
 _PRIVATE_K = 51
 
 
 @dataclass(frozen=True)
 class Plan:
-    given: str
+    received: str
     """What the asker gets: neighbors, answers, private votes or a synopsis."""
     options: Options
     ks: list[int]
@@ -34,9 +34,9 @@ class Plan:
             raise InputError("Neither a hub nor a synopsis shows one site's answer, so --each-site does not apply.")
         if keywords.get("by"):
             raise InputError("A point has one true outcome, so groups cannot be compared here. Use group.", option="by")
-        gets = "private votes" if keywords.get("private") else _GIVEN[engine.role]
+        received = "private votes" if keywords.get("private") else _RECEIVED_BY_ROLE[engine.role]
         if ks is None:
-            wanted = _usual_ks(engine, keywords, gets)
+            wanted = _usual_ks(engine, keywords, received)
         elif isinstance(ks, Iterable):
             wanted = list(ks)
         else:
@@ -46,7 +46,7 @@ class Plan:
         checked = [engine.options(k, keywords) for k in wanted]
         members = list(checked[0].sites or engine.member_names)
         return Plan(
-            given=gets,
+            received=received,
             options=checked[0],
             ks=sorted({options.k for options in checked}),
             ks_are_ours=ks is None,
@@ -57,26 +57,30 @@ class Plan:
     @property
     def asked_ks(self) -> list[int]:
         """The neighbours at the largest k give the answers at all smaller ones."""
-        return self.ks[-1:] if self.given == "neighbors" else self.ks
+        return self.ks[-1:] if self.received == "neighbors" else self.ks
 
 
-def _usual_ks(engine: Engine, keywords: Mapping[str, Any], gets: str) -> list[int]:
-    ks = list(engine.options(1, keywords).kind(engine.schema).usual_ks)
+def _usual_ks(engine: Engine, keywords: Mapping[str, Any], received: str) -> list[int]:
+    """The ks to score if the user names none."""
+    kind = engine.options(1, keywords).kind(engine.schema)
+    ks = list(kind.usual_ks)
     if engine.usual_k:
         return [engine.usual_k]
-    if gets == "answers":
+    if received == "answers":
         ks = [k for k in ks if k >= _USUAL_MIN_K]
-    elif gets == "private votes":
+    elif received == "private votes":
         ks = [_PRIVATE_K]
     if engine.role == "analyst":
-        return _nearest_allowed(ks, engine.status(), private=gets == "private votes")
+        return _nearest_allowed(ks, engine.status(), private=received == "private votes")
     return ks
 
 
 def _nearest_allowed(ks: list[int], hubs: list[Status], *, private: bool) -> list[int]:
-    """The nearest that the leading hub takes. An older one says its least k only when it refuses."""
+    """Move the ks into the range that the leading hub allows. An older hub tells its least k only when it refuses."""
     rules = answering(hubs)[0].permissions
     if rules is None:
         return ks
     most = rules.max_private_k if private else rules.max_k
-    return [max(min(k, most or k), rules.min_k) for k in ks]
+    if most:
+        ks = [min(k, most) for k in ks]
+    return [max(k, rules.min_k) for k in ks]

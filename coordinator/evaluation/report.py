@@ -6,129 +6,161 @@ from coordinator.outcomes import figures
 from coordinator.reports import html
 from coordinator.reports.plots import Axis, Line, inert, plot
 
-
-def page(found: Evaluation) -> str:
-    parts = [
-        html.paragraph(
-            f"{len(found.truth):,} labelled points and {found.weights} weights. Brackets and bars are 95% intervals."
-        ),
-        *(html.paragraph(warning, "warning") for warning in found.warnings),
-        "<h2>What was evaluated</h2>",
-        *(html.paragraph(line, "note") for line in terminal.evaluated(found)),
-        *_which_k(found),
-        *([f"<h2>By {inert(found.group)}</h2>", html.table(terminal.by_group(found))] if found.group else []),
-        *(_worth_it(found) if found.sites else []),
-        *_errors(found),
-        *_disclosed(found),
-    ]
-    return html.page(f"Predicting {found.label} from nearest neighbours", parts)
+_MOST_TICKS = 11
 
 
-def _which_k(found: Evaluation) -> list[str]:
+def page(evaluation: Evaluation) -> str:
+    points = f"{len(evaluation.truth):,} labelled points and {evaluation.weights} weights."
+    parts = [html.paragraph(f"{points} Brackets and bars are 95% intervals.")]
+    parts += [html.paragraph(warning, "warning") for warning in evaluation.warnings]
+    parts.append("<h2>What was evaluated</h2>")
+    parts += [html.paragraph(line, "note") for line in terminal.evaluated(evaluation)]
+    parts += _which_k(evaluation)
+    if evaluation.group:
+        parts += [f"<h2>By {inert(evaluation.group)}</h2>", html.table(terminal.by_group(evaluation))]
+    if evaluation.sites:
+        parts += _worth_it(evaluation)
+    parts += _errors(evaluation)
+    parts += ["<h2>What was disclosed</h2>", *_disclosed(evaluation)]
+    return html.page(f"Predicting {evaluation.label} from nearest neighbours", parts)
+
+
+def _which_k(evaluation: Evaluation) -> list[str]:
     return [
         "<h2>Which k?</h2>",
-        html.paragraph(f"{terminal.choice(found)} {terminal.baseline(found)}"),
-        html.table(terminal.by_k(found.federation)),
-        html.plots([_against_k(found, name) for name in found.federation.best.figures]),
+        html.paragraph(f"{terminal.choice(evaluation)} {terminal.baseline(evaluation)}"),
+        html.table(terminal.by_k(evaluation.federation)),
+        html.plots([_against_k(evaluation, name) for name in evaluation.federation.best.figures]),
         html.paragraph(
             "The best k is chosen on these same points, so its figures lean a little to the good side.", "note"
         ),
     ]
 
 
-def _worth_it(found: Evaluation) -> list[str]:
+def _worth_it(evaluation: Evaluation) -> list[str]:
     return [
         "<h2>Is federating worth it?</h2>",
-        html.paragraph(terminal.verdict(found)),
-        html.table(terminal.by_site(found)),
+        html.paragraph(terminal.verdict(evaluation)),
+        html.table(terminal.by_site(evaluation)),
         html.paragraph(
-            f"The gain is the improvement in {terminal.main_title(found)} "
+            f"The gain is the improvement in {terminal.main_title(evaluation)} "
             "from asking all sites in place of that one, on the same points, with each at its own best k.",
             "note",
         ),
-        f"<details><summary>Each site alone, at every k</summary>{html.table(terminal.alone(found))}</details>",
+        f"<details><summary>Each site alone, at every k</summary>{html.table(terminal.alone(evaluation))}</details>",
     ]
 
 
-def _errors(found: Evaluation) -> list[str]:
-    best = found.federation.best
+def _errors(evaluation: Evaluation) -> list[str]:
+    best = evaluation.federation.best
     heading = f"<h2>The errors at k = {best.k}</h2>{html.table(terminal.calibration(best))}"
     if best.confusion is None:
-        return [heading, html.plots([_calibration(found)])]
-    if not (matrix := terminal.confusion(best)):
+        return [heading, html.plots([_calibration(evaluation)])]
+    matrix = terminal.confusion(best)
+    if not matrix:
         return [heading, html.paragraph("There are too many classes to draw. The confusion matrix is in --json.")]
     tables = [html.table(matrix, shaded=True), html.table(terminal.rates(best))]
-    return [heading, *tables, html.plots([_roc(found), _calibration(found)])]
+    return [heading, *tables, html.plots([_roc(evaluation), _calibration(evaluation)])]
 
 
-def _disclosed(found: Evaluation) -> list[str]:
-    if found.given == "a synopsis":
-        return ["<h2>What was disclosed</h2>", html.paragraph(terminal.NOTHING_SENT)]
-    if found.given != "neighbors":
-        told = f"You were given {found.given} alone, for one query a point at each k: no distance and no ID."
-        seen = f"Every site that was asked saw the features of every point, and never its label. {told}"
-        return ["<h2>What was disclosed</h2>", html.paragraph(seen), html.table(terminal.disclosure(found))]
-    labels = found.disclosed.labels
+def _disclosed(evaluation: Evaluation) -> list[str]:
+    if evaluation.received == "a synopsis":
+        return [html.paragraph(terminal.NOTHING_SENT)]
+    sites_saw = "Every site that was asked saw the features of every point, and never its label."
+    totals = html.table(terminal.disclosure(evaluation))
+    if evaluation.received != "neighbors":
+        asker_saw = (
+            f"You were given {evaluation.received} alone, for one query a point at each k: no distance and no ID."
+        )
+        return [html.paragraph(f"{sites_saw} {asker_saw}"), totals]
+
+    largest_k = evaluation.federation.scores[-1].k
+    asker_saw = (
+        f"The coordinator received the label, distance and pseudonymous ID of each point's {largest_k} "
+        "nearest rows, and the distances of some others. A row counts once for each point that it was near. "
+        "No site sent a feature value, but enough distances can be used to work them out."
+    )
+    labels = evaluation.disclosed.labels
     total = sum(labels.values())
+    by_site = [[site, f"{count:,}", f"{count / total:.0%}"] for site, count in labels.items()]
     return [
-        "<h2>What was disclosed</h2>",
-        html.paragraph(
-            "Every site that was asked saw the features of every point, and never its label. The coordinator "
-            f"received the label, distance and pseudonymous ID of each point's {found.federation.scores[-1].k} "
-            "nearest rows, and the distances of some others. A row counts once for each point that it was near. "
-            "No site sent a feature value, but enough distances can be used to work them out."
-        ),
-        html.table(terminal.disclosure(found)),
+        html.paragraph(f"{sites_saw} {asker_saw}"),
+        totals,
         html.paragraph("When all sites were asked, the labels came from:"),
-        html.table([["site", "labels", "share"], *([s, f"{n:,}", f"{n / total:.0%}"] for s, n in labels.items())]),
+        html.table([["site", "labels", "share"], *by_site]),
     ]
 
 
-def _runs(found: Evaluation) -> dict[str, Run]:
-    return {terminal.TOGETHER: found.federation, **found.sites}
+def _runs(evaluation: Evaluation) -> dict[str, Run]:
+    return {terminal.TOGETHER: evaluation.federation, **evaluation.sites}
 
 
-def _against_k(found: Evaluation, metric: str) -> str:
+def _against_k(evaluation: Evaluation, metric: str) -> str:
+    """A plot of one figure at every k, for the federation and for each site alone. The ks are evenly spaced."""
     lines = []
-    for name, run in _runs(found).items():
-        known = [(at, figure) for at, score in enumerate(run.scores) if (figure := score.figures[metric])]
-        strong = run is found.federation
-        bars = [(at, f.low, f.high) for at, f in known if strong and f.low is not None and f.high is not None]
-        lines.append(Line(name, [(at, figure.value) for at, figure in known], bars, strong))
-    values = [value for line in lines for _, *heights in (*line.points, *line.bars) for value in heights]
-    if not values:
+    heights = []
+    for name, run in _runs(evaluation).items():
+        is_federation = run is evaluation.federation
+        points = []
+        bars = []
+        for position, score in enumerate(run.scores):
+            figure = score.figures[metric]
+            if figure is None:
+                continue
+            points.append((position, figure.value))
+            heights.append(figure.value)
+            if is_federation and figure.low is not None and figure.high is not None:
+                bars.append((position, figure.low, figure.high))
+                heights += [figure.low, figure.high]
+        lines.append(Line(name, points, bars, strong=is_federation))
+    if not heights:
         return ""
-    ks = [score.k for score in found.federation.scores]
-    ticks = {-0.3: "", len(ks) - 0.7: ""} | {at: str(ks[at]) for at in range(0, len(ks), len(ks) // 11 + 1)}
+
+    ks = [score.k for score in evaluation.federation.scores]
+    ticks = {-0.3: "", len(ks) - 0.7: ""}  # unnamed ticks leave a margin at both ends
+    for position in range(0, len(ks), len(ks) // _MOST_TICKS + 1):
+        ticks[position] = str(ks[position])
     title = terminal.TITLES[metric]
-    return plot(f"{title[0].upper()}{title[1:]} by k", lines, Axis("k", ticks), Axis.over(title, values))
+    return plot(f"{title[0].upper()}{title[1:]} by k", lines, Axis("k", ticks), Axis.over(title, heights))
 
 
-def _roc(found: Evaluation) -> str:
-    truth = [str(each) for each in found.truth]
+def _roc(evaluation: Evaluation) -> str:
+    """ROC curves at the best k: of two classes one for each run, and of more classes one for each class."""
+    truth = [str(label) for label in evaluation.truth]
     classes = sorted(set(truth))
-
-    def curve(name: str, run: Run) -> list[tuple[float, float]]:
-        score = run.scores[found.federation.scores.index(found.federation.best)]
-        return figures.roc(*figures.one_against_rest(name, truth, score.shares))
-
     if len(classes) < 2:
         return ""
+    best_k = evaluation.federation.best.k
+
+    def curve(class_name: str, run: Run) -> list[tuple[float, float]]:
+        return figures.roc(*figures.one_against_rest(class_name, truth, run.at(best_k).shares))
+
     if len(classes) == 2:
-        positive = found.baseline.positive or classes[0]
+        positive = evaluation.baseline.positive or classes[0]
         caption = f"ROC for {positive}"
-        lines = [Line(name, curve(positive, run), strong=run is found.federation) for name, run in _runs(found).items()]
+        lines = [
+            Line(name, curve(positive, run), strong=run is evaluation.federation)
+            for name, run in _runs(evaluation).items()
+        ]
     else:
         caption = "ROC for each class against the rest"
-        lines = [Line(name, curve(name, found.federation)) for name in classes]
-    x, y = Axis.over("false positive rate", [0, 1]), Axis.over("true positive rate", [0, 1])
-    return plot(caption, lines, x, y, dots=False, diagonal=True)
+        lines = [Line(name, curve(name, evaluation.federation)) for name in classes]
+    x_axis = Axis.over("false positive rate", [0, 1])
+    y_axis = Axis.over("true positive rate", [0, 1])
+    return plot(caption, lines, x_axis, y_axis, dots=False, diagonal=True)
 
 
-def _calibration(found: Evaluation) -> str:
-    every = found.federation.best.calibrations
-    drawn = every if "class" in every[0].about else every[:1]
-    lines = [Line(terminal.subject(each), [(one["predicted"], one["observed"]) for one in each.bins]) for each in drawn]
+def _calibration(evaluation: Evaluation) -> str:
+    """A plot of what was observed against what was predicted: for every class, or else for the main time."""
+    calibrations = evaluation.federation.best.calibrations
+    main = calibrations[0]
+    if "class" not in main.about:
+        calibrations = [main]
+    lines = []
+    for calibration in calibrations:
+        points = [(group["predicted"], group["observed"]) for group in calibration.bins]
+        lines.append(Line(terminal.subject(calibration), points))
     values = [value for line in lines for point in line.points for value in point]
-    x, y = Axis.over(f"predicted {every[0].what}", values), Axis.over(f"true {every[0].what}", values)
-    return plot("Calibration, in groups of about equal size", lines, x, y, diagonal=True)
+    x_axis = Axis.over(f"predicted {main.what}", values)
+    y_axis = Axis.over(f"true {main.what}", values)
+    return plot("Calibration, in groups of about equal size", lines, x_axis, y_axis, diagonal=True)

@@ -17,6 +17,7 @@ from coordinator.evaluation.findings import Evaluation, Run
 from coordinator.evaluation.held_out import HeldOut
 from coordinator.evaluation.plan import Plan
 from coordinator.options import Options
+from coordinator.outcomes.scores import Forecast, Scorer
 from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableError
 from fedknn.protocol.messages import Label
 from fedknn.schema import scales
@@ -31,10 +32,12 @@ _ANSWERED_BY = {"coordinator": "sites", "analyst": "hubs", "synopsis": "synopsis
 
 
 def source_of(rows: Any, wanted: Sequence[str]) -> Source:
+    """The table that a program passed in: a file's name, mappings or a frame. `wanted` are the columns to read."""
     if isinstance(rows, str | os.PathLike):
         return open_table(os.fspath(rows), TableOptions(), wanted)
     if isinstance(rows, list | tuple) and all(isinstance(row, Mapping) for row in rows):
-        names = dict.fromkeys(name for row in rows for name in row if fold(str(name)) in map(fold, wanted))
+        folded = set(map(fold, wanted))
+        names = dict.fromkeys(name for row in rows for name in row if fold(str(name)) in folded)
         rows = {str(name): from_cells([row.get(name) for row in rows]) for name in names}
     return from_memory(rows)
 
@@ -56,7 +59,7 @@ class Study:
         options = self._plan.options
         self._held_out = HeldOut.read(open_source, engine.schema, options, group)
         times = options.kind(engine.schema).times_to_score(self._held_out.truth)
-        if not options.at and self._plan.given != "answers":  # a hub has its own grid
+        if not options.at and self._plan.received != "answers":  # a hub has its own grid
             options = replace(options, at=times)
         self._options = options
         self._kind = options.kind(engine.schema)
@@ -76,7 +79,8 @@ class Study:
 
     @property
     def queries(self) -> int:
-        return len(self._held_out.points) * len(self._plan.asked_ks) * (1 + len(self._plan.alone))
+        runs = 1 + len(self._plan.alone)
+        return len(self._held_out.points) * len(self._plan.asked_ks) * runs
 
     @property
     def queries_at_a_site(self) -> int:
@@ -94,7 +98,7 @@ class Study:
         self._check_access()
         unfinished = self._unfinished
         try:
-            found = self._score(advance)
+            evaluation = self._score(advance)
         except (RefusedError, UnavailableError) as error:
             if unfinished.kept:
                 error.followed_by(
@@ -103,27 +107,25 @@ class Study:
             raise
         unfinished.discard()
         if unfinished.reused:
-            found.warnings.append(f"{unfinished.reused:,} of the answers were kept from a run that stopped early.")
-        return found
+            evaluation.warnings.append(f"{unfinished.reused:,} of the answers were kept from a run that stopped early.")
+        return evaluation
 
     def _score(self, advance: Callable[[int], None]) -> Evaluation:
         together = self._ask(None, advance)
-        scored = together.answered
-        truth = list(itertools.compress(self._held_out.truth, scored))
+        answered = together.answered
+        truth = list(itertools.compress(self._held_out.truth, answered))
         if not truth:
             self._unfinished.discard()
             raise InputError("No point has rows in reach, so there is nothing to score.")
-        scorer = self._kind.scorer(truth, [each for at_k in together.estimates.values() for each in at_k if each])
+        scorer = self._scorer(together, answered)
+        federation = _run(scorer, together, answered)
+        matches = together.matches(self._held_out.truth)
+        warnings = self._doubts(truth, matches)
+        warnings += scorer.doubts(federation.scores[-1].estimates)
+        warnings += _repeated(together, "")
 
-        def score(answers: Collected) -> Run:
-            kept = {k: filter(None, itertools.compress(each, scored)) for k, each in answers.estimates.items()}
-            return Run([scorer.score(k, list(kept[k])) for k in sorted(kept)])
-
-        federation, matches = score(together), together.matches(self._held_out.truth)
-        warnings = (
-            self._doubts(truth, matches) + scorer.doubts(federation.scores[-1].estimates) + _repeated(together, "")
-        )
-        sites, disclosed_alone = {}, {}
+        sites = {}
+        disclosed_alone = {}
         for site in self._plan.alone:
             try:
                 answers = self._ask(site, advance)
@@ -133,15 +135,16 @@ class Study:
                 warnings.append(f"Site {site} is not compared. {error}")
                 continue
             disclosed_alone[site] = answers.disclosed
-            if answers.answered == scored:
-                sites[site] = score(answers)
+            if answers.answered == answered:
+                sites[site] = _run(scorer, answers, answered)
                 warnings += _repeated(answers, f" at {site} alone")
             else:
                 warnings.append(f"Site {site} alone has no row in reach of some points, so it is not compared.")
+
         return Evaluation(
             label=self._held_out.outcome.name,
             weights=self._options.weights,
-            given=self._plan.given,
+            received=self._plan.received,
             truth=truth,
             baseline=scorer.score(0, [scorer.baseline()] * len(truth)),
             federation=federation,
@@ -157,18 +160,25 @@ class Study:
         )
 
     def _check_access(self) -> None:
-        if self._plan.given != "neighbors" or self._options.min_sites:
+        """Refuse before anything is spent, if neighbours are wanted from a site that gives only private votes."""
+        if self._plan.received != "neighbors" or self._options.min_sites:
             return
-        if private := [
-            each.name for each in self._engine.status() if each.access == "private" and each.name in self._plan.members
-        ]:
+        asked = [site for site in self._engine.status() if site.name in self._plan.members]
+        private = [site.name for site in asked if site.access == "private"]
+        if private:
             raise RefusedError(
                 f"You get only private votes from {', '.join(private)}. Retry with --private.", code="access"
             )
 
     def _ask(self, site: str | None, advance: Callable[[int], None]) -> Collected:
-        named = [] if self._plan.given != "neighbors" else [site] if site else self._plan.members
-        answers = Collected(named, self._kind, self._held_out.spelling)
+        """Ask about every point at every k: of this site alone, or with None of all."""
+        if self._plan.received != "neighbors":
+            labelling_sites = []
+        elif site:
+            labelling_sites = [site]
+        else:
+            labelling_sites = self._plan.members
+        answers = Collected(labelling_sites, self._kind, self._held_out.spelling)
         waiting = list(self._plan.asked_ks)
         while waiting:
             # The smallest first and then the largest, so that a limit on k is met before most of the cost.
@@ -181,41 +191,54 @@ class Study:
                         answers.add(result, options, self._plan.ks)
                     advance(len(results))
             except RefusedError as refusal:
+                # An older hub tells its least k only by refusing. If the ks are ours, we raise them and start again.
                 least = refusal.facts.get("minimum", 0) if refusal.code == "min_k" else 0
-                if not (self._plan.ks_are_ours and least > k) or answers.estimates:
+                if least <= k or not self._plan.ks_are_ours or answers.estimates:
                     raise
-                waiting = sorted({max(each, least) for each in (k, *waiting)})
+                waiting = sorted({max(planned, least) for planned in (k, *waiting)})
         return answers
 
     def _at(self, k: int, site: str | None) -> Options:
-        return replace(self._options, k=k, sites=(site,), min_sites=None) if site else replace(self._options, k=k)
+        """The options for asking at this k: of this site alone, or with None of all."""
+        if site:
+            return replace(self._options, k=k, sites=(site,), min_sites=None)
+        return replace(self._options, k=k)
+
+    def _scorer(self, answers: Collected, chosen: Sequence[bool]) -> Scorer:
+        """A scorer for the chosen points."""
+        truth = list(itertools.compress(self._held_out.truth, chosen))
+        forecasts = [forecast for k in answers.estimates for forecast in _forecasts(answers, k, chosen)]
+        return self._kind.scorer(truth, forecasts)
 
     def _by_group(self, answers: Collected, positive: str | None) -> dict[str, Run]:
-        runs, answered = {}, answers.answered
-        for name in sorted(set(itertools.compress(self._held_out.groups, answered))):
-            chosen = [each == name and known for each, known in zip(self._held_out.groups, answered, strict=True)]
-            kept = {k: list(filter(None, itertools.compress(each, chosen))) for k, each in answers.estimates.items()}
-            scorer = self._kind.scorer(
-                list(itertools.compress(self._held_out.truth, chosen)), list(itertools.chain(*kept.values()))
-            )
+        """Score each group's points apart, all with the same positive class."""
+        groups = self._held_out.groups
+        answered = answers.answered
+        runs = {}
+        for name in sorted(set(itertools.compress(groups, answered))):
+            chosen = [group == name and has_answer for group, has_answer in zip(groups, answered, strict=True)]
+            scorer = self._scorer(answers, chosen)
             scorer.positive = positive
-            runs[name] = Run([scorer.score(k, kept[k]) for k in sorted(kept)])
+            runs[name] = _run(scorer, answers, chosen)
         return runs
 
     def _evaluated(self) -> dict[str, Any]:
-        schema, options = self._engine.schema, self._options
-        own, used = scales.chosen(options.scales, schema), options.used(schema)
+        """What was asked, of whom and when."""
+        schema = self._engine.schema
+        features = self._options.used(schema)
+        chosen_scales = scales.chosen(self._options.scales, schema)
         return {
             "file": self._held_out.origin,
             "date": str(datetime.now(UTC).date()),
             "outcome": self._held_out.outcome.name,
-            "features": [each.name for each in used],
-            "filters": list(map(str, options.filters)),
-            "scales": {each.name: own.get(each.name, each.scale) for each in used},
+            "features": [feature.name for feature in features],
+            "filters": list(map(str, self._options.filters)),
+            "scales": {feature.name: chosen_scales.get(feature.name, feature.scale) for feature in features},
             _ANSWERED_BY[self._engine.role]: self._plan.members,
         }
 
     def _doubts(self, truth: list[Label], matches: int | None) -> list[str]:
+        """Warnings about the points themselves."""
         doubts = []
         if matches:
             doubts.append(
@@ -227,18 +250,31 @@ class Study:
                 "Whether the sites hold these same patients cannot be checked from here. If they do, the figures are "
                 "too good, and the best k too small."
             )
-        if small := [name for name, count in sorted(Counter(self._held_out.groups).items()) if count < _FEW_POINTS]:
+        group_sizes = Counter(self._held_out.groups)
+        small = sorted(name for name, size in group_sizes.items() if size < _FEW_POINTS)
+        if small:
             doubts.append(
                 f"These groups have fewer than {_FEW_POINTS} points, so their figures are rough: {some(small)}."
             )
         if self._held_out.unlabelled:
             doubts.append(f"Rows without a label were left out: {self._held_out.unlabelled:,}.")
-        if unanswered := len(self._held_out.truth) - len(truth):
+        unanswered = len(self._held_out.truth) - len(truth)
+        if unanswered:
             doubts.append(f"Points with no row in reach were left out: {unanswered:,}.")
         if len(truth) < _FEW_POINTS:
             doubts.append(f"With fewer than {_FEW_POINTS} points the intervals are rough.")
         return doubts
 
 
+def _forecasts(answers: Collected, k: int, chosen: Sequence[bool]) -> list[Forecast]:
+    return [forecast for forecast in itertools.compress(answers.estimates[k], chosen) if forecast]
+
+
+def _run(scorer: Scorer, answers: Collected, chosen: Sequence[bool]) -> Run:
+    """Score the chosen points at every k."""
+    return Run([scorer.score(k, _forecasts(answers, k, chosen)) for k in sorted(answers.estimates)])
+
+
 def _repeated(answers: Collected, where: str) -> list[str]:
+    """The three warnings that the answers gave most often, with their counts."""
     return [f"For {count:,} of the queries{where}: {text}" for text, count in answers.warnings.most_common(3)]

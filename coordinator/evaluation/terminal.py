@@ -24,137 +24,196 @@ MAX_CLASSES = 20
 NOTHING_SENT = "The answers came from a synopsis, so nothing was sent anywhere."
 
 
-def text(found: Evaluation) -> str:
-    best = found.federation.best
+def text(evaluation: Evaluation) -> str:
+    best = evaluation.federation.best
     blocks = [
-        f"{len(found.truth):,} points. In brackets, 95% intervals.",
-        columns(by_k(found.federation)),
-        f"{choice(found)}\n{baseline(found)}",
+        f"{len(evaluation.truth):,} points. In brackets, 95% intervals.",
+        columns(by_k(evaluation.federation)),
+        f"{choice(evaluation)}\n{baseline(evaluation)}",
+        f"Calibration at k = {best.k}, where 1 is ideal:\n{columns(calibration(best))}",
     ]
-    blocks.append(f"Calibration at k = {best.k}, where 1 is ideal:\n{columns(calibration(best))}")
-    if matrix := confusion(best):
+    matrix = confusion(best)
+    if matrix:
         blocks += [f"Confusion matrix at k = {best.k}:\n{columns(matrix)}", columns(rates(best))]
-    if found.groups:
-        blocks.append(f"By {printable(found.group or '')}, at k = {best.k}:\n{columns(by_group(found))}")
-    if found.sites:
-        blocks += [columns(alone(found)), columns(by_site(found)), verdict(found)]
-    sent = NOTHING_SENT if found.given == "a synopsis" else f"Disclosed:\n{columns(disclosure(found))}"
-    return "\n\n".join([*blocks, sent])
+    if evaluation.group:
+        blocks.append(f"By {printable(evaluation.group)}, at k = {best.k}:\n{columns(by_group(evaluation))}")
+    if evaluation.sites:
+        blocks += [columns(alone(evaluation)), columns(by_site(evaluation)), verdict(evaluation)]
+    if evaluation.received == "a synopsis":
+        blocks.append(NOTHING_SENT)
+    else:
+        blocks.append(f"Disclosed:\n{columns(disclosure(evaluation))}")
+    return "\n\n".join(blocks)
 
 
-def main_title(found: Evaluation) -> str:
-    return _titles(found.federation.best)[0]
+def main_title(evaluation: Evaluation) -> str:
+    """The name of the figure that chooses the best k."""
+    return _titles(evaluation.federation.best)[0]
 
 
-def choice(found: Evaluation) -> str:
-    best = found.federation.best
-    return f"Best k: {best.k}, with {main_title(found)} {shown(best.main)}."
+def choice(evaluation: Evaluation) -> str:
+    best = evaluation.federation.best
+    return f"Best k: {best.k}, with {main_title(evaluation)} {shown(best.main)}."
 
 
-def baseline(found: Evaluation) -> str:
-    scored = " and ".join(
-        f"{TITLES[name]} {shown(f)}" for name, f in found.baseline.figures.items() if name not in ("auc", "r2")
-    )
-    return found.scorer.describe_baseline(scored)
+def baseline(evaluation: Evaluation) -> str:
+    """How well one answer for all points does. Its AUC and R² are always the same, and are left out."""
+    scores = [
+        f"{TITLES[name]} {shown(figure)}"
+        for name, figure in evaluation.baseline.figures.items()
+        if name not in ("auc", "r2")
+    ]
+    return evaluation.scorer.describe_baseline(" and ".join(scores))
 
 
-def verdict(found: Evaluation) -> str:
-    gains = {site: found.gain_over(site) for site in found.sites}
-    better = [site for site, gain in gains.items() if (gain.low or 0) > 0]
-    worse = [site for site, gain in gains.items() if (gain.high or 0) < 0]
-    groups = {
-        "Federating beats {} alone.": better,
-        "Federating does worse than {} alone.": worse,
-        "Against {} alone, the difference could be chance.": [site for site in gains if site not in better + worse],
-    }
-    return " ".join(sentence.format(_either(sites)) for sentence, sites in groups.items() if sites)
+def verdict(evaluation: Evaluation) -> str:
+    """Whether asking all sites beats asking each one alone."""
+    better = []
+    worse = []
+    unclear = []
+    for site in evaluation.sites:
+        gain = evaluation.gain_over(site)
+        if gain.low is not None and gain.low > 0:
+            better.append(site)
+        elif gain.high is not None and gain.high < 0:
+            worse.append(site)
+        else:
+            unclear.append(site)
+    sentences = []
+    if better:
+        sentences.append(f"Federating beats {_either(better)} alone.")
+    if worse:
+        sentences.append(f"Federating does worse than {_either(worse)} alone.")
+    if unclear:
+        sentences.append(f"Against {_either(unclear)} alone, the difference could be chance.")
+    return " ".join(sentences)
 
 
 def by_k(run: Run) -> Rows:
-    return [["k", *_titles(run.best)], *map(_cells, run.scores)]
-
-
-def by_site(found: Evaluation) -> Rows:
-    best = found.federation.best
-    return [
-        ["rows of", "best k", main_title(found), "gain from federating"],
-        [TOGETHER, *_cells(best)[:2], ""],
-        *([site, *_cells(run.best)[:2], shown(found.gain_over(site), "+")] for site, run in found.sites.items()),
-    ]
-
-
-def by_group(found: Evaluation) -> Rows:
-    """At the k that is best over all points."""
-    best, at = found.federation.best, found.federation.scores.index(found.federation.best)
-    rows = [["group", "points", *_titles(best), "calibration slope", "observed / expected"]]
-    for name, run in found.groups.items():
-        score = run.scores[at]
-        same = (each for each in score.calibrations if each.about == best.calibrations[0].about)
-        figures = next(((each.slope, each.observed_over_expected) for each in same), (None, None))
-        rows.append([name, f"{len(score.merits):,}", *_cells(score)[1:], *map(shown, figures)])
+    rows = [["k", *_titles(run.best)]]
+    rows += [[str(score.k), *_figures(score)] for score in run.scores]
     return rows
 
 
-def evaluated(found: Evaluation) -> list[str]:
-    def spelled(value: object) -> str:
+def by_site(evaluation: Evaluation) -> Rows:
+    """The federation and each site alone, each at its best k."""
+    best = evaluation.federation.best
+    rows = [
+        ["rows of", "best k", main_title(evaluation), "gain from federating"],
+        [TOGETHER, str(best.k), shown(best.main), ""],
+    ]
+    for site, run in evaluation.sites.items():
+        rows.append([site, str(run.best.k), shown(run.best.main), shown(evaluation.gain_over(site), "+")])
+    return rows
+
+
+def by_group(evaluation: Evaluation) -> Rows:
+    """Each group's figures, at the k that is best over all points."""
+    best = evaluation.federation.best
+    rows = [["group", "points", *_titles(best), "calibration slope", "observed / expected"]]
+    for name, run in evaluation.groups.items():
+        score = run.at(best.k)
+        slope = None
+        ratio = None
+        for calibrated in score.calibrations:
+            if calibrated.about == best.calibrations[0].about:
+                slope = calibrated.slope
+                ratio = calibrated.observed_over_expected
+        rows.append([name, f"{len(score.merits):,}", *_figures(score), shown(slope), shown(ratio)])
+    return rows
+
+
+def evaluated(evaluation: Evaluation) -> list[str]:
+    """A line for each fact about what was asked."""
+    lines = []
+    for name, value in evaluation.evaluated.items():
         if isinstance(value, dict):
-            return ", ".join(f"{name} {scale:g}" for name, scale in value.items())
-        return ", ".join(value) or "none" if isinstance(value, list) else str(value)
+            spelled = ", ".join(f"{feature} {scale:g}" for feature, scale in value.items())
+        elif isinstance(value, list):
+            spelled = ", ".join(value) or "none"
+        else:
+            spelled = str(value)
+        title = name.replace("_", " ").capitalize()
+        lines.append(f"{title}: {spelled}")
+    return lines
 
-    return [f"{name.replace('_', ' ').capitalize()}: {spelled(value)}" for name, value in found.evaluated.items()]
 
-
-def alone(found: Evaluation) -> Rows:
-    rows = [[site, *_cells(score)] for site, run in found.sites.items() for score in run.scores]
-    return [["site alone", "k", *_titles(found.federation.best)], *rows]
+def alone(evaluation: Evaluation) -> Rows:
+    """Each site alone, at every k."""
+    rows = [["site alone", "k", *_titles(evaluation.federation.best)]]
+    for site, run in evaluation.sites.items():
+        rows += [[site, str(score.k), *_figures(score)] for score in run.scores]
+    return rows
 
 
 def confusion(score: Score) -> Rows:
-    """Empty for a number label, or for more classes than can be read."""
+    """Empty if the outcome has no classes, or more than can be read."""
     counts = score.confusion or {}
-    classes = sorted({*counts, *(name for row in counts.values() for name in row)})
+    predicted_classes = {name for by_prediction in counts.values() for name in by_prediction}
+    classes = sorted({*counts, *predicted_classes})
     if not 0 < len(classes) <= MAX_CLASSES:
         return []
-    rows = [[true, *(str(counts.get(true, {}).get(predicted, 0)) for predicted in classes)] for true in classes]
-    return [["true \\ predicted", *classes], *rows]
+    rows = [["true \\ predicted", *classes]]
+    for true in classes:
+        by_prediction = counts.get(true, {})
+        rows.append([true, *(str(by_prediction.get(predicted, 0)) for predicted in classes)])
+    return rows
 
 
 def rates(score: Score) -> Rows:
-    rows = [[name, *map(shown, each.values())] for name, each in score.classes.items()]
-    return [["class", "sensitivity", "specificity"], *rows]
+    rows = [["class", "sensitivity", "specificity"]]
+    for name, class_rates in score.classes.items():
+        rows.append([name, shown(class_rates["sensitivity"]), shown(class_rates["specificity"])])
+    return rows
 
 
 def calibration(score: Score) -> Rows:
-    every = sorted(score.calibrations[:MAX_CLASSES], key=lambda each: each.about.get("time", 0))
-    titles = ["for", "calibration slope", "observed / expected"] + [TITLES["brier"]] * bool(every[0].brier)
-    rows = [[subject(each), *map(shown, (each.slope, each.observed_over_expected, each.brier))] for each in every]
-    return [titles, *(row[: len(titles)] for row in rows)]
+    """A row for each class or time. Survival also has a Brier score at each time."""
+    calibrations = sorted(score.calibrations[:MAX_CLASSES], key=lambda calibrated: calibrated.about.get("time", 0))
+    titles = ["for", "calibration slope", "observed / expected"]
+    if calibrations[0].brier:
+        titles.append(TITLES["brier"])
+    rows = [titles]
+    for calibrated in calibrations:
+        row = [subject(calibrated), shown(calibrated.slope), shown(calibrated.observed_over_expected)]
+        if calibrated.brier:
+            row.append(shown(calibrated.brier))
+        rows.append(row)
+    return rows
 
 
-def subject(calibration: Calibration) -> str:
-    about = calibration.about
-    return f"the event by {about['time']:g}" if "time" in about else str(about.get("class", "all points"))
+def subject(calibrated: Calibration) -> str:
+    """What a calibration is for, in a few words."""
+    about = calibrated.about
+    if "time" in about:
+        return f"the event by {about['time']:g}"
+    return str(about.get("class", "all points"))
 
 
-def disclosure(found: Evaluation) -> Rows:
-    def row(asked: str, each: Disclosed) -> list[str]:
-        return [asked, *(f"{count:,}" for count in (each.queries, sum(each.labels.values()), each.other_distances))]
+def disclosure(evaluation: Evaluation) -> Rows:
+    def row(asked: str, disclosed: Disclosed) -> list[str]:
+        labels = sum(disclosed.labels.values())
+        return [asked, f"{disclosed.queries:,}", f"{labels:,}", f"{disclosed.other_distances:,}"]
 
-    return [
-        ["asking", "points sent", "labels with distances", "other distances"],
-        row(TOGETHER, found.disclosed),
-        *(row(f"{site} alone", each) for site, each in found.disclosed_alone.items()),
-    ]
+    rows = [["asking", "points sent", "labels with distances", "other distances"]]
+    rows.append(row(TOGETHER, evaluation.disclosed))
+    rows += [row(f"{site} alone", disclosed) for site, disclosed in evaluation.disclosed_alone.items()]
+    return rows
 
 
 def shown(figure: Figure | None, sign: str = "") -> str:
+    """A figure with its interval, to about four digits. `sign` is "+" to show that of positive numbers too."""
     if figure is None:
         return "undefined"
-    numbers = [each for each in (figure.value, figure.low, figure.high) if each is not None]
-    power = math.floor(math.log10(max(map(abs, numbers)) or 1))
-    decimals = min(3, max(0, 3 - power))
-    form = sign + (f".{decimals}f" if -3 < power < 9 else ".3g")
-    value, *bounds = (format(each, form) for each in numbers)
+    numbers = [number for number in (figure.value, figure.low, figure.high) if number is not None]
+    largest = max(map(abs, numbers))
+    power = math.floor(math.log10(largest or 1))
+    if -3 < power < 9:
+        decimals = min(3, max(0, 3 - power))
+        form = f"{sign}.{decimals}f"
+    else:
+        form = f"{sign}.3g"
+    value, *bounds = (format(number, form) for number in numbers)
     return f"{value} [{', '.join(bounds)}]" if bounds else value
 
 
@@ -162,9 +221,12 @@ def _titles(score: Score) -> list[str]:
     return [TITLES[name] for name in score.figures]
 
 
-def _cells(score: Score) -> list[str]:
-    return [str(score.k), *map(shown, score.figures.values())]
+def _figures(score: Score) -> list[str]:
+    return [shown(figure) for figure in score.figures.values()]
 
 
 def _either(names: list[str]) -> str:
-    return " or ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    """The names in the form "a, b or c"."""
+    if len(names) == 1:
+        return names[0]
+    return f"{', '.join(names[:-1])} or {names[-1]}"
