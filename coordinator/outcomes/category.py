@@ -184,12 +184,11 @@ class Category(Kind):
         classes = sorted(estimate.shares, key=lambda name: -estimate.shares[name])
         if len(classes) == 2 and (positive := coded_as_true(classes, self.outcome)):
             classes = [positive]
-        subject = self.outcome.title or self.outcome.name
         lines = []
         for name in classes[:_CLASSES_IN_WORDS]:
             low, high = map(percent, estimate.intervals[name])
             chance = percent(estimate.shares[name])
-            lines.append(f"Chance that {subject} is {name}: {chance} (95% interval {low} to {high})")
+            lines.append(f"Chance of {self.outcome.name} = {name}: {chance} (95% interval {low} to {high})")
         if len(classes) > _CLASSES_IN_WORDS:
             lines.append(f"The {len(classes) - _CLASSES_IN_WORDS:,} less likely classes are in --json.")
         return lines

@@ -7,8 +7,8 @@ from coordinator.outcomes import kind_of
 from coordinator.results import Result
 from fedknn.schema import Column, Outcome
 
-ILL = "Chance that y is ill: 93.8% (95% interval 51% to 100%)"
-WELL = "Chance that y is well: 6.2% (95% interval 0% to 49%)"
+ILL = "Chance of y = ill: 93.8% (95% interval 51% to 100%)"
+WELL = "Chance of y = well: 6.2% (95% interval 0% to 49%)"
 
 
 @pytest.mark.parametrize(
