@@ -97,5 +97,6 @@ def _categories(cells: Cells, column: Column, *, as_spelled: bool = False, fix: 
     declared = f" ({', '.join(list(column.values)[:20])})" if column.values else ""
     by_code = not as_spelled and column.values is None and _sites_hold_codes(cells, column)
     categories = Categories(cells, column, ColumnMapping(), fix or declared, by_code=by_code)
-    table = [*(meaning and (meaning.spelling if as_spelled else meaning.value) for meaning in categories.meanings), None]
+    names = [meaning and (meaning.spelling if as_spelled else meaning.value) for meaning in categories.meanings]
+    table = [*names, None]  # a null's code is -1
     return [table[code] for code in categories.codes.tolist()]
