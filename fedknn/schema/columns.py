@@ -85,7 +85,7 @@ class Column:
 
     @cached_property
     def usual_tokens(self) -> frozenset[str]:
-        return frozenset(token(bare(each)) for each in self.usual)
+        return frozenset(token(bare(value)) for value in self.usual)
 
     def doubt(self, value: object) -> str | None:
         """The warning for a category, as `Vocabulary.read` gives it, that is not among the usual ones."""
@@ -222,12 +222,12 @@ def column(name: str, kind: Kind, table: ColumnTable) -> Column:
     if values is not None and not (values and all(0 < len(v.encode()) <= limits.MAX_TEXT_BYTES for v in values)):
         raise ValueError(f"{name}: `values` needs names of 1 to {limits.MAX_TEXT_BYTES} bytes")
     missing = _spellings(table.missing)
-    made = Column(name, kind, values=values, missing=missing, title=table.title, unit=table.unit, range=table.range)
+    built = Column(name, kind, values=values, missing=missing, title=table.title, unit=table.unit, range=table.range)
     try:
-        _ = made.vocabulary
+        _ = built.vocabulary
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
-    return made
+    return built
 
 
 def takes_usual_events(event: Column) -> bool:

@@ -91,7 +91,8 @@ class Schema:
     @cached_property
     def offsets(self) -> dict[str, int]:
         """Each feature's first dimension: `numeric` features come first, then `categorical` ones."""
-        offsets, position = {}, 0
+        offsets = {}
+        position = 0
         for feature in self.numeric + self.categorical:
             offsets[feature.name] = position
             position += feature.size
@@ -149,7 +150,8 @@ def _spelled_alike(label: Column, outcomes: list[Outcome]) -> tuple[Outcome, ...
         return replace(column, name=names.setdefault(fold(column.name), column.name))
 
     return tuple(
-        replace(each, column=renamed(each.column), event=each.event and renamed(each.event)) for each in outcomes
+        replace(outcome, column=renamed(outcome.column), event=outcome.event and renamed(outcome.event))
+        for outcome in outcomes
     )
 
 

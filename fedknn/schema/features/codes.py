@@ -32,15 +32,16 @@ class Codes(Form):
     longest = limits.MAX_CODES * (limits.MAX_CODE_BYTES + 1) + 1
 
     def read(self, feature: Declared, cell: object) -> str | None:
-        cell, reader = unboxed(cell), CodeReader(feature.missing)
-        found: set[str | None] = set()
+        cell = unboxed(cell)
+        reader = CodeReader(feature.missing)
+        read_codes: set[str | None] = set()
         for piece in map(_text, cell if isinstance(cell, list | tuple | set | frozenset) else [cell]):
             words = re.split(rf"[\s{SEPARATORS}]+", piece)
-            found |= {None} if piece.strip().lower() in reader.missing else set(map(reader.read, words))
-        codes = sorted(filter(None, found))
+            read_codes |= {None} if piece.strip().lower() in reader.missing else set(map(reader.read, words))
+        codes = sorted(filter(None, read_codes))
         if len(codes) > limits.MAX_CODES:
             raise BadValue(TOO_MANY)
-        return joined(codes) if codes or None not in found else None
+        return joined(codes) if codes or None not in read_codes else None
 
     def check_sent(self, text: str) -> None:
         codes = listed(text)
