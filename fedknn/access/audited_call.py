@@ -140,6 +140,9 @@ class AuditedCall(Generic[P]):
         if self.known and not self._stepping:
             self.control.held[self.client].pop(self, None)
 
+    def is_open(self) -> bool:
+        return not self._ended
+
     def entry(self, event: str) -> Entry:
         return {**self._who, "event": event, **self._asked}
 

@@ -2,9 +2,11 @@
 
 import hmac
 import itertools
+import os
 import secrets
 import shutil
 import sqlite3
+import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -30,6 +32,12 @@ MIGRATIONS: list[tuple[str, ...]] = [
         "CREATE TABLE archives (last INTEGER PRIMARY KEY, hash TEXT NOT NULL, path TEXT NOT NULL, seal TEXT NOT NULL)",
         # An entry starts with its time.
         "INSERT INTO facts SELECT 'latest day', coalesce(max(substr(entry, 10, 10)), '0001-01-01') FROM audit",
+    ),
+    (
+        """CREATE TABLE synopses (number INTEGER PRIMARY KEY, token BLOB NOT NULL UNIQUE, account TEXT NOT NULL,
+           payment BLOB NOT NULL, payers BLOB)""",
+        """CREATE TABLE noisy_sums (token BLOB, round INTEGER, asked BLOB NOT NULL, counts BLOB NOT NULL,
+           PRIMARY KEY (token, round))""",
     ),
 ]
 """Entry n takes the file from format n to n + 1. Never change one that has been released."""
@@ -111,6 +119,17 @@ class State:
             if shutil.disk_usage(self.path.parent).free < _LEAST_FREE_BYTES:
                 raise UnavailableError("its disk is full, so it cannot write its audit log and answers nothing")
             set_fact(db, "trial write", secrets.token_bytes(_TRIAL_BYTES))
+
+    def check_room(self, size: int) -> None:
+        """Raises unless the file could grow by `size` bytes. Only a real allocation shows a quota."""
+        try:
+            if shutil.disk_usage(self.path.parent).free < size + _LEAST_FREE_BYTES:
+                raise OSError
+            if hasattr(os, "posix_fallocate"):
+                with tempfile.TemporaryFile(dir=self.path.parent) as trial:
+                    os.posix_fallocate(trial.fileno(), 0, size)
+        except OSError as error:
+            raise UnavailableError("its disk has too little room for its privacy ledger") from error
 
     @contextmanager
     def reader(self, *, snapshot: bool = True) -> Iterator[sqlite3.Connection]:

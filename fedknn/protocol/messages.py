@@ -100,6 +100,7 @@ class SignedKey(NamedTuple):
     key: bytes
     share: float
     signature: bytes
+    epoch: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,8 @@ class Guarantee:
     epsilon_if_all_collude: float = 0.0
     synopsis_epsilon: float = 0.0
     may_leave_out: bool = False
+    paid_with: tuple[str, ...] = ()
+    paid_noise: bytes = b""
 
 
 @dataclass(frozen=True)
@@ -155,6 +158,7 @@ class MaskedVotes:
 class OpenSynopsis:
     plan: Plan
     roster: Sequence[str] = ()
+    token: bytes = b""
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,8 @@
 """The steps of private votes and synopses on the wire. `wire` hands them over."""
 
-from collections.abc import Iterable
+import hashlib
+import json
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, fields, replace
 from typing import Any
 
@@ -18,6 +20,21 @@ from fedknn.sums.plan import FOUR_ROUNDS, Plan, Round
 from fedknn.text import fold
 from fedknn.v1 import site_pb2 as pb
 
+TOKEN_BYTES = 16
+
+
+def noise_digest(keys: Sequence[m.SignedKey]) -> bytes:
+    """Equal when the same members share noise of the same scale, and none may have forgotten what it drew."""
+    members = [(key.signer.hex(), key.epoch.hex()) for key in keys]
+    scale = max((key.share for key in keys), default=0.0)
+    return hashlib.sha256(json.dumps([members, scale]).encode()).digest()
+
+
+def checked_token(token: bytes) -> bytes:
+    if len(token) not in (0, TOKEN_BYTES):
+        raise InputError(f"a synopsis's token has {TOKEN_BYTES} bytes")
+    return token
+
 
 def encode_request(request: m.PrivateRequest, schema: Schema) -> pb.QueryRequest:
     match request:
@@ -29,7 +46,9 @@ def encode_request(request: m.PrivateRequest, schema: Schema) -> pb.QueryRequest
             return pb.QueryRequest(shell=pb.Shell(points=request.points, keys=map(_encode_key, request.keys)))
         case m.OpenSynopsis():
             plan = encode_plan(request.plan, schema)
-            return pb.QueryRequest(open_synopsis=pb.OpenSynopsis(plan=plan, members=request.roster))
+            return pb.QueryRequest(
+                open_synopsis=pb.OpenSynopsis(plan=plan, members=request.roster, token=request.token)
+            )
         case m.Sums(asked, keys):
             flat = older_sums.flattened(asked) or {}
             sums = pb.Sums(keys=map(_encode_key, keys), kind=asked.name, parameters=asked.encode(), **flat)
@@ -41,7 +60,8 @@ def decode_request(message: pb.QueryRequest, schema: Schema) -> m.PrivateRequest
     if max(map(len, lists)) > limits.MAX_BATCH_POINTS:
         raise InputError("the message has more entries than a batch has points")
     if message.HasField("open_synopsis"):
-        return m.OpenSynopsis(decode_plan(message.open_synopsis.plan, schema), tuple(message.open_synopsis.members))
+        plan = decode_plan(message.open_synopsis.plan, schema)
+        return m.OpenSynopsis(plan, tuple(message.open_synopsis.members), checked_token(message.open_synopsis.token))
     if message.HasField("sums"):
         return m.Sums(_decode_sum(message.sums), tuple(map(_decode_key, message.sums.keys)))
     if message.HasField("shell"):
@@ -119,12 +139,16 @@ def _decode_sum(message: pb.Sums) -> Sum:
 def _values(message: object, names: Iterable[str]) -> dict[str, Any]:
     """Those fields of the message, with lists as tuples."""
     values = {name: getattr(message, name) for name in names}
-    return {name: value if isinstance(value, str | int | float) else tuple(value) for name, value in values.items()}
+    return {
+        name: value if isinstance(value, str | bytes | int | float) else tuple(value) for name, value in values.items()
+    }
 
 
 def _encode_key(key: m.SignedKey) -> pb.SignedKey:
-    return pb.SignedKey(signer=key.signer, terms=key.digest, key=key.key, share=key.share, signature=key.signature)
+    return pb.SignedKey(
+        signer=key.signer, terms=key.digest, key=key.key, share=key.share, signature=key.signature, epoch=key.epoch
+    )
 
 
 def _decode_key(signed: pb.SignedKey) -> m.SignedKey:
-    return m.SignedKey(signed.signer, signed.terms, signed.key, signed.share, signed.signature)
+    return m.SignedKey(signed.signer, signed.terms, signed.key, signed.share, signed.signature, signed.epoch)

@@ -19,6 +19,8 @@ RETIREMENT = "retirement"
 """Private votes say whether earlier questions could have retired records."""
 ROUNDS = "rounds"
 """A synopsis's plan may list its own rounds."""
+REPEAT = "repeat"
+"""A synopsis may have a token, under which its sums are repeated for nothing."""
 
 
 def sum_of(kind: str) -> str:
@@ -45,6 +47,7 @@ ALL = (
     COMPETING,
     PACKED_OPENING,
     ROUNDS,
+    REPEAT,
     *(sum_of(kind.name) for kind in KINDS),
 )
 """Each of a question's options is listed under its own name."""

@@ -1011,6 +1011,8 @@ class Guarantee(_message.Message):
     EPSILON_IF_ALL_COLLUDE_FIELD_NUMBER: _builtins.int
     SYNOPSIS_EPSILON_FIELD_NUMBER: _builtins.int
     MAY_LEAVE_OUT_FIELD_NUMBER: _builtins.int
+    PAID_WITH_FIELD_NUMBER: _builtins.int
+    PAID_NOISE_FIELD_NUMBER: _builtins.int
     epsilon: _builtins.float
     delta: _builtins.float
     sigma: _builtins.float
@@ -1023,6 +1025,13 @@ class Guarantee(_message.Message):
     """To `open_synopsis`: the epsilon of that synopsis alone."""
     may_leave_out: _builtins.bool
     """To `open_synopsis`: earlier requests may have left some records unable to pay for it."""
+    paid_noise: _builtins.bytes
+    @_builtins.property
+    def paid_with(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """To `open_synopsis`, if the site has paid under that token: the `members` then, and a digest of how they shared
+        the noise. It repeats its sums only under the same.
+        """
+
     def __init__(
         self,
         *,
@@ -1033,10 +1042,12 @@ class Guarantee(_message.Message):
         epsilon_if_all_collude: _builtins.float = ...,
         synopsis_epsilon: _builtins.float = ...,
         may_leave_out: _builtins.bool = ...,
+        paid_with: _abc.Iterable[_builtins.str] | None = ...,
+        paid_noise: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["delta", b"delta", "epsilon", b"epsilon", "epsilon_if_all_collude", b"epsilon_if_all_collude", "honest", b"honest", "may_leave_out", b"may_leave_out", "sigma", b"sigma", "synopsis_epsilon", b"synopsis_epsilon"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["delta", b"delta", "epsilon", b"epsilon", "epsilon_if_all_collude", b"epsilon_if_all_collude", "honest", b"honest", "may_leave_out", b"may_leave_out", "paid_noise", b"paid_noise", "paid_with", b"paid_with", "sigma", b"sigma", "synopsis_epsilon", b"synopsis_epsilon"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1083,6 +1094,7 @@ class SignedKey(_message.Message):
     KEY_FIELD_NUMBER: _builtins.int
     SHARE_FIELD_NUMBER: _builtins.int
     SIGNATURE_FIELD_NUMBER: _builtins.int
+    EPOCH_FIELD_NUMBER: _builtins.int
     signer: _builtins.bytes
     """The public key of the site's certificate, as DER."""
     terms: _builtins.bytes
@@ -1092,7 +1104,9 @@ class SignedKey(_message.Message):
     share: _builtins.float
     """The least scale of noise that the site needs each member to add."""
     signature: _builtins.bytes
-    """Over `terms`, `key` and `share`."""
+    """Over `terms`, `key`, `share` and `epoch`."""
+    epoch: _builtins.bytes
+    """For a synopsis with a token. It changes when the site is restored, and so may have forgotten a sum."""
     def __init__(
         self,
         *,
@@ -1101,10 +1115,11 @@ class SignedKey(_message.Message):
         key: _builtins.bytes = ...,
         share: _builtins.float = ...,
         signature: _builtins.bytes = ...,
+        epoch: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["key", b"key", "share", b"share", "signature", b"signature", "signer", b"signer", "terms", b"terms"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["epoch", b"epoch", "key", b"key", "share", b"share", "signature", b"signature", "signer", b"signer", "terms", b"terms"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1290,6 +1305,11 @@ class OpenSynopsis(_message.Message):
 
     PLAN_FIELD_NUMBER: _builtins.int
     MEMBERS_FIELD_NUMBER: _builtins.int
+    TOKEN_FIELD_NUMBER: _builtins.int
+    token: _builtins.bytes
+    """16 random bytes, the same on each attempt, if every member supports "repeat". A site is paid once for a token.
+    It gives the same noisy sum for the same round and parameters, and refuses other parameters.
+    """
     @_builtins.property
     def plan(self) -> Global___Plan: ...
     @_builtins.property
@@ -1301,10 +1321,11 @@ class OpenSynopsis(_message.Message):
         *,
         plan: Global___Plan | None = ...,
         members: _abc.Iterable[_builtins.str] | None = ...,
+        token: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["members", b"members", "plan", b"plan"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["members", b"members", "plan", b"plan", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -13,12 +13,14 @@ from site_agent.masks.roster import Declined, Roster
 class Agreement:
     """One site's part, for one stream. Both steps raise Declined. Nothing here depends on the rows."""
 
-    def __init__(self, roster: Roster, request: object, signer_pem: bytes, share: float = 0.0) -> None:
-        """`request` holds, as JSON, all that bears on the replies. `share` is signed too, for those who add noise."""
+    def __init__(
+        self, roster: Roster, request: object, signer_pem: bytes, share: float = 0.0, epoch: bytes = b""
+    ) -> None:
+        """`request` holds, as JSON, all that bears on the replies. Those who add noise sign the last two as well."""
         # Not of the request's bytes, which protobuf does not make canonical.
         digest = hashlib.sha256(json.dumps([list(roster.items()), request], sort_keys=True).encode()).digest()
         self._roster = roster
-        self._key = OneOffKey(signer_pem, digest, share)
+        self._key = OneOffKey(signer_pem, digest, share, epoch)
         self._is_used = False
         if fingerprint(self.offered) not in roster.values():
             raise Declined("its own key is not among those that it lists for these sites")

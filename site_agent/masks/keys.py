@@ -18,7 +18,7 @@ _CURVE = ec.SECP256R1()
 
 
 class OneOffKey:
-    def __init__(self, signer_pem: bytes, digest: bytes, share: float) -> None:
+    def __init__(self, signer_pem: bytes, digest: bytes, share: float, epoch: bytes = b"") -> None:
         self._secret = ec.generate_private_key(_CURVE)
         point = self._secret.public_key().public_bytes(
             serialization.Encoding.X962, serialization.PublicFormat.UncompressedPoint
@@ -27,7 +27,7 @@ class OneOffKey:
         public = signer.public_key().public_bytes(
             serialization.Encoding.DER, serialization.PublicFormat.SubjectPublicKeyInfo
         )
-        unsigned = SignedKey(public, digest, point, share, b"")
+        unsigned = SignedKey(public, digest, point, share, b"", epoch)
         if isinstance(signer, rsa.RSAPrivateKey):
             signature = signer.sign(statement(unsigned), _PSS, HASH)
         else:
@@ -61,7 +61,7 @@ def is_signed(key: SignedKey) -> bool:
 def statement(key: SignedKey) -> bytes:
     """What the signature covers."""
     parts = (key.signer, key.digest, key.key)
-    return PURPOSE + struct.pack("<d3I", key.share, *map(len, parts)) + b"".join(parts)
+    return PURPOSE + struct.pack("<d3I", key.share, *map(len, parts)) + b"".join(parts) + key.epoch
 
 
 @functools.lru_cache(maxsize=4)  # opening an RSA key takes tens of milliseconds

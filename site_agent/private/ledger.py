@@ -2,9 +2,10 @@
 
 import logging
 import sqlite3
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -80,10 +81,28 @@ class Ledger:
         self._watch.check()
         return np.maximum(np.minimum(budget.total - self._spent, cap - self._by_client.get(account, 0)), 0)
 
-    def spend(self, units: Counts, budget: Budget, client: str, asked: Asked, trusted: SharedNoise | None) -> bool:
+    def patients_of(self, rows: NDArray[np.bool_]) -> bytes:
+        """Their ids, in a form that can be stored."""
+        return msgspec.json.encode(self._patients.filter(rows).to_pylist())
+
+    def rows_of(self, patients: bytes) -> NDArray[np.bool_]:
+        """Which of this table's rows are those of the patients that `patients_of` gave, for this table or another."""
+        listed = pa.array(msgspec.json.decode(patients), pa.large_string())
+        rows: NDArray[np.bool_] = pc.is_in(self._patients, listed).to_numpy(zero_copy_only=False)
+        return rows
+
+    def spend(
+        self,
+        units: Counts,
+        budget: Budget,
+        client: str,
+        asked: Asked,
+        trusted: SharedNoise | None,
+        also: Callable[[sqlite3.Connection], None] | None = None,
+    ) -> bool:
         """Take these units from each row, on disk when this returns. False, and nothing taken, if `left` is stale.
 
-        Under shared noise, `trusted` are the sites that the guarantee rests on.
+        Under shared noise, `trusted` are the sites that the guarantee rests on. `also` joins the transaction.
         """
         paying = np.flatnonzero(units)
         payments = sorted(zip(self._patients.take(paying).to_pylist(), units[paying].tolist(), strict=True))
@@ -102,6 +121,8 @@ class Ledger:
                 set_fact(db, name, value)
             if trusted:
                 trust.record(db, trusted)
+            if also:
+                also(db)
             demand.write(db, total := demand.read(db).plus(client, *asked))
             seal.write(self._state, db, totals)
             db.executemany(f"INSERT INTO ledger VALUES (?, ?) ON CONFLICT (patient) {_ADD}", payments)

@@ -35,6 +35,7 @@ _MASK = 1e-4  # with one other site
 _MASKED = 5e-9  # one count under one mask
 _TERM = 4e-8  # of one row, in a synopsis
 _CHARGE = 1.6e-5  # one row's entries in the ledger, when all pay
+_PAYER = 1e-6  # one row, among those who paid for a synopsis
 
 _LEAST_ROWS = 2**12
 _USUAL_REACH = 2**12  # rows in one point's shell
@@ -46,7 +47,7 @@ def deadline(rows: int, dimensions: int, classes: int, points: int, masks: int =
 
     `lists` has the size of each set of codes that the points ask about.
     """
-    rough = _roughly(rows)
+    rough = roughly(rows)
     coded = len(lists) * rough * _LIST + sum(lists) * (_LOOKUP + rough * _MEMBER)
     each_point = _POINT + classes * _COUNT + rough * dimensions * _GAP + _USUAL_REACH * _REACHED
     payers = min(rough, _USUAL_REACH + (points - 1) * _USUAL_PAYERS)
@@ -59,12 +60,17 @@ def sum_deadline(rows: int, asked: Sum, layout: Layout, masks: int = 0) -> float
     values_in_a_row = len(layout.terms) + layout.bins.count + asked.work(layout)
     counts = asked.length(layout)
     masking = masks * (_MASK + counts * _MASKED)
-    return 2 * _SHELL + _roughly(rows) * values_in_a_row * _TERM + counts * _COUNT + masking
+    return 2 * _SHELL + roughly(rows) * values_in_a_row * _TERM + counts * _COUNT + masking
 
 
 def payment_deadline(rows: int) -> float:
     """What it adds to a round if every row is charged."""
-    return _roughly(rows) * _CHARGE
+    return roughly(rows) * _CHARGE
+
+
+def payers_deadline(rows: int) -> float:
+    """What it adds to a later round to find the records that paid, and to drop their list at the end."""
+    return roughly(rows) * _PAYER
 
 
 def check_deadline(usual_seconds: float, advice: str) -> None:
@@ -73,7 +79,8 @@ def check_deadline(usual_seconds: float, advice: str) -> None:
         raise Refusal("deadline", f"one step could take over {limits.MAX_PRIVATE_SECONDS:.0f} seconds. {advice}")
 
 
-def _roughly(rows: int) -> int:
+def roughly(rows: int) -> int:
+    """All that a caller may learn of the number of rows."""
     return max(_LEAST_ROWS, 1 << max(rows - 1, 0).bit_length())
 
 

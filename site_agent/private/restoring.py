@@ -8,7 +8,7 @@ from fedknn.access.policy import Refusal
 from fedknn.access.state import State, fact, set_fact
 from fedknn.errors import InputError
 from site_agent.config import Privacy
-from site_agent.private import seal, trust
+from site_agent.private import paid, seal, trust
 from site_agent.private.budget import Budget
 
 
@@ -47,6 +47,7 @@ def resume(state: State, privacy: Privacy, *, votes_lost: bool) -> None:
             forget_one_budget(state, db, privacy)
             if privacy.shared:
                 trust.record(db, privacy.shared)
+        paid.begin_epoch(db)
         db.execute("DELETE FROM facts WHERE name = ?", [RESTORED])
         words = f"private votes resumed; {'some' if votes_lost else 'none'} were given after {time}"
         AuditLog(state).append(db, by_steward("votes resumed", flags=[words]))

@@ -17,12 +17,15 @@ MAX_SHARE = 1e12  # far above what any useful settings need, and far below what 
 class Sharing:
     """One stream's noise: the site's own, or a share under masks. Nothing here depends on the rows."""
 
-    def __init__(self, privacy: Privacy, roster: Sequence[str], schema: Schema, outcome: str, request: object) -> None:
-        """`request` holds all else that bears on the counts, as JSON."""
+    def __init__(
+        self, privacy: Privacy, roster: Sequence[str], schema: Schema, outcome: str, request: object, epoch: bytes = b""
+    ) -> None:
+        """`request` holds all else that bears on the counts, as JSON. `epoch` is signed with the site's key."""
         self._settings = privacy.shared
         self._names = roster
+        self._epoch = epoch
         outcome_meaning = [column.meaning for column in schema.outcome(outcome).columns]
-        self._request = [schema.fingerprint.hex(), outcome_meaning, request]
+        self.request = [schema.fingerprint.hex(), outcome_meaning, request]
         self._agreement: Agreement | None = None
         self._masks: Masks | None = None
         self.roster: Roster = {}
@@ -47,7 +50,7 @@ class Sharing:
             left_out = len(settings.sites) - len(self.roster)
             honest = max(settings.honest - left_out, 1)  # each member that is left out may be one of the honest
             least_share = budget.share_of_noise(stated.sigma, honest)
-            self._agreement = Agreement(self.roster, self._request, signer_pem, least_share)
+            self._agreement = Agreement(self.roster, self.request, signer_pem, least_share, self._epoch)
         except Declined as reason:
             return m.Offer(stated, None, str(reason))
         return m.Offer(stated, self._agreement.offered)

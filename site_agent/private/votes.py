@@ -1,7 +1,8 @@
 """Private votes: noisy class counts per shell. docs/guarantee.md gives the argument that this file must keep."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -25,6 +26,7 @@ from site_agent.exact.session import check_points
 from site_agent.private import demand, ledger, noise, pacing, trust
 from site_agent.private.budget import UNITS, Budget, epsilon_of
 from site_agent.private.demand import Share
+from site_agent.private.promises import Promises
 from site_agent.private.reach import Reach
 from site_agent.private.sharing import Sharing
 
@@ -43,6 +45,7 @@ class PrivateVotes:
         self.budget = Budget.of(privacy)
         self.privacy = privacy
         self.state = state
+        self.promises = Promises()
         self._reaches: dict[tuple[str, str], Reach] = {}
         with state.transaction() as db:
             demand.begin(db, self.budget)
@@ -62,14 +65,29 @@ class PrivateVotes:
             return demand.read(db)
 
     def charge(
-        self, account: str, cost: int, cap: int, present: NDArray[np.bool_] | None, trusted: SharedNoise | None
+        self,
+        account: str,
+        cost: int,
+        cap: int,
+        present: NDArray[np.bool_] | None,
+        trusted: SharedNoise | None,
+        record: Callable[..., None],
     ) -> NDArray[np.bool_]:
-        """Take `cost` from each row that is `present` and can pay all of it, and say which did."""
+        """Take `cost` from each row that is `present` and can pay all of it, and say which did.
+
+        `record` is called with the same transaction and the `payers`, in the form that `rows_of` reads.
+        """
         while True:
             most = min(cost, max(cap - self.demand().units.get(account, 0), 0))  # no record pays past the cap
-            paid = (self._ledger.left(self.budget, account, cap) >= cost) & (True if present is None else present)
-            if self._ledger.spend(paid * cost, self.budget, account, ledger.Asked(0, most), trusted):
-                return paid
+            paying = self._ledger.left(self.budget, account, cap) >= cost
+            if present is not None:
+                paying &= present
+            record_payers = functools.partial(record, payers=self._ledger.patients_of(paying))
+            if self._ledger.spend(paying * cost, self.budget, account, ledger.Asked(0, most), trusted, record_payers):
+                return paying
+
+    def rows_of(self, payers: bytes) -> NDArray[np.bool_]:
+        return self._ledger.rows_of(payers)
 
     def reach(self, client: str, analyst: str) -> Reach:
         """A hub names its own analysts, so only so many are remembered."""

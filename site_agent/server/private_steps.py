@@ -3,13 +3,15 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import msgspec
+
 from fedknn import limits
 from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
 from fedknn.errors import InputError
 from fedknn.protocol import messages as m
 from fedknn.protocol import questions
-from site_agent.config import ClientPolicy
+from site_agent.config import ClientPolicy, Privacy
 from site_agent.private import pacing
 from site_agent.private.sharing import Sharing
 from site_agent.private.synopsis import SynopsisSession
@@ -32,7 +34,7 @@ class PrivateSteps:
         call = self._call
         votes = self._votes
         serving = self._latest().votes
-        if serving is None or serving.privacy != votes.privacy:  # a stream held open must not outlast its settings
+        if serving is None or not _same_guarantee(serving.privacy, votes.privacy):  # or a stream could outlast it
             raise Refusal("privacy", "its [privacy] settings changed during the query. Retry")
         match request, self._session:
             case m.OpenPrivate() as opening, None:
@@ -42,24 +44,29 @@ class PrivateSteps:
                 return self._open(self._session, "open private")
             case m.OpenSynopsis() as opening, None:
                 self._session = SynopsisSession(votes, opening, call.client)
-                self._session.check_share(policy.synopsis_share)
+                self._session.admit(policy.synopsis_share, call.is_open)
                 hold_memory(limits.MAX_BATCH_CANDIDATES)
                 return self._open(self._session, "open synopsis")
             case m.Shell() as shell, PrivateSession() as session:
                 session.check(shell)
                 pacing.check_deadline(session.deadline(shell) / votes.privacy.deadline_factor, "Ask about fewer points")
+                session.sharing.agree(shell.keys)
                 self._record(session.sharing, shell.keys, "shell", asked=len(shell.points))
                 with pacing.ending_after(session.deadline(shell), call.control.state):
                     return session.shell(shell, share_of(call.client, policy))
             case m.Sums() as sums, SynopsisSession() as synopsis:
-                synopsis.check(sums)
-                if synopsis.number == 0 or not policy.synopsis_share:
-                    synopsis.check_share(policy.synopsis_share)
-                paid = {"share_spent": synopsis.share} if synopsis.number == 0 else {}
-                self._record(synopsis.sharing, sums.keys, "sums", **paid)
-                with pacing.ending_after(synopsis.deadline(sums), call.control.state):
-                    return synopsis.answer(sums, policy.synopsis_share)
+                return self._sum(synopsis, sums, policy)
         raise InputError(OUT_OF_ORDER)
+
+    def _sum(self, session: SynopsisSession, request: m.Sums, policy: ClientPolicy) -> m.PrivateReply:
+        session.check(request, policy.synopsis_share)
+        if session.repeats:
+            self._record(session.sharing, request.keys, "sums", repeated=True)
+            return session.answer(request, policy.synopsis_share)
+        payment = {"share_spent": session.share} if session.pays else {}
+        self._record(session.sharing, request.keys, "sums", **payment)
+        with pacing.ending_after(session.deadline(request), self._call.control.state):
+            return session.answer(request, policy.synopsis_share)
 
     def _open(self, session: PrivateSession | SynopsisSession, event: str) -> m.PrivateReply:
         call = self._call
@@ -70,8 +77,11 @@ class PrivateSteps:
         return reply
 
     def _record(self, sharing: Sharing, keys: Sequence[m.SignedKey], event: str, **details: Any) -> None:
-        sharing.agree(keys)
         if keys:
             details["shared_with"] = list(sharing.roster)
         with self._call.allowed(once=True):
             self._call.record(event, **details, **self._votes.mark)
+
+
+def _same_guarantee(one: Privacy, other: Privacy) -> bool:
+    return msgspec.structs.replace(one, deadline_factor=other.deadline_factor) == other

@@ -45,6 +45,8 @@ def start_new_life(state: State) -> None:
     with state.transaction() as db:
         db.execute("DELETE FROM ledger")
         db.execute("DELETE FROM ledger_shares")
+        db.execute("DELETE FROM synopses")
+        db.execute("DELETE FROM noisy_sums")
         db.execute("DELETE FROM facts WHERE name = 'ledger seal'")
         demand.write(db, demand.Demand({}, {}))
         # So that copies in memory are read again.
@@ -71,6 +73,7 @@ class Stream:
     def __init__(self, site: Site) -> None:
         self._site = site
         self.bytes = 0
+        self.is_open = True
 
     def send(self, request: m.Request) -> Any:
         schema = self._site.votes.schema
@@ -86,12 +89,13 @@ class Stream:
             return self._session.offer(guarantee(site.votes.privacy, site.state), site.key_pem)
         if isinstance(request, m.OpenSynopsis):
             self._session = SynopsisSession(site.votes, request, ANYONE.client)
-            self._session.check_share(1.0)
+            self._session.admit(1.0, lambda: self.is_open)
             return self._session.offer(guarantee(site.votes.privacy, site.state), site.key_pem)
+        if isinstance(request, m.Sums):
+            self._session.check(request, 1.0)
+            return self._session.answer(request, 1.0)
         self._session.check(request)
         self._session.sharing.agree(request.keys)
-        if isinstance(request, m.Sums):
-            return self._session.answer(request, 1.0)
         return self._session.shell(request, ANYONE)
 
 

@@ -49,6 +49,7 @@ def counted(site, share, new_rows=False, allowed=1.0, client="a"):
     """The rows in a first sum, and whether some may have been left out. The noise is far below one row."""
     asked = plan(share=share, new_rows=new_rows)
     session, layout = SynopsisSession(site.votes, m.OpenSynopsis(asked), client), Layout(SCHEMA, asked)
+    session.check(m.Sums(Totals()), allowed)
     reply = session.answer(m.Sums(Totals()), allowed)
     return round(
         Totals().read(layout, reply.counts)["rows"].item() / Totals.stress(layout) / 10
