@@ -43,8 +43,8 @@ def synopsis(
     from coordinator.asker import engine_of
     from coordinator.client.private import guarantees
     from coordinator.federation import Federation
+    from coordinator.model.totals import rows_needed
     from coordinator.synopsis import content, making
-    from coordinator.synopsis.totals import rows_needed
     from fedknn.sums.cells import Cells
     from fedknn.sums.layout import Layout
     from fedknn.text import printable

@@ -5,8 +5,9 @@ from dataclasses import replace
 import msgspec
 
 from coordinator.config import AnalystPolicy
+from coordinator.model import fitting
 from coordinator.options import Options
-from coordinator.synopsis import content, fitting
+from coordinator.synopsis import content
 from coordinator.synopsis.content import Content, Provenance
 from coordinator.synopsis.making import LEFT_OUT
 from fedknn.access.audited_call import AuditedCall

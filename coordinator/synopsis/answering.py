@@ -1,4 +1,4 @@
-"""Answering from a synopsis. This file gives each patient a score, and `cells` the answer at that score."""
+"""Answering from a synopsis. `scored` gives each patient a score, and `answers` the answer at that score."""
 
 import copy
 import functools
@@ -7,48 +7,41 @@ import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
 import msgspec
-import numpy as np
 
 from coordinator.asker import Asker
 from coordinator.batches import Batch
 from coordinator.engine import Engine
+from coordinator.model.model import Model
+from coordinator.model.points import score_points
+from coordinator.model.sums import Noise
+from coordinator.model.totals import rows_needed
 from coordinator.options import OPTIONS, Options
-from coordinator.results import Result
+from coordinator.outcomes import kind_of
 from coordinator.statistics.description import Description
 from coordinator.statistics.tuning import Tuning
 from coordinator.synopsis import content, describing
-from coordinator.synopsis.cells import Answers, least_k
-from coordinator.synopsis.totals import Overview, rows_needed
+from coordinator.synopsis.answers import Answers, least_patients
+from coordinator.synopsis.scored import Scored
 from fedknn import files, text
 from fedknn.errors import InputError
 from fedknn.protocol.permissions import Permissions
+from fedknn.schema.groups import group_names
 from fedknn.schema.points import Points
-from fedknn.sums.vectors import Floats, combined
 
-if TYPE_CHECKING:
-    import pyarrow as pa
-
-NOTE = "These patients are alike in predicted outcome, and not in every feature."
-
-_ENOUGH_KNOWN = 2 / 3
-_POINTS_AT_ONCE = 2**15
+_POINTS_AT_ONCE = 2**16
 _OTHER_FEATURES = (
     "The federation has features that this synopsis does not know, and these scales do not drop them. "
     "To leave them out of a query, name the others with --features."
-)
-_LITTLE_KNOWN = (
-    "Too little of the score is known: this patient lacks values that weigh much in the prediction. They count as "
-    "average, which can be far off, so the answer is not conclusive. Give more values."
 )
 
 
 class Synopsis(Asker):
     """A differentially private summary of a federation, for one outcome. It answers here, and sends nothing anywhere.
 
-    Its `k` is the fewest patients that an answer rests on, which follows from the noise. A query can ask for more.
+    Its `k` is the fewest patients on whom an estimate is shown, which follows from the noise. A query can ask for more.
     """
 
     _engine: "SynopsisEngine"
@@ -111,20 +104,22 @@ class SynopsisEngine(Engine):
         self.schema, self.layout = made.layout()
         if self.schema.metric == "cosine":  # it would refuse a point with an unknown value, and tuning ignores it
             self.schema = replace(self.schema, metric="euclidean")
-        self.totals = Overview(self.layout, made.plan, made.totals, made.provenance.noise)
-        self.least_k = least_k(made)
+        self.model = Model(self.layout, made.sums, Noise.of(made.plan, made.provenance.noise))
+        self.totals = self.model.overview
+        self.least_k = least_patients(self.model.noise.cells)
         self.usual_k = self.least_k
         self.warnings = list(map(text.printable, made.provenance.warnings))
-        needed = rows_needed(self.layout, made.provenance.noise)
-        too_small = self.totals.rows < needed
-        if too_small:
+        needed = max(rows_needed(self.layout, made.provenance.noise), self.least_k)
+        self._too_small = self.totals.rows < needed
+        if self._too_small:
             self.warnings.append(
                 f"The table was too small for this budget: it had about {max(self.totals.rows, 0):,.0f} rows, and "
                 f"needs about {needed:,}. These answers are mostly noise."
             )
-        self._answers = functools.lru_cache(maxsize=16)(
-            functools.partial(Answers, made, self.schema, self.layout, self.warnings, too_small)
-        )
+        elif self.model.ignored:
+            names = text.printable(text.some(self.model.ignored))
+            self.warnings.append(f"No answer depends on {names}, which too few rows have to stand out from the noise.")
+        self._answers = functools.lru_cache(maxsize=16)(self._new_answers)
 
     def encoded(self) -> bytes:
         return msgspec.json.encode(self.content) + b"\n"
@@ -162,68 +157,22 @@ class SynopsisEngine(Engine):
 
     def batches(self, points: Points, options: Options, *, whole: bool = False) -> Iterator[Batch]:
         answers = self._answers(max(options.k, self.least_k), options.at, options.by)
+        used = [feature.name for feature in options.used(self.schema)]
         for start in range(0, len(points), _POINTS_AT_ONCE):
-            scored = _Scored(self.content, answers, *self._parts(points[start : start + _POINTS_AT_ONCE]))
-            if (by := self.content.plan.by) and not options.by:
+            part = points[start : start + _POINTS_AT_ONCE]
+            scores = score_points(self.model.score, self.layout, self.schema, part, used)
+            scored = Scored(self.model, answers, scores, str(self.content.date), too_small=self._too_small)
+            if self.content.plan.by and not options.by:
                 scored.warn(
-                    f"This answer is for all groups together, whatever the patient's {by}. Compare the groups to "
-                    "see each."
+                    f"This answer is for all groups together, whatever the patient's {self.content.plan.by}. "
+                    "Compare the groups to see each."
                 )
             yield scored
 
-    def _parts(self, points: Points) -> tuple[Floats, Floats]:
-        """For each point, each feature's part of its score, and how much of the score is known."""
-        layout, score, names = self.layout, self.content.score, list(self.content.plan.features)
-        codes = {each.name: {name: i for i, name in enumerate(each.values or ())} for each in self.schema.categorical}
-        columns = zip(codes.values(), zip(*points.categories, strict=True), strict=True)
-        categories = [[table.get(cell or "", np.nan) for cell in cells] for table, cells in columns]
-        values = np.vstack([points.numbers.T, np.reshape(categories, (-1, len(points)))])
-        inputs = layout.inputs(values, codes, np.full(len(points), np.nan))
-        parts, lacking = np.zeros((2, len(names), len(points)))
-        for line, term, weight in zip(score.cells.term_values(layout, inputs), score.terms, score.weights, strict=True):
-            place = layout.terms[term].input
-            owner = names.index(layout.terms[term].variable.feature.name)
-            parts[owner] += weight * line
-            lacking[owner] = np.isnan(inputs[place])
-        shares = np.square([score.effects[name] for name in names]) + 1e-9
-        return parts, 1 - combined(lacking, tuple(shares / shares.sum()))
-
-
-class _Scored(Batch):
-    def __init__(self, made: content.Content, answers: Answers, parts: Floats, known: Floats) -> None:
-        super().__init__(len(known))
-        self._made, self._answers, self._parts, self._known = made, answers, parts, known
-        self._scores = parts.sum(axis=0)
-        self._places = answers.places(self._scores)
-        self.warn(_LITTLE_KNOWN, known < _ENOUGH_KNOWN)
-
-    def _result(self, position: int) -> Result:
-        parts = zip(self._made.plan.features, self._parts[:, position].round(2).tolist(), strict=True)
-        about = {
-            "note": NOTE,
-            "date": str(self._made.date),
-            "score": round(self._scores.item(position), 2),
-            "higher_means": self._answers.higher,
-            "moved_by": {name: part for name, part in sorted(parts, key=lambda pair: -abs(pair[1])) if part},
-            "known": round(self._known.item(position), 2),
-        }
-        made = self._answers.result(self._places.item(position), about)
-        return made if self._known[position] >= _ENOUGH_KNOWN else _doubted(made)
-
-    def _table(self) -> "pa.Table":
-        import pyarrow as pa
-
-        table, enough = self._answers.table.take(self._places), self._known >= _ENOUGH_KNOWN
-        for place, name in enumerate(table.column_names):
-            if name in ("conclusive", *(f"{group}_conclusive" for group in self._answers.groups)):
-                table = table.set_column(place, name, pa.array(table[name].to_numpy() & enough))
-        return table
-
-
-def _doubted(result: Result) -> Result:
-    if result.groups:
-        return replace(result, groups={name: _doubted(each) for name, each in result.groups.items()})
-    return replace(result, conclusive=False)
+    def _new_answers(self, k: int, at: tuple[float, ...], by: str) -> Answers:
+        kind = kind_of(self.layout.outcome, at=at)
+        warnings = [*self.warnings, *self.model.link.caveats]
+        return Answers(self.model, self.content.provenance, warnings, kind, k, group_names(self.schema, by))
 
 
 def _from_bytes(data: bytes) -> Synopsis:

@@ -7,22 +7,22 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta, Struct
 
+from coordinator.model import fitting
+from coordinator.model.sums import BandedScore, ModelSums, Number, RegressionSums, Size
 from fedknn import text
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
-from fedknn.sums.cells import MAX_CELLS, Cells
 from fedknn.sums.layout import Layout
 from fedknn.sums.plan import Plan
-from fedknn.sums.totals import Totals
 
-FORMAT = 1
+FORMAT = 2
+FIRST_FORMAT = 1
+"""That of version 0.3.0, which a hub still writes for analysts who run it."""
 MAX_BYTES = 2**24
 """Version 0.3.0 wrote the whole schema into the file, however large."""
 MAX_SCHEMA_BYTES = 2**20
 """For a new file. With the largest sums that a plan can have, it stays far below MAX_BYTES."""
 
-Number = Annotated[float, Meta(ge=-1e12, le=1e12)]
-Size = Annotated[float, Meta(ge=0, le=1e12)]
 Words = Annotated[str, Meta(max_length=2000)]
 
 
@@ -46,23 +46,6 @@ class Provenance(Struct):
     warnings: Annotated[list[Words], Meta(max_length=6)] = []
 
 
-class Score(Struct):
-    """Its unit is about its standard deviation among the patients."""
-
-    centres: tuple[Number, ...]
-    units: tuple[Number, ...]
-    terms: tuple[int, ...]
-    weights: tuple[Number, ...]
-    edges: Annotated[tuple[Number, ...], Meta(min_length=2, max_length=MAX_CELLS - 1)]
-    effects: dict[str, Size]
-    """For each feature, the standard deviation of its part of the score, less what noise would give."""
-
-    @property
-    def cells(self) -> Cells:
-        """The sum that counts the outcomes at each score."""
-        return Cells(centres=self.centres, units=self.units, terms=self.terms, weights=self.weights, edges=self.edges)
-
-
 class Content(Struct, kw_only=True, forbid_unknown_fields=True):
     fedknn_synopsis: int
     date: date
@@ -72,29 +55,44 @@ class Content(Struct, kw_only=True, forbid_unknown_fields=True):
     plan: Plan
     provenance: Provenance = msgspec.field(name="terms")
     totals: tuple[Number, ...]
-    score: Score
+    score: BandedScore
     cells: tuple[Number, ...]
+    regression: RegressionSums | msgspec.UnsetType = msgspec.UNSET
+    """Format 1 lacks it."""
+
+    @property
+    def sums(self) -> ModelSums:
+        return ModelSums(self.totals, self.score, self.cells, self.regression or None)
 
     def layout(self) -> tuple[Schema, Layout]:
         """Raises InputError if the parts do not fit together."""
         schema = Schema.from_tables(self.schema)
         layout = Layout(schema, self.plan.checked(schema))
-        if not {Totals.name, Cells.name} <= dict(self.plan.rounds).keys():
+        if not dict(fitting.ROUNDS).keys() <= dict(self.plan.rounds).keys():
             raise InputError("its plan lacks a round")
-        self.score.cells.check(layout)
-        if len(self.totals) != Totals().length(layout) or len(self.cells) != self.score.cells.length(layout):
-            raise InputError("its sums have the wrong sizes")
-        scored = {layout.terms[place].variable.feature.name for place in self.score.terms}
-        if not scored == set(self.score.effects) == set(self.plan.features):
-            raise InputError("its score is not of its features")
+        if bool(self.regression) != (self.fedknn_synopsis > FIRST_FORMAT):
+            raise InputError("its parts are not those of its format")
+        self.sums.check(layout)
         return schema, layout
+
+
+def new(schema: Schema, plan: Plan, provenance: Provenance, sums: ModelSums, file_format: int) -> Content:
+    regression = sums.regression if file_format > FIRST_FORMAT else None
+    return Content(
+        fedknn_synopsis=file_format,
+        **heading(schema, plan),
+        provenance=provenance,
+        totals=sums.totals,
+        score=sums.score,
+        cells=sums.cells,
+        regression=regression or msgspec.UNSET,
+    )
 
 
 def heading(schema: Schema, plan: Plan) -> dict[str, Any]:
     """The fields of a new `Content` that come from the asker, and not from the sums."""
     tables = _planned_tables(schema, plan)
     return {
-        "fedknn_synopsis": FORMAT,
         "date": datetime.now(UTC).date(),
         "schema": tables,
         "has_every_feature": len(tables["features"]) == len(schema.features),
@@ -134,7 +132,7 @@ def decode(data: bytes, origin: str) -> Content:
     written = text.decode(data, origin)
     try:
         stated_format = msgspec.json.decode(written, type=_Marked).fedknn_synopsis
-        if stated_format == FORMAT:
+        if FIRST_FORMAT <= stated_format <= FORMAT:
             content = msgspec.json.decode(written, type=Content)
             content.layout()
             return content

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from coordinator.model.totals import Figures, Overview
 from coordinator.statistics import tuning
 from coordinator.statistics.description import Description
 from coordinator.statistics.effects import Effect
-from coordinator.synopsis.totals import Figures, Overview
 from fedknn.schema import Schema
 from fedknn.schema.columns import CENSORED, COMPETING, EVENT
 from fedknn.statistics.messages import Summary

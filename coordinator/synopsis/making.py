@@ -14,10 +14,11 @@ from coordinator.client.election import HubClient
 from coordinator.client.faults import Fault, Faults
 from coordinator.client.link import Link
 from coordinator.client.retries import Retries
+from coordinator.model import fitting
+from coordinator.model.sums import Noise
 from coordinator.options import Options
-from coordinator.outcomes import kind_of
 from coordinator.selection.batch import Rounds
-from coordinator.synopsis import content, fitting
+from coordinator.synopsis import content
 from coordinator.synopsis.content import Content, Provenance, Stated
 from fedknn.errors import FedknnError, InputError, ProtocolError
 from fedknn.protocol import messages as m
@@ -125,13 +126,16 @@ async def from_sites(
     *,
     dry_run: bool,
     for_analyst: bool = False,
+    file_format: int = content.FORMAT,
 ) -> Content | Provenance:
     """Sites that fail before the first sum can be waited for or left out. After it, nothing is tried again."""
+    if for_analyst:  # who may run version 0.3.0
+        file_format = content.FIRST_FORMAT
     retries = Retries(links, schema, options, for_analyst)
 
     async def work(attempt: Attempt) -> Content | Provenance:
         try:
-            steps = rounds(attempt.sites, asked, schema, links, dry_run=dry_run)
+            steps = rounds(attempt.sites, asked, schema, links, dry_run=dry_run, file_format=file_format)
             return await attempt.run(steps, supports.needed_for(asked))
         except (Faults, ProtocolError) as failure:
             if attempt.rounds < 2:
@@ -154,7 +158,13 @@ def spent(share: float, *, sure: bool) -> str:
 
 
 def rounds(
-    sites: Sequence[str], asked: Plan, schema: Schema, links: Mapping[str, Link], *, dry_run: bool = False
+    sites: Sequence[str],
+    asked: Plan,
+    schema: Schema,
+    links: Mapping[str, Link],
+    *,
+    dry_run: bool = False,
+    file_format: int = content.FORMAT,
 ) -> Rounds[Content | Provenance]:
     """The opening spends nothing, so no site pays unless all have agreed."""
     replies = yield dict.fromkeys(sites, m.OpenSynopsis(asked, tuple(sites)))
@@ -164,7 +174,7 @@ def rounds(
         return provenance
 
     layout = Layout(schema, asked)
-    steps = fitting.fit(layout, asked, kind_of(layout.outcome, at=asked.at), provenance.noise)
+    steps = fitting.fit(layout, Noise.of(asked, provenance.noise), even_bands=file_format == content.FIRST_FORMAT)
     request = m.Sums(next(steps), noise.keys)
     while True:
         replies = yield dict.fromkeys(sites, request)
@@ -175,7 +185,7 @@ def rounds(
         try:
             request = m.Sums(steps.send(counts))
         except StopIteration as finished:
-            return Content(**content.heading(schema, asked), provenance=provenance, **finished.value)
+            return content.new(schema, asked, provenance, finished.value, file_format)
 
 
 def _provenance(noise: shells.Noise, schema: Schema, links: Mapping[str, Link]) -> Provenance:

@@ -16,6 +16,9 @@ _ROOT = 2**12
 _SQUARE_WEIGHT = 5
 _OTHER_WEIGHT = 7
 
+OTHER_ERROR = _SQUARE_WEIGHT / _OTHER_WEIGHT
+"""In `matrix`, the noise on a product of two terms as a share of that on a square."""
+
 
 @dataclass(frozen=True, kw_only=True)
 class Products(SumOfTerms):

@@ -13,7 +13,9 @@ _CLIP = 3.0  # on a standard score
 
 
 @dataclass(frozen=True, kw_only=True)
-class SumOfTerms(Sum):
+class Terms:
+    """How inputs become terms, and which terms are used."""
+
     centres: tuple[float, ...] = ()
     units: tuple[float, ...] = ()
     """For each input. Its standard score is its distance from its centre, in its units."""
@@ -39,6 +41,11 @@ class SumOfTerms(Sum):
             line[:] = term.shape(np.clip(standard_scores, -_CLIP, _CLIP))
         lines[np.isnan(lines)] = 0
         return lines
+
+
+@dataclass(frozen=True, kw_only=True)
+class SumOfTerms(Terms, Sum):
+    pass
 
 
 def every_term(layout: Layout) -> tuple[int, ...]:

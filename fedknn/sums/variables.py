@@ -99,7 +99,7 @@ class CategoryVariable(Variable):
 
     @property
     def input_count(self) -> int:
-        return len(self.feature.values or ())
+        return len(self.values)
 
     @property
     def terms(self) -> list[tuple[int, Shape]]:
@@ -115,6 +115,23 @@ class CategoryVariable(Variable):
 
     def totals(self, inputs: Floats) -> list[Floats]:
         return [*np.nan_to_num(inputs), np.isnan(inputs[0]) * 1.0]
+
+
+@dataclass(frozen=True, eq=False)
+class Absence(CategoryVariable):
+    """Whether a feature is missing, as a category of its own. It is for a feature whose absence is a sign."""
+
+    @property
+    def name(self) -> str:
+        return f"{self.feature.name}[absence]"
+
+    @property
+    def values(self) -> tuple[str, ...]:
+        return ("missing", "present")
+
+    def inputs(self, values: Floats, codes: Mapping[str, int]) -> Floats:
+        missing = np.isnan(values)
+        return np.array([missing, ~missing], np.float64)
 
 
 def variables_of(feature: Column, spans: Mapping[str, Span]) -> list[Variable]:

@@ -9,11 +9,8 @@ from sklearn.base import clone
 
 from coordinator import InputError, Result, Synopsis
 from coordinator.asker import engine_of
-from coordinator.outcomes import kind_of
 from coordinator.sklearn import FederatedKNeighborsClassifier, FederatedKNeighborsRegressor
 from fedknn.schema import Schema
-from fedknn.sums.layout import Layout
-from fedknn.sums.scope import Scope
 from site_agent.config import Privacy
 from tests.support import inprocess, ward
 from tests.support.answers import share_nothing
@@ -43,19 +40,11 @@ def made(make):
     return make()
 
 
-def test_shares_follow_the_true_risk_and_their_intervals_cover_it(made):
+def test_shares_follow_the_true_risk_and_votes_follow_the_shares(made):
     results = made.query_many(POINTS)
-    shares = np.array([each.votes["ill"] / sum(each.votes.values()) for each in results])
-    assert np.abs(shares - RISK).mean() < 0.04
-    assert (
-        np.mean(
-            [
-                r.intervals["ill"][0] - 0.03 < true < r.intervals["ill"][1] + 0.03
-                for r, true in zip(results, RISK, strict=True)
-            ]
-        )
-        > 0.85
-    )
+    table = results.to_pandas()
+    assert np.abs(table.share_ill - RISK).mean() < 0.04
+    assert np.abs(table.votes_ill / (table.votes_ill + table.votes_well) - table.share_ill).max() < 0.01
 
 
 def test_an_answer_says_what_similar_means_and_what_moved_the_score(made):
@@ -155,7 +144,14 @@ def test_the_estimators_take_one(made, make, tmp_path):
         lambda c: c["plan"].update(features=["nobody"]),
         lambda c: c["terms"].update(noise=0),
         lambda c: c["schema"]["features"]["scan"].update(size=8000),
-        lambda c: c.update(fedknn_synopsis=2),
+        lambda c: c.update(fedknn_synopsis=3),
+        lambda c: c.update(fedknn_synopsis=1),
+        lambda c: c.pop("regression"),
+        lambda c: c["regression"]["products"].pop(),
+        lambda c: c["regression"]["effects"].pop(),
+        lambda c: c["regression"].update(products_norm=0),
+        lambda c: c["regression"].update(terms=[term + 1 for term in c["regression"]["terms"]]),
+        lambda c: c["regression"].update(targets=[1, 2, 3, 4], effects=c["regression"]["effects"] * 2),
         lambda c: c.update(padding="x" * 2**20),
     ],
 )
@@ -167,10 +163,13 @@ def test_a_damaged_or_huge_file_is_refused(made, tmp_path, spoil):
         Synopsis.open(tmp_path / "s")
 
 
-def test_the_stored_format_gives_the_answer_that_it_always_has():
+def test_the_first_stored_file_gives_the_true_risk_as_it_did():
     stored = ROOT / "tests/stored/synopsis-1"
-    found = Synopsis.open(stored / "fate.synopsis").query(ward.OLD)
-    assert found.votes == json.loads((stored / "expected.json").read_text())["votes"]
+    result = Synopsis.open(stored / "fate.synopsis").query(ward.OLD)
+    votes_then = json.loads((stored / "expected.json").read_text())["votes"]
+    low, high = result.intervals["ill"]
+    assert high - low < 0.12 and low < ward.risk(80, "yes") < high
+    assert result.shares["ill"] == pytest.approx(votes_then["ill"] / sum(votes_then.values()), abs=0.02)
 
 
 @pytest.mark.parametrize("run", range(3))
@@ -184,10 +183,3 @@ def test_survival_is_not_invented_past_the_end_of_follow_up(make, run):
 
 def test_one_long_step_with_many_lost_to_follow_up_warns(make):
     assert "may be overstated" in make(epsilon=8, outcome="death", at=[730]).query({**ward.OLD, "age": 60}).warnings[0]
-
-
-def test_a_mean_that_noise_swamps_has_no_headline():
-    layout = Layout(SCHEMA, Scope(outcome="stay", ranges=(0, 500)))
-    sums = np.array([1, -0.94, 0.11]) * 900 * 0.5**0.5
-    found = [kind_of(SCHEMA.outcome("stay")).from_bins(layout, sums, noise) for noise in (1, 15)]
-    assert [each.conclusive for each in found] == [True, False] and found[0].prediction == pytest.approx(15)

@@ -30,19 +30,55 @@ def assert_holds(now, then):
         assert now == (pytest.approx(then, rel=1e-9, abs=1e-12) if isinstance(then, float) else then)
 
 
+def assert_read_alike(now, then):
+    """A curve has replaced the nearest cells, so the figures differ a little."""
+    assert now.keys() >= then.keys() and now["privacy"] == then["privacy"]
+    assert now["synopsis"]["higher_means"] == then["synopsis"]["higher_means"]
+    if then["synopsis"]["known"] == 1:
+        assert now["synopsis"]["score"] == then["synopsis"]["score"]
+    if now["synopsis"]["known"] < 2 / 3:
+        assert not now.get("conclusive") and not now.get("comparable")
+        return
+    for name, group in then.get("groups", {}).items():
+        if then["comparable"]:
+            assert_read_alike(now["groups"][name], group)
+    for name, interval in then.get("intervals", {}).items():
+        assert overlap(now["intervals"][name], interval)
+    if "interval" in then:
+        assert overlap(now["interval"], then["interval"]) or abs(now["prediction"] - then["prediction"]) < 1
+    for points in zip(now.get("survival", ()), then.get("survival", ()), strict=True):
+        assert overlap(*((point["low"], point["high"]) for point in points))
+
+
+def overlap(one, other):
+    return one[0] <= other[1] and other[0] <= one[1]
+
+
 def as_json(value):
     return json.loads(json.dumps(value.to_dict()))
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_synopsis_of_version_0_3_0_gives_the_answers_that_it_gave(case):
+def test_a_synopsis_of_version_0_3_0_gives_answers_like_those_that_it_gave(case):
     synopsis = Synopsis.open(STORED / f"{case}.synopsis")
     then = json.loads((STORED / f"{case}.json").read_text())
     for point, answer in zip(then["points"], then["answers"], strict=True):
-        assert_holds(as_json(synopsis.query(point, by=then["options"].get("by"))), answer)
+        assert_read_alike(as_json(synopsis.query(point, by=then["options"].get("by"))), answer)
     assert_holds(as_json(synopsis.describe()), then["description"])
     if "tuning" in then:
         assert_holds(as_json(synopsis.tune()), then["tuning"])
+
+
+@pytest.mark.parametrize("point", [ward.OLD, ward.YOUNG])
+def test_synopses_of_version_0_3_0_now_have_intervals_that_hold_the_true_figures(point):
+    """Version 0.3.0 gave the young patient a stay of 6.6 to 7.7 days, where 6.4 is true."""
+    risk = float(ward.risk(point["age"], point["smoker"]))
+    grade = Synopsis.open(STORED / "classes.synopsis").query(point)
+    stay = Synopsis.open(STORED / "number.synopsis").query(point)
+    death = Synopsis.open(STORED / "survival.synopsis").query(point)
+    assert grade.intervals["high"][0] < risk**2 < grade.intervals["high"][1]
+    assert stay.interval[0] < 5 + 20 * risk < stay.interval[1]
+    assert all(at.low < math.exp(-risk * at.time / 200) < at.high for at in death.survival)
 
 
 def test_tune_leaves_out_what_the_groups_are_made_by():

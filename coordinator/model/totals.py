@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from fedknn.sums.layout import Layout
-from fedknn.sums.plan import Plan
 from fedknn.sums.totals import Totals
 from fedknn.sums.variables import NumberVariable, Variable
 from fedknn.sums.vectors import Floats
 
 _CATEGORY_UNIT = 0.94  # under which an even split has about half the variance of a number
+_BEND_VARIANCE = 0.35
+_LEAST_VARIANCE = 0.01  # of a term
 
 
 class Figures(NamedTuple):
@@ -25,6 +26,12 @@ class Figures(NamedTuple):
     error: float
     """The standard error of each of those."""
     variance: float = 0.0
+
+    @property
+    def shares(self) -> Floats:
+        """A category's means, made to add up to 1 unless they are all 0."""
+        shares: Floats = self.means / max(self.means.sum(), 1e-9)
+        return shares
 
     @property
     def sd_bounds(self) -> tuple[float, float]:
@@ -42,15 +49,47 @@ class Figures(NamedTuple):
 
 
 class Overview:
-    def __init__(self, layout: Layout, plan: Plan, sums: Sequence[float], noise: float) -> None:
-        """`sums` are the noisy totals, and `noise` is that of `Provenance`."""
+    def __init__(self, layout: Layout, sums: Sequence[float], noise: float) -> None:
+        """`sums` are the totals, and `noise` is theirs as in `Noise`."""
         blocks = Totals().split(layout, sums)
         self.stress = Totals.stress(layout)
-        self.error = noise * Totals().bound(layout) / math.sqrt(plan.portion(Totals))
+        self.error = noise * Totals().bound(layout)
         """The standard error of each count."""
         self.rows = float(blocks["rows"]) / self.stress
         self.bins = blocks["bins"] / self.stress
         self.figures = [self._figures(variable, blocks) for variable in layout.variables]
+
+    def present_share(self, figures: Figures) -> float:
+        return min(figures.present / max(self.rows, 1), 1)
+
+    def term_covariance(self) -> Floats:
+        """What that of all the layout's terms would be, roughly, if the variables were independent."""
+        size = sum(len(figures.variable.terms) for figures in self.figures)
+        covariance = np.zeros((size, size))
+        start = 0
+        for figures in self.figures:
+            if isinstance(figures.variable, NumberVariable):
+                block = np.diag([1, _BEND_VARIANCE])
+            else:
+                block = (np.diag(figures.shares) - np.outer(figures.shares, figures.shares)) / _CATEGORY_UNIT**2
+            end = start + len(block)
+            covariance[start:end, start:end] = block * self.present_share(figures)
+            start = end
+        np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), _LEAST_VARIANCE))
+        return covariance
+
+    def term_patients(self) -> Floats:
+        """For each of the layout's terms, the rows that it can be learnt from.
+
+        For a category's value they are those who have it or those who have another, whichever are fewer.
+        """
+        patients: list[float] = []
+        for figures in self.figures:
+            if isinstance(figures.variable, NumberVariable):
+                patients += [figures.present] * len(figures.variable.terms)
+            else:
+                patients += list(np.minimum(figures.shares, 1 - figures.shares) * figures.present)
+        return np.array(patients)
 
     def _figures(self, variable: Variable, blocks: dict[str, Floats]) -> Figures:
         inputs = blocks[Totals.block(variable, "inputs")]
