@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 
 MAX_TIMEOUT = 86_400
+_GROUP_TIMES_K = 10  # beyond this, more patients in the larger group hardly narrow a difference's interval
 _MAY_CHANGE = ("timeout", "strategy", "min_sites", "ignored")
 
 
@@ -78,7 +79,7 @@ class Keywords(TypedDict, total=False):
     at: Annotated[
         float | Sequence[float] | None, Option("The times for a survival curve.", tuple, "T1,T2,...", _numbers)
     ]
-    by: Annotated[str | None, Option("Compare the k nearest in each group of this category.", str, "NAME")]
+    by: Annotated[str | None, Option("Compare the similar patients in each group of this category.", str, "NAME")]
     features: Annotated[str | Sequence[str] | None, Option("Use only these features.", str, "A,B,...")]
     scales: Annotated[
         Mapping[str, float] | str | os.PathLike[str] | None,
@@ -142,6 +143,8 @@ class Options:
     by: str = ""
     groups: int = 1
     """How many values `by` has. A point costs a query for each."""
+    group_limit: int | None = None
+    """The most patients that a group may get. A hub sets it to its analyst's `max_k`."""
     group: str = ""
     """One of the values of `by`, while that group is asked about."""
     sites: tuple[str, ...] = ()
@@ -211,6 +214,16 @@ class Options:
                 raise InputError(f"{reason}.", option="private")
             self.forbid_distances("Private votes")
         return self
+
+    @property
+    def list_length(self) -> int:
+        """The most rows that a site lists for a point. With `by`, one more than a group may get, for each group."""
+        if not self.by:
+            return self.k
+        most = _GROUP_TIMES_K * self.k
+        if self.group_limit is not None:
+            most = min(most, max(self.group_limit, self.k))
+        return min(most + 1, limits.MAX_K)
 
     def decisive(self) -> dict[str, Any]:
         """Those that a resumed run must repeat. Defaults are left out, so that a new option changes no stored run."""

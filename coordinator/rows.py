@@ -114,4 +114,6 @@ def _side_by_side(result: dict[str, Any], shape: Shape) -> Row:
     for name, group in result["groups"].items():
         for column, cell in _risk_cells(group, shape).items():
             row[f"{name}_{column}"] = cell
+    if "same_reach" in result:  # a synopsis has no neighbours to count
+        row |= {f"{name}_patients": group.get("patients") for name, group in result["groups"].items()}
     return row

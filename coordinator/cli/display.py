@@ -6,6 +6,7 @@ from typing import Any
 from coordinator.client.private import guarantees
 from coordinator.outcomes import Kind
 from coordinator.outcomes.base import spelled
+from coordinator.outcomes.comparison import Patients
 from coordinator.results import CompetingNeighbor, Neighbor, Result
 from fedknn.text import columns, counted, printable, some
 
@@ -75,6 +76,9 @@ def _comparison(answer: Result, kind: Kind) -> str:
         lines += [_difference(difference, kind) for difference in answer.differences or []]
     else:
         lines = [f"Compared by {answer.by}: none, as the groups are not comparable."]
+    counts = {name: group.extra(Patients) for name, group in (answer.groups or {}).items()}
+    if stated := [f"{name} {count.patients:,}" for name, count in counts.items() if count]:
+        lines.append(f"Patients: {', '.join(stated)}")
     return "\n".join([*map(printable, lines), answer.caveat or ""])
 
 

@@ -10,7 +10,7 @@ import grpc
 from coordinator.client import faults
 from coordinator.client.faults import Fault, Faults
 from coordinator.client.link import Link
-from coordinator.selection.batch import Rounds
+from coordinator.selection.batch import Rounds, Stream, Streams, side_by_side
 from coordinator.selection.known import Misbehaviour
 from fedknn.errors import ProtocolError
 from fedknn.protocol import messages as m
@@ -29,7 +29,7 @@ class Attempt:
         self._deadline = deadline
         self._spare = spare
         self.started = asyncio.get_running_loop().time()
-        self._calls: dict[str, Any] = {}
+        self._calls: dict[Stream, Any] = {}
         self._packing: set[str] = set()
         self.rounds = 0
         self.bytes = 0
@@ -45,41 +45,63 @@ class Attempt:
 
     async def run(self, rounds: Rounds[T], needs: Collection[str]) -> T:
         """Raises Faults if any site fails or lacks one of the `needs`. Nothing learnt in a failed attempt is used."""
+        (outcome,) = await self.run_streams(side_by_side([rounds]), 1, needs)
+        return outcome
+
+    async def run_streams(self, rounds: Streams[T], count: int, needs: Collection[str]) -> T:
+        """Like `run`, with `count` streams to each site."""
         async with AsyncExitStack() as stack:
 
             async def connect(site: str) -> None:
                 link = self._links[site]
                 channel = await stack.enter_async_context(link.channel(needs))
                 remaining = self._deadline - asyncio.get_running_loop().time()
-                self._calls[site] = call = open_stream(channel, link.service, "Query", remaining + 1)
-                stack.callback(call.cancel)
+                for number in range(count):
+                    call = open_stream(channel, link.service, "Query", remaining + 1)
+                    self._calls[Stream(site, number)] = call
+                    stack.callback(call.cancel)
 
             await self._together({site: connect(site) for site in self._links})
             try:
                 requests = next(rounds)
                 while True:
                     self.rounds += 1
-                    replies = await self._together({s: self._exchange(s, sent) for s, sent in self._encoded(requests)})
-                    requests = rounds.send(replies)
+                    requests = rounds.send(await self._round(requests))
             except StopIteration as finished:
                 outcome: T = finished.value
                 return outcome
             except Misbehaviour as error:
                 raise Faults([self._links[error.site].fault("misbehaving", str(error))]) from None
 
-    def _encoded(self, requests: Mapping[str, m.Request]) -> Iterator[tuple[str, bytes]]:
+    async def _round(self, requests: Mapping[Stream, m.Request]) -> dict[Stream, m.Reply]:
+        by_site: dict[str, dict[Stream, bytes]] = {}
+        for stream, sent in self._encoded(requests):
+            by_site.setdefault(stream.site, {})[stream] = sent
+        replies = await self._together({site: self._exchange_all(sent) for site, sent in by_site.items()})
+        return {stream: reply for of_site in replies.values() for stream, reply in of_site.items()}
+
+    def _encoded(self, requests: Mapping[Stream, m.Request]) -> Iterator[tuple[Stream, bytes]]:
         """A request that goes to several sites is encoded once."""
         encodings: dict[tuple[int, bool], bytes] = {}
-        for site, request in requests.items():
-            opens_packed = isinstance(request, m.Open) and supports.PACKED_OPENING in self._links[site].supports
-            packed = opens_packed or site in self._packing
+        for stream, request in requests.items():
+            opens_packed = isinstance(request, m.Open) and supports.PACKED_OPENING in self._links[stream.site].supports
+            packed = opens_packed or stream.site in self._packing
             if (id(request), packed) not in encodings:
                 encodings[id(request), packed] = wire.encode_request(request, self._schema, packed=packed)
-            yield site, encodings[id(request), packed]
+            yield stream, encodings[id(request), packed]
 
-    async def _exchange(self, site: str, sent: bytes) -> m.Reply:
-        call = self._calls[site]
-        link = self._links[site]
+    async def _exchange_all(self, requests: Mapping[Stream, bytes]) -> dict[Stream, m.Reply]:
+        """One site's part of a round. It fails as soon as one of its streams does."""
+        exchanges = [asyncio.ensure_future(self._exchange(stream, sent)) for stream, sent in requests.items()]
+        try:
+            return dict(zip(requests, await asyncio.gather(*exchanges), strict=True))
+        finally:
+            for exchange in exchanges:
+                exchange.cancel()
+
+    async def _exchange(self, stream: Stream, sent: bytes) -> m.Reply:
+        call = self._calls[stream]
+        link = self._links[stream.site]
         try:
             await call.write(sent)
             received = await call.read()
@@ -93,7 +115,7 @@ class Attempt:
         except ProtocolError as error:
             raise link.fault("misbehaving", str(error)) from None
         if isinstance(reply, m.Answers) and reply.packed:
-            self._packing.add(site)
+            self._packing.add(stream.site)
         return reply
 
     async def _together(self, steps: Mapping[str, Awaitable[T]]) -> dict[str, T]:

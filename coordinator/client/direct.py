@@ -1,6 +1,5 @@
 """Asking the sites directly, as a coordinator or a hub does."""
 
-import asyncio
 import random
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,13 +8,14 @@ from typing import TypeVar
 from coordinator.batches import Batch, Listed
 from coordinator.client import assembly, private
 from coordinator.client.attempt import Attempt
+from coordinator.client.limiter import batch_limit
 from coordinator.client.link import Link
 from coordinator.client.members import Job, Members
 from coordinator.client.retries import Retries
 from coordinator.options import Options
 from coordinator.outcomes import comparison
 from coordinator.results import Result, Status
-from coordinator.selection import batch
+from coordinator.selection import batch, reach
 from fedknn.errors import InputError
 from fedknn.protocol import messages as m
 from fedknn.schema import Schema
@@ -37,16 +37,16 @@ class SiteClient(Members):
         """Whether this is a hub's client, whose askers must not be able to choose the sites that answer."""
 
     async def ask(self, question: m.Question, options: Options) -> Batch:
-        if question.by and not question.group:
-            return Listed(await self._compare(question, options))
         retries = Retries(self.links, self.schema, options, self.for_analysts)
+        if question.by:
+            return Listed(await self._compare(question, options, retries))
         if options.private:
             results = await private.ask(question, self.links, self.schema, options, retries)
-            answers: Batch = Listed([replace(r, complete=not retries.dropped, sites=retries.states) for r in results])
+            complete = not retries.dropped
+            answers: Batch = Listed([replace(result, complete=complete, sites=retries.states) for result in results])
         else:
             answers = await self._exact(question, options, retries)
-        for warning in retries.warnings + [link.warning for link in self.links.values() if link.warning]:
-            answers.warn(warning)
+        self._warn_of_sites(answers, retries)
         return answers
 
     async def run(self, job: Job[T]) -> T:
@@ -68,19 +68,48 @@ class SiteClient(Members):
         needed = min_sites or len(statuses)
         return troubled if len(statuses) - len(troubled) < needed else []
 
-    async def _compare(self, question: m.Question, options: Options) -> list[Result]:
-        """Each group is a batch of its own, so a site charges and logs it as one."""
-        now, answers = asyncio.get_running_loop().time, {}
-        deadline = now() + options.timeout
-        for name in group_names(self.schema, question.by):
-            left = replace(options, timeout=max(deadline - now(), 0.001))
-            answers[name] = await self.ask(replace(question, group=name), left)
-        kind, cosine = options.kind(self.schema), self.schema.metric == "cosine"
-        each_point = (dict(zip(answers, own, strict=True)) for own in zip(*answers.values(), strict=True))
-        return [
-            comparison.compare(question.by, groups, kind, comparison.obstacles(groups, options.k, cosine=cosine))
-            for groups in each_point
-        ]
+    def _warn_of_sites(self, answers: Batch, retries: Retries) -> None:
+        for warning in retries.warnings + [link.warning for link in self.links.values() if link.warning]:
+            answers.warn(warning)
+
+    async def _compare(self, question: m.Question, options: Options, retries: Retries) -> list[Result]:
+        """An older analyst sizes its batches for k rows a point, so they may have to go to the sites in parts."""
+        kind = options.kind(self.schema)
+        names = group_names(self.schema, question.by)
+        part_size = batch_limit(options, self.schema)
+        results = []
+        for start in range(0, len(question.points), part_size):
+            part = replace(question, points=question.points[start : start + part_size])
+            by_group = await self._within_one_reach([replace(part, group=name) for name in names], options, retries)
+            for of_point in zip(*by_group, strict=True):
+                groups = dict(zip(names, of_point, strict=True))
+                results.append(comparison.of_neighbors(question.by, groups, kind, options.k, self.schema.metric))
+        return results
+
+    async def _within_one_reach(self, questions: list[m.Question], options: Options, retries: Retries) -> list[Batch]:
+        """Each question is for one group. It has streams of its own, so a site charges and logs it as one batch."""
+        fits = options.kind(self.schema).fits
+
+        async def select(attempt: Attempt) -> list[batch.Selections]:
+            max_ks = await attempt.each(lambda link, _: link.max_k())
+            allowed = min([options.list_length, *filter(None, max_ks.values())])
+            length = max(allowed, options.k)  # a site whose max_k is below k must refuse, as for any query
+            rule = reach.Reach(options.k, most=length - 1)
+            rounds = reach.select(attempt.sites, questions, rule, fits, options.max_distance)
+            return await attempt.run_streams(rounds, len(questions), questions[0].options())
+
+        by_group, size = await retries.run(select)
+        batches: list[Batch] = []
+        for question, winners in zip(questions, by_group, strict=True):
+            # Its own warning of fewer than k rows gives their number, which would differ from point to point.
+            any_count = replace(options, k=1)
+            answers = assembly.Exact(
+                winners, question.points, self.schema, any_count, size // len(questions), retries.states
+            )
+            answers.warn(f"Fewer than {options.k} rows are in reach.", winners.lengths < options.k)
+            self._warn_of_sites(answers, retries)
+            batches.append(answers)
+        return batches
 
     async def _exact(self, question: m.Question, options: Options, retries: Retries) -> Batch:
         fits = options.kind(self.schema).fits

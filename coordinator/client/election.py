@@ -114,6 +114,8 @@ class HubClient(Members):
             if sent.groups is None:
                 return kind.from_hub(replace(sent, warnings=sent.warnings + notes))
             by_group = {name: finished(verdict) for name, verdict in sent.groups.items()}
-            return comparison.compare(question.by, by_group, kind, sent.warnings)
+            compared = comparison.compare(question.by, by_group, kind, sent.warnings)
+            same_reach = sent.extra(comparison.SameReach)
+            return compared.with_extra(same_reach) if same_reach else comparison.by_equal_k(compared, options.k)
 
         return Listed(list(map(finished, results)))

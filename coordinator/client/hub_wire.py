@@ -7,7 +7,8 @@ from collections.abc import Iterable, Sequence
 from coordinator.client.private import stated
 from coordinator.estimates import CurvePoint, IncidencePoint
 from coordinator.options import Options
-from coordinator.results import Result
+from coordinator.outcomes.comparison import Patients, SameReach
+from coordinator.results import Extra, Result
 from fedknn.errors import InputError, ProtocolError
 from fedknn.protocol import questions, wire
 from fedknn.protocol.messages import Question
@@ -49,7 +50,7 @@ def decode_ask(data: bytes, schema: Schema) -> tuple[Question, Options]:
 
 
 def encode_answer(results: Sequence[Result]) -> bytes:
-    response = pb.AskResponse(complete=results[0].complete)
+    response = pb.AskResponse(complete=all(result.complete for result in results))
     for site, entry in (results[0].privacy or {}).items():
         for name, value in entry.items():
             setattr(response.guarantees[site], name, value)
@@ -69,6 +70,10 @@ def _encode_verdict(result: Result) -> pb.Verdict:
         survival=map(_encode_point, result.survival or ()),
         groups={name: _encode_verdict(group) for name, group in (result.groups or {}).items()},
     )
+    if counted := result.extra(Patients):
+        verdict.patients = counted.patients
+    if reach := result.extra(SameReach):
+        verdict.same_reach = reach.same_reach
     if isinstance(result.prediction, str):
         verdict.category = result.prediction
     elif result.prediction is not None:
@@ -137,9 +142,19 @@ def decode_answer(data: bytes, points: int, leader: str, groups: Sequence[str] =
             interval=list(verdict.interval) or None,
             survival=list(map(_decode_point, verdict.survival)) or None,
             groups={name: decoded(verdict.groups[name]) for name in names} or None,
+            extras=_decode_extras(verdict),
         )
 
     return [decoded(verdict, groups) for verdict in response.verdicts]
+
+
+def _decode_extras(verdict: pb.Verdict) -> tuple[Extra, ...]:
+    extras: list[Extra] = []
+    if verdict.patients:
+        extras.append(Patients(verdict.patients))
+    if verdict.same_reach:
+        extras.append(SameReach(True))
+    return tuple(extras)
 
 
 def _check_figures(verdict: pb.Verdict) -> None:

@@ -16,6 +16,8 @@ class BatchLimiter:
     def __init__(self, at_once: int = limits.MAX_STREAMS_PER_CLIENT // 2) -> None:
         """By default half of what a site allows, since it may not yet have seen the last streams end."""
         self._slots = asyncio.Semaphore(at_once)
+        self._at_once = at_once
+        self._taking_several = asyncio.Lock()
         self._large_slots = asyncio.Semaphore(max(at_once // 4, 1))
 
     @asynccontextmanager
@@ -27,8 +29,12 @@ class BatchLimiter:
             try:
                 # With next to no time left, healthy sites would be blamed.
                 async with asyncio.timeout(0.9 * options.timeout):
-                    for slots in (self._large_slots, self._slots) if large else (self._slots,):
-                        await stack.enter_async_context(slots)
+                    if large:
+                        await stack.enter_async_context(self._large_slots)
+                    # Each group has a stream. Two batches that each held some of their slots could wait for ever.
+                    async with self._taking_several:
+                        for _ in range(min(options.groups, self._at_once)):
+                            await stack.enter_async_context(self._slots)
             except TimeoutError:
                 raise UnavailableError(
                     "The timeout passed behind other queries, which are slow or stuck. "
@@ -48,4 +54,7 @@ def is_large(options: Options, schema: Schema, points: int) -> bool:
 
 
 def _width(options: Options, schema: Schema) -> int:
-    return questions.private_width(schema.outcome(options.outcome)) if options.private else options.k
+    """How many rows, or counts, a site holds for each point."""
+    if options.private:
+        return questions.private_width(schema.outcome(options.outcome))
+    return options.list_length * options.groups

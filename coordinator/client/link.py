@@ -135,6 +135,12 @@ class Link:
             return Status(self.name, self.address, fault.state, fault.detail)
         return self._described(status, chain[0].not_valid_after_utc, latency)
 
+    async def max_k(self) -> int | None:
+        """The largest k that the member allows now, or None if it is too old to say. Raises Fault."""
+        async with self.channel() as channel:
+            status, _ = await self._ask_status(channel)
+        return decode_permissions(status.permissions).max_k if status.HasField("permissions") else None
+
     def _described(self, status: pb.StatusResponse, expires: datetime, latency_ms: float) -> Status:
         state = "ok"
         detail = certs.expiry_warning("Its", expires) or ""

@@ -8,7 +8,7 @@ A hub does not tell what is left at its sites. There a batch is a small part of 
 
 import bisect
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 from coordinator.client.faults import Fault, Faults
@@ -16,6 +16,7 @@ from coordinator.options import Options
 from coordinator.results import Status
 from fedknn.access import allowances, calendar
 from fedknn.errors import FedknnError, RefusedError
+from fedknn.protocol import permissions
 from fedknn.protocol.permissions import Permissions
 from fedknn.text import fold
 
@@ -52,7 +53,7 @@ class Pace:
     def _learn(self, statuses: Sequence[Status]) -> None:
         """Work out from fresh statuses how many points are sure to fit."""
         members = [status.permissions for status in answering(statuses)] or [None]
-        prices = _prices(self._options)
+        prices = _prices(self._options, members)
         rooms = [_room(_left(member), prices) for member in members]
         # A site that has run out may be done without, and the others are then asked at their own pace.
         self._room = min(filter(None, rooms)) if _enough(rooms, self._options) else 0
@@ -113,7 +114,7 @@ def refusal(statuses: Sequence[Status], queries: int, options: Options) -> Fedkn
 def _refusal_by(member: Status, queries: int, options: Options) -> Fault | None:
     """What this member would say of the first of its allowances that the run could exceed."""
     allowed = member.permissions.allowances if member.permissions else {}
-    for kind, price in _prices(options).items():
+    for kind, price in _prices(options, [member.permissions]).items():
         if kind in allowed and allowed[kind].left < queries * price:
             said = allowances.refusal(kind, queries * price, allowed[kind], calendar.now().date())
             role = "hub" if member.access == "answers" else "site"
@@ -121,13 +122,14 @@ def _refusal_by(member: Status, queries: int, options: Options) -> Fault | None:
     return None
 
 
-def _prices(options: Options) -> dict[str, int]:
+def _prices(options: Options, members: Iterable[Permissions | None]) -> dict[str, int]:
     """The most that one point can cost at one site. The paper's counts are random, so theirs is a generous guess."""
     if options.private:
         return {"queries": 1}
+    options = replace(options, group_limit=permissions.least(member.max_k for member in members if member))
     counts = 4 * options.k.bit_length() + 16 if options.strategy == "paper" else 1
-    distances = options.k + counts
-    labels = options.k
+    distances = options.list_length + counts
+    labels = options.list_length
     if options.by:  # a site charges each distance as a label too, if the group is an outcome
         labels += distances
     elif options.outcome:
@@ -147,7 +149,7 @@ def _room(amounts: dict[str, int], prices: dict[str, int]) -> int:
 
 def _least(members: Sequence[Permissions | None], options: Options) -> int:
     """How many points fit today, even if each costs its worst."""
-    prices = _prices(options)
+    prices = _prices(options, members)
     rooms = [min(_room(_left(member), prices), _room(member.site_caps if member else {}, prices)) for member in members]
     return _enough(rooms, options)
 

@@ -16,6 +16,7 @@ from typing import Any
 import msgspec
 
 from coordinator.options import Options
+from coordinator.outcomes import comparison
 from coordinator.results import Result
 from fedknn.schema import Schema
 from fedknn.schema.points import Points
@@ -87,7 +88,7 @@ def _read(path: Path | None, options: Options) -> Iterator[list[Result]]:
         for line in file:
             try:
                 start, records = _LINE.decode(line)
-                batch = list(map(Result.from_dict, records))
+                batch = [Result.from_dict(comparison.marked_if_older(record)) for record in records]
             except (msgspec.DecodeError, UnicodeError):
                 continue
             if start == done and (options.min_sites or all(result.complete for result in batch)):

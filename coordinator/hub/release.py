@@ -8,7 +8,7 @@ from typing import NamedTuple
 from coordinator.client import hub_wire, private, similarity
 from coordinator.config import AnalystPolicy, Grid
 from coordinator.options import Options
-from coordinator.outcomes import Kind
+from coordinator.outcomes import Kind, comparison
 from coordinator.results import Result, Status
 from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
@@ -17,6 +17,7 @@ from fedknn.protocol.messages import ID_BYTES, Question
 from fedknn.protocol.permissions import COUNTED, Permissions, common, least
 from fedknn.schema import Schema
 from fedknn.schema.values import spell
+from fedknn.text import some
 
 # Refusals that follow from a site's settings and the request alone. Others depend on how much the site has disclosed.
 _ADVICE = {
@@ -88,12 +89,13 @@ def accept(
     asked = dataclasses.replace(question, analyst=call.client)
     kind = dataclasses.replace(options, at=options.at or grid).kind(schema)
     # Every strategy gives one answer, and this one stays within what a site sets aside when a batch opens.
-    return Accepted(asked, dataclasses.replace(options, at=grid, strategy="ranks"), kind)
+    return Accepted(asked, dataclasses.replace(options, at=grid, strategy="ranks", group_limit=policy.max_k), kind)
 
 
 def answer(call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, results: list[Result], asked: Accepted) -> bytes:
     verdicts = [_verdict(result, policy, asked) for result in results]
-    call.record("answer", complete=results[0].complete, released=list(map(_logged, verdicts)))
+    complete = all(result.complete for result in results)
+    call.record("answer", complete=complete, released=list(map(_logged, verdicts)))
     return hub_wire.encode_answer(verdicts)
 
 
@@ -101,7 +103,7 @@ def _logged(verdict: Result) -> dict[str, object]:
     if verdict.groups:
         groups = {name: _logged(group) for name, group in verdict.groups.items()}
         return {"groups": groups, "comparable": not verdict.warnings}
-    told = ("prediction", "votes", "interval", "survival")
+    told = ("prediction", "votes", "interval", "survival", "patients")
     return {name: value for name, value in verdict.to_dict().items() if name in told}
 
 
@@ -123,10 +125,8 @@ def discreet(error: FedknnError, codes: Sequence[str]) -> FedknnError:
 
 def _verdict(result: Result, policy: AnalystPolicy, asked: Accepted) -> Result:
     """The hub's own warnings and guarantees name sites, or rest on distances, so an analyst's are written afresh."""
-    if result.groups is not None:  # why they are not comparable is the first warning, and names only groups
-        groups = {name: _verdict(group, policy, asked) for name, group in result.groups.items()}
-        obstacles = [] if result.comparable else result.warnings[:1]
-        return Result(None, {}, False, complete=result.complete, warnings=obstacles, groups=groups)
+    if result.groups is not None:
+        return _comparison(result, result.groups, policy, asked)
     min_k = policy.min_k
     k = asked.options.k
     warnings = [] if result.complete else ["Incomplete answer: not every site took part."]
@@ -146,3 +146,16 @@ def _verdict(result: Result, policy: AnalystPolicy, asked: Accepted) -> Result:
     privacy = {f"site {number}": guarantee for number, guarantee in enumerate(weakest_first, 1)}
     told = dataclasses.replace(result, warnings=warnings, privacy=privacy or None)
     return asked.kind.for_analyst(told, intervals=policy.intervals)
+
+
+def _comparison(result: Result, groups: Mapping[str, Result], policy: AnalystPolicy, asked: Accepted) -> Result:
+    """Its warnings are the reasons why the groups are not comparable, which name only groups."""
+    verdicts = {name: _verdict(group, policy, asked) for name, group in groups.items()}
+    withheld = [name for name, group in groups.items() if len(group.neighbors or ()) < policy.min_k]
+    if withheld:
+        obstacles = [comparison.TOO_FEW.format(some(withheld))]
+    elif result.comparable:
+        obstacles = []
+    else:
+        obstacles = result.warnings[:1]
+    return Result(None, {}, False, complete=result.complete, warnings=obstacles, groups=verdicts, extras=result.extras)

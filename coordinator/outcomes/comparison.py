@@ -4,10 +4,11 @@ import copy
 import itertools
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from coordinator.outcomes.base import Compared, Kind
-from coordinator.results import Result
+from coordinator.results import Extra, Result
 from fedknn.text import some
 
 CAVEAT = (
@@ -18,22 +19,63 @@ UNLIKE = (
     "The groups are not comparable here: the patients of {} are much less like this one than those of another group."
 )
 TOO_FEW = "The groups are not comparable here: too few patients of {} are near this one."
+EQUAL_K = (
+    "This comparison took the k nearest of each group, as older versions do. A smaller group then reaches farther, "
+    "which can show a difference where there is none. Upgrade the hub if there is one, and ask again."
+)
+_FEWEST = 5
 _FARTHER = 1.5
 _CALIPER = 0.1  # scales, or a fifth of a standard deviation. Matching studies take a smaller gap for none
 
 
-def obstacles(groups: Mapping[str, Result], k: int, *, cosine: bool) -> list[str]:
-    """Why these groups' neighbours cannot be compared, if they cannot."""
-    if short := [name for name, result in groups.items() if len(result.neighbors or ()) < k]:
+@dataclass(frozen=True)
+class Patients(Extra):
+    patients: int
+    """How many patients a group's figures rest on."""
+
+
+@dataclass(frozen=True)
+class SameReach(Extra):
+    same_reach: bool
+    """Whether all groups were taken from within one distance of the point. Older versions took k of each."""
+
+
+def of_neighbors(by: str, groups: Mapping[str, Result], kind: Kind, k: int, metric: str) -> Result:
+    """Compare groups whose neighbours were selected within one reach."""
+    distances = {name: [neighbor.distance for neighbor in group.neighbors or ()] for name, group in groups.items()}
+    counted = {name: group.with_extra(Patients(len(distances[name]))) for name, group in groups.items()}
+    return compare(by, counted, kind, _obstacles(distances, k, metric)).with_extra(SameReach(True))
+
+
+def by_equal_k(result: Result, k: int) -> Result:
+    """Mark a comparison that an older hub made. It calls groups comparable only if each has k patients."""
+    groups = result.groups or {}
+    if result.comparable:
+        groups = {name: group.with_extra(Patients(k)) for name, group in groups.items()}
+    return replace(result, groups=groups, warnings=[*result.warnings, EQUAL_K]).with_extra(SameReach(False))
+
+
+def marked_if_older(record: dict[str, Any]) -> dict[str, Any]:
+    """Mark a result's JSON if it is a comparison that an older version kept from a run that stopped early."""
+    groups = (record.get("groups") or {}).values()
+    if not groups or "same_reach" in record or any(group.get("synopsis") for group in groups):
+        return record
+    return record | {"warnings": [*record["warnings"], EQUAL_K], "same_reach": False}
+
+
+def _obstacles(distances: Mapping[str, list[float]], k: int, metric: str) -> list[str]:
+    """Why groups whose neighbours lie at these ascending distances cannot be compared, if they cannot.
+
+    One reach does not make groups alike if one of them lies only at its edge, or to one side of the point. A sign of
+    that is that the group's patients are much farther away than the same number of another group's nearest.
+    """
+    if short := [name for name in distances if len(distances[name]) < min(k, _FEWEST)]:
         return [TOO_FEW.format(some(short))]
-    if len({str(result.sites) for result in groups.values()}) > 1:
-        return ["The groups are not comparable here: not every site answered for all of them."]
-    mean_distances = {
-        name: math.fsum(neighbor.distance for neighbor in result.neighbors or ()) / k for name, result in groups.items()
-    }
-    nearest = min(mean_distances.values())
-    caliper = _CALIPER**2 / 2 if cosine else _CALIPER
-    far = [name for name, mean in mean_distances.items() if mean > max(_FARTHER * nearest, nearest + caliper)]
+    count = min(k, *map(len, distances.values()))
+    means = {name: math.fsum(distances[name][:count]) / count for name in distances}
+    nearest = min(means.values())
+    caliper = _CALIPER**2 / 2 if metric == "cosine" else _CALIPER
+    far = [name for name, mean in means.items() if mean > max(_FARTHER * nearest, nearest + caliper)]
     return [UNLIKE.format(some(far))] if far else []
 
 

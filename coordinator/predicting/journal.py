@@ -14,6 +14,7 @@ from typing import IO, Any, Self
 
 from coordinator.client.shells import default_radii
 from coordinator.options import Options
+from coordinator.outcomes import comparison
 from fedknn.errors import InputError
 from fedknn.files import write_failure
 from fedknn.schema import Schema
@@ -114,7 +115,8 @@ class Journal:
     def records(self) -> Iterator[Record]:
         with self.path.open("rb") as file:
             file.readline()
-            yield from map(json.loads, file)
+            for line in file:
+                yield comparison.marked_if_older(json.loads(line))
 
     def __enter__(self) -> Self:
         return self

@@ -139,7 +139,10 @@ class Predictions:
         for group in groups[1:]:
             for subject in self._kind.subjects():
                 types |= dict.fromkeys(difference_columns({"group": group} | subject).values(), float)
-        return types | {"complete": bool, "warnings": str} | _for_each_group(groups, self._kind.risk_columns())
+        types |= {"complete": bool, "warnings": str} | _for_each_group(groups, self._kind.risk_columns())
+        if engine_of(self.asker).role != "synopsis":
+            types |= _for_each_group(groups, {"patients": int})
+        return types
 
     def _records(self, results: Iterable[Result], start: int) -> list[Record]:
         """The JSON of each result, after its point's ID. The first is for the point at `start`."""

@@ -25,8 +25,18 @@ T = TypeVar("T")
 Rounds = Generator[Mapping[str, m.Request], Mapping[str, m.Reply], T]
 """Yields each round's requests by site, and is sent the replies."""
 
+
+class Stream(NamedTuple):
+    site: str
+    number: int
+
+
+Streams = Generator[Mapping[Stream, m.Request], Mapping[Stream, m.Reply], T]
+"""Like `Rounds`, for a batch that has several streams to each site."""
+
 Exchange = tuple[Ask, m.Answer] | tuple[m.Claim, m.Winners]
-_Round = dict[int, tuple[m.Probes, m.Answers] | tuple[m.Claims, m.Labels]]
+History = list[dict[int, tuple[m.Probes, m.Answers] | tuple[m.Claims, m.Labels]]]
+"""Each round's request and reply, by the site's position."""
 
 
 class Selection(NamedTuple):
@@ -49,22 +59,22 @@ class Selections:
     owners: list[str]
     labels: list[m.Label]
     other_distances: Ints
-    rounds: list[_Round]
+    rounds: History
 
     def exchanges(self) -> Ints:
         """How many sites were asked about each point in each round, of shape (rounds, points)."""
-        asked = [np.concatenate([request.points for request, _ in each.values()]) for each in self.rounds]
+        asked = [np.concatenate([request.points for request, _ in by_site.values()]) for by_site in self.rounds]
         return np.array([np.bincount(points, minlength=len(self.lengths)) for points in asked])
 
     def __iter__(self) -> Iterator[Selection]:
         winners = runs.split(list(zip(self.keys.tolist(), self.owners, self.labels, strict=True)), self.lengths)
         rounds: list[list[dict[str, Exchange]]] = [[{} for _ in self.rounds] for _ in winners]
-        for number, each in enumerate(self.rounds):
-            for site, pair in each.items():
+        for number, by_site in enumerate(self.rounds):
+            for site, pair in by_site.items():
                 for point, exchange in _by_point(*pair):
                     rounds[point][number][self.sites[site]] = exchange
-        for won, own, others in zip(winners, rounds, self.other_distances.tolist(), strict=True):
-            yield Selection(list(won), [each for each in own if each], others)
+        for won, of_point, others in zip(winners, rounds, self.other_distances.tolist(), strict=True):
+            yield Selection(list(won), list(filter(None, of_point)), others)
 
 
 def select(
@@ -78,21 +88,55 @@ def select(
 ) -> Rounds[Selections]:
     """`fits` says whether an honest site could have sent a label."""
     known = Known(sites, len(question.points), k, max_distance)
-    steps, rounds = strategy(known, rng), list[_Round]()
+    history: History = []
+    steps = strategy(known, rng)
     asked = next(steps)
     while True:
-        requests: dict[str, m.Request] = {sites[site]: probes for site, probes in asked.items()}
-        if not rounds:
-            packed = len(question.points) > 1
-            openings = {each: m.Open(question, k, each, max_distance, packed) for each in asked.values()}
-            requests = {sites[site]: openings[each] for site, each in asked.items()}
-        replies = yield requests
-        answers = {site: _reply(sites[site], replies, m.Answers, len(each.points)) for site, each in asked.items()}
-        rounds.append({site: (each, answers[site]) for site, each in asked.items()})
+        answers = yield from probe(known, question, asked, history)
         try:
             asked = steps.send(answers)
         except StopIteration as finished:
-            return (yield from _claim(known, finished.value, fits, rounds))
+            return (yield from claim(known, finished.value, fits, history))
+
+
+def probe(
+    known: Known, question: m.Question, asked: Mapping[int, m.Probes], history: History
+) -> Rounds[dict[int, m.Answers]]:
+    """One round, or none if nothing is asked. The first of a history opens the batch."""
+    if not asked:
+        return {}
+    sites = known.sites
+    requests: dict[str, m.Request] = {sites[site]: probes for site, probes in asked.items()}
+    if not history:
+        packed = len(question.points) > 1
+        openings = {probes: m.Open(question, known.k, probes, known.max_distance, packed) for probes in asked.values()}
+        requests = {sites[site]: openings[probes] for site, probes in asked.items()}
+    replies = yield requests
+    answers = {site: _reply(sites[site], replies, m.Answers, len(probes.points)) for site, probes in asked.items()}
+    history.append({site: (probes, answers[site]) for site, probes in asked.items()})
+    return answers
+
+
+def side_by_side(conversations: Sequence[Rounds[T]]) -> Streams[list[T]]:
+    """Each conversation gets a stream of its own to every site, and they share their round trips."""
+    outcomes: dict[int, T] = {}
+    running: dict[int, Mapping[str, m.Reply] | None] = dict.fromkeys(range(len(conversations)))
+    while True:
+        requests: dict[Stream, m.Request] = {}
+        for number, last_replies in list(running.items()):
+            conversation = conversations[number]
+            try:
+                by_site = next(conversation) if last_replies is None else conversation.send(last_replies)
+            except StopIteration as finished:
+                outcomes[number] = finished.value
+                del running[number]
+            else:
+                requests |= {Stream(site, number): request for site, request in by_site.items()}
+        if not running:
+            return [outcomes[number] for number in range(len(conversations))]
+        replies = yield requests
+        for number in running:
+            running[number] = {stream.site: reply for stream, reply in replies.items() if stream.number == number}
 
 
 def expect(site: str, reply: m.Reply, kind: type[T]) -> T:
@@ -111,28 +155,31 @@ def _reply(site: str, replies: Mapping[str, m.Reply], kind: type[R], points: int
     return reply
 
 
-def _claim(known: Known, counts: Ints, fits: Callable[[m.Label], bool], rounds: list[_Round]) -> Rounds[Selections]:
-    sites, shown, labels = known.sites, list[Sent](), list[m.Label]()
-    claims = {site: m.Claims(np.flatnonzero(own), own[own > 0]) for site, own in enumerate(counts.T) if own.any()}
+def claim(known: Known, counts: Ints, fits: Callable[[m.Label], bool], history: History) -> Rounds[Selections]:
+    """The last round: ask for the winners' labels. `counts` has how many rows win, by point and site."""
+    sites = known.sites
+    shown: list[Sent] = []
+    labels: list[m.Label] = []
+    claims = {site: m.Claims(np.flatnonzero(won), won[won > 0]) for site, won in enumerate(counts.T) if won.any()}
     if claims:
-        replies = yield {sites[site]: made for site, made in claims.items()}
-        rounds.append({})
-    for site, made in claims.items():
-        reply = _reply(sites[site], replies, m.Labels, len(made.points))
-        known.check_lengths(site, reply.lengths, made.counts)
+        replies = yield {sites[site]: request for site, request in claims.items()}
+        history.append({})
+    for site, request in claims.items():
+        reply = _reply(sites[site], replies, m.Labels, len(request.points))
+        known.check_lengths(site, reply.lengths, request.counts)
         if not all(map(fits, set(reply.labels))):
             raise Misbehaviour(sites[site], "its labels do not fit the schema")
-        shown.append(Sent(site, made.points.repeat(made.counts), runs.places(made.counts) + 1, reply.keys))
+        shown.append(Sent(site, request.points.repeat(request.counts), runs.places(request.counts) + 1, reply.keys))
         labels += reply.labels
-        rounds[-1][site] = (made, reply)
+        history[-1][site] = (request, reply)
     known.learn(shown)
     known.check_ids()
-    keys = m.Keys.join([m.Keys.of([]), *(each.keys for each in shown)])
-    order = keys.order(np.concatenate([runs.ints(()), *(each.points for each in shown)]))
+    keys = m.Keys.join([m.Keys.of([]), *(sent.keys for sent in shown)])
+    order = keys.order(np.concatenate([runs.ints(()), *(sent.points for sent in shown)]))
     owners = np.array(sites, object).repeat(counts.sum(axis=0))[order].tolist()
     lengths = counts.sum(axis=1)
     others = np.bincount(known.lists // len(sites), minlength=len(counts)) - lengths
-    return Selections(sites, lengths, keys[order], owners, [labels[at] for at in order.tolist()], others, rounds)
+    return Selections(sites, lengths, keys[order], owners, [labels[at] for at in order.tolist()], others, history)
 
 
 def _by_point(request: m.Probes | m.Claims, reply: m.Answers | m.Labels) -> Iterator[tuple[int, Exchange]]:
@@ -140,5 +187,5 @@ def _by_point(request: m.Probes | m.Claims, reply: m.Answers | m.Labels) -> Iter
         for (point, asked, pivot), answer in zip(request.probes, reply.answers, strict=True):
             yield point, (Ask(asked, pivot), answer)
     elif isinstance(request, m.Claims) and isinstance(reply, m.Labels):
-        for claim, winners in zip(request.claims, reply.winners, strict=True):
-            yield claim.point, (claim, winners)
+        for claimed, winners in zip(request.claims, reply.winners, strict=True):
+            yield claimed.point, (claimed, winners)

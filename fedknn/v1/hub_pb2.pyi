@@ -171,6 +171,8 @@ class Verdict(_message.Message):
     SURVIVAL_FIELD_NUMBER: _builtins.int
     MAY_HAVE_RETIRED_FIELD_NUMBER: _builtins.int
     GROUPS_FIELD_NUMBER: _builtins.int
+    PATIENTS_FIELD_NUMBER: _builtins.int
+    SAME_REACH_FIELD_NUMBER: _builtins.int
     category: _builtins.str
     number: _builtins.float
     tie: _builtins.bool
@@ -179,6 +181,10 @@ class Verdict(_message.Message):
     conclusive: _builtins.bool
     may_have_retired: _builtins.bool
     """For private votes, whether records near the point may have retired. Versions 0.1.0 and 0.2.0 leave it out."""
+    patients: _builtins.int
+    """For a group, how many patients its figures rest on. 0 if the hub withholds them, or is of version 0.3.0."""
+    same_reach: _builtins.bool
+    """Beside `groups`: all were taken from within one distance of the point. Version 0.3.0 took k of each."""
     @_builtins.property
     def votes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Vote]: ...
     @_builtins.property
@@ -209,10 +215,12 @@ class Verdict(_message.Message):
         survival: _abc.Iterable[Global___CurvePoint] | None = ...,
         may_have_retired: _builtins.bool | None = ...,
         groups: _abc.Mapping[_builtins.str, Global___Verdict] | None = ...,
+        patients: _builtins.int = ...,
+        same_reach: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "may_have_retired", b"may_have_retired", "number", b"number", "prediction", b"prediction", "standard_error", b"standard_error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "groups", b"groups", "interval", b"interval", "may_have_retired", b"may_have_retired", "number", b"number", "prediction", b"prediction", "standard_error", b"standard_error", "survival", b"survival", "tie", b"tie", "votes", b"votes", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "groups", b"groups", "interval", b"interval", "may_have_retired", b"may_have_retired", "number", b"number", "patients", b"patients", "prediction", b"prediction", "same_reach", b"same_reach", "standard_error", b"standard_error", "survival", b"survival", "tie", b"tie", "votes", b"votes", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__conclusive: _TypeAlias = _typing.Literal["conclusive"]  # noqa: Y015
     _WhichOneofArgType__conclusive: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive"]  # noqa: Y015

@@ -3,6 +3,8 @@
 import csv
 import io
 import json
+import re
+from contextlib import contextmanager
 
 import numpy as np
 import pandas as pd
@@ -18,6 +20,7 @@ from tests.support.pair import call
 ROWS = {name: treated.patients(6000, seed) for seed, name in enumerate(["north", "south", "west"])}
 POOLED = pd.concat(ROWS.values())
 ASKED = json.dumps(treated.POINT)
+SICK = {"severity": 1.3, "age": 0.0}  # five in six are treated
 
 
 @pytest.fixture(scope="module")
@@ -34,18 +37,71 @@ def nearest(rows, k):
     return rows.iloc[np.argsort(np.hypot(rows.severity, rows.age))[:k]]
 
 
+def within_one_reach(k, most):
+    """The pooled rows before the first with which both arms have more than k, or one has more than `most`."""
+    line = nearest(POOLED, len(POOLED))
+    counts = pd.get_dummies(line.arm).cumsum()
+    passed = (counts.min(axis=1) > k) | (counts.max(axis=1) > most)
+    return line.iloc[: passed.argmax()]
+
+
 @pytest.mark.parametrize("analyst", [None, "ana"])
 @pytest.mark.parametrize("by", ["ARM", "given"])
-def test_each_group_has_the_k_nearest_of_the_pooled_rows(trial, analyst, by):
+def test_the_groups_are_the_pooled_rows_within_one_reach(trial, analyst, by):
     with trial.open(analyst) as federation:
         result = federation.query(treated.POINT, 200, by=by, features=["severity", "age"])
-    assert list(result.groups) == ["none", "drug"] and result.comparable and not result.warnings
-    for name, own in result.groups.items():
-        assert own.votes == nearest(POOLED[POOLED.arm == name], 200).fate.value_counts().to_dict()
-        assert (own.neighbors is None) == bool(analyst)
+    assert list(result.groups) == ["none", "drug"] and result.comparable and result.same_reach and not result.warnings
+    assert min(group.patients for group in result.groups.values()) == 200
+    for name, rows in within_one_reach(200, 999).groupby("arm"):
+        assert result.groups[name].votes == rows.fate.value_counts().to_dict()
+        assert result.groups[name].patients == len(rows)
+        assert (result.groups[name].neighbors is None) == bool(analyst)
     ill = next(each for each in result.to_dict()["differences"] if each["class"] == "ill")
     assert (ill["group"], ill["against"]) == ("drug", "none") and ill["low"] < treated.FEWER_ILL < ill["high"]
     assert "as good as random" in result.caveat and result.prediction is None
+
+
+@contextmanager
+def ruled(member, table, **rules):
+    """These rules hold for all of a site's `clients`, or a hub's `analysts`, within the block."""
+    before = member.config.read_text()
+    member.edit(lambda settings: [caller.update(rules) for caller in settings[table].values()])
+    assert member.reload()
+    try:
+        yield
+    finally:
+        member.config.write_text(before)
+        assert member.reload()
+
+
+def test_a_site_s_max_k_bounds_the_larger_group_from_its_next_query(trial):
+    with trial.open() as federation:
+        wide = federation.query(SICK, 20, by="arm")
+        with ruled(trial["south"], "clients", max_k=50):
+            narrow = federation.query(SICK, 20, by="arm")
+            with pytest.raises(RefusedError, match="k is 51, above the limit of 50"):
+                federation.query(SICK, 51, by="arm")
+    assert wide.groups["none"].patients == 20 and wide.groups["drug"].patients > 50
+    assert narrow.groups["drug"].neighbors == wide.groups["drug"].neighbors[:49]
+    assert narrow.groups["none"].patients < 20 and "For none: Fewer than 20 rows are in reach." in narrow.warnings
+
+
+def test_an_analyst_s_max_k_bounds_each_group_and_one_below_min_k_is_withheld(trial):
+    with trial.open("ana") as federation, ruled(trial["main"], "analysts", min_k=20, max_k=40):
+        even, uneven = federation.query_many([treated.POINT, SICK], 40, by="arm", outcome="stay")
+    assert even.comparable and max(group.patients for group in even.groups.values()) == 40
+    assert not uneven.comparable and "too few patients of none" in uneven.warnings[0] and not uneven.differences
+    withheld = uneven.groups["none"]
+    assert uneven.groups["drug"].patients == 40 and withheld.patients is None and withheld.prediction is None
+
+
+def test_a_hub_asks_in_parts_for_an_analyst_that_sizes_its_batches_by_k(trial, monkeypatch):
+    points = treated.patients(70, 9)  # 65 fit a batch of two lists of 1,001 rows
+    with trial.open("ana") as federation:
+        expected = federation.query_many(points[-6:], 100, by="arm")
+        monkeypatch.setattr("coordinator.remote.batch_limit", lambda *_: 256)
+        monkeypatch.setattr("coordinator.client.pacing.Pace.take", lambda _, wanted: wanted)
+        assert federation.query_many(points, 100, by="arm")[-6:] == expected
 
 
 def test_the_known_effect_is_recovered_where_the_crude_difference_has_the_wrong_sign(trial):
@@ -66,6 +122,7 @@ def test_where_hardly_anyone_was_treated_there_is_no_headline(trial, analyst):
         return done.stdout + done.stderr
 
     assert "drug against none, survival at 365: " in said(0) and "not comparable" not in said(0)
+    assert re.search(r"Patients: none \d\d, drug \d\d\n", said(0))
     assert "against" not in said(-2.8) and "patients of drug are much less like" in said(-2.8)
 
 
@@ -78,9 +135,8 @@ def test_it_is_off_until_allowed_and_is_charged_and_logged_for_each_group(trial)
             before = left(federation)
             federation.query(treated.POINT, 10, by="arm")
             assert before - left(federation) == 2 and federation.status()[0].permissions.by == ("fate", "given", "arm")
-    assert [each["terms"] for each in trial["north"].audit()[-2:]] == [
-        {"by": "arm", "group": g} for g in ("none", "drug")
-    ]
+    logged = [entry["terms"] for entry in trial["north"].audit()[-2:]]
+    assert {"by": "arm", "group": "none"} in logged and {"by": "arm", "group": "drug"} in logged
     trial["south"].edit(lambda site: [rules.update(by=["given"]) for rules in site["clients"].values()])
     assert trial["south"].reload()
     try:
@@ -119,9 +175,8 @@ def test_predict_sets_the_groups_side_by_side(trial, tmp_path):
     call("coordinator", *flags, "--out", tmp_path / "out.csv", cwd=trial.folder)
     near, far = csv.DictReader(io.StringIO(shown))
     assert shown == (tmp_path / "out.csv").read_text() and "as good as random" in near["warnings"]
-    assert float(near["drug_difference_ill"]) == pytest.approx(
-        (int(near["drug_votes_ill"]) - int(near["none_votes_ill"])) / 50
-    )
+    drug, none = (int(near[f"{arm}_votes_ill"]) / int(near[f"{arm}_patients"]) for arm in ("drug", "none"))
+    assert float(near["drug_difference_ill"]) == pytest.approx(drug - none)
     assert (far["patient"], far["comparable"], far["drug_difference_ill"]) == ("b", "false", "")
 
 

@@ -75,10 +75,10 @@ def test_an_analyst_gets_one_that_names_no_site(trial):
 def test_a_failure_half_way_says_what_was_spent_and_is_not_tried_again(trial, monkeypatch):
     exchange = Attempt._exchange
 
-    async def killing(self, site, sent):
-        if self.rounds == 3 and site == "south":
+    async def killing(self, stream, sent):
+        if self.rounds == 3 and stream.site == "south":
             trial["south"].signal(signal.SIGKILL)
-        return await exchange(self, site, sent)
+        return await exchange(self, stream, sent)
 
     monkeypatch.setattr(Attempt, "_exchange", killing)
     with trial.open() as federation, pytest.raises(UnavailableError, match=r"Every site has spent a share of 0\.1"):

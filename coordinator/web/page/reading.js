@@ -12,9 +12,10 @@ export const between = (low, high) => `${percent(low)} to ${percent(high)}`;
 
 export const hasAnswer = (result) => result.prediction != null || result.neighbors?.length > 0 || result.survival?.length > 0;
 
-/** A hub says only whether it found fewer than k. */
-export function group({ neighbors, warnings, synopsis }, k) {
+/** Outside a comparison, a hub says only whether it found fewer than k. */
+export function group({ neighbors, patients, warnings, synopsis }, k) {
   if (synopsis) return `about ${count(synopsis.patients, "similar patient")}`;
+  if (patients) return count(patients, "similar patient");
   const fewer = warnings.some((warning) => warning.startsWith("Fewer than"));
   return `${fewer ? "fewer than " : ""}${count(neighbors?.length ?? k, "similar patient")}`;
 }

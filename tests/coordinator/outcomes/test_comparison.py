@@ -7,6 +7,7 @@ from scipy import stats
 from coordinator import Result
 from coordinator.client.similarity import share_patients
 from coordinator.outcomes import comparison, kind_of
+from coordinator.results import Neighbor
 from fedknn.protocol.messages import FollowUp
 from fedknn.schema import Schema
 from tests.support import treated
@@ -64,3 +65,38 @@ def test_coarse_features_are_rarely_taken_for_shared_patients(sites, digits):
         labels = (values[order, 0] + rng.normal(size=20) > 0).tolist()
         alarms += share_patients(np.array([20]), distances[order], rng.integers(sites, size=20).tolist(), labels)
     assert alarms <= 6
+
+
+def compared(distances, k):
+    """`distances` has each group's, within one reach."""
+    kind = kind_of(SCHEMA.outcome("fate"))
+    groups = {}
+    for name, of_group in distances.items():
+        neighbors = [Neighbor("", "north", distance, "ill") for distance in sorted(of_group)]
+        groups[name] = Result.of(kind.estimate(sorted(of_group), ["ill"] * len(of_group)), neighbors=neighbors)
+    return comparison.of_neighbors("arm", groups, kind, k, "euclidean")
+
+
+@pytest.mark.parametrize(
+    ("drug", "obstacle"),
+    [
+        (np.linspace(1, 2, 40), None),
+        (np.linspace(1, 1.9, 20), None),
+        (np.linspace(1.6, 2, 20), "patients of drug are much less like"),
+        (np.linspace(1, 1.1, 4), "too few patients of drug"),
+    ],
+    ids=["evenly spread", "with fewer than k", "only at the edge", "too few"],
+)
+def test_when_a_small_group_is_comparable(drug, obstacle):
+    result = compared({"none": np.linspace(1, 2, 200).tolist(), "drug": drug.tolist()}, 40)
+    assert [group.patients for group in result.groups.values()] == [200, len(drug)]
+    assert result.comparable == (obstacle is None)
+    assert obstacle in result.warnings[0] if obstacle else not result.warnings
+
+
+def test_a_comparison_that_an_older_version_stored_says_so():
+    record = compared({"none": [1.0] * 5, "drug": [1.0] * 5}, 5).to_dict()
+    assert comparison.marked_if_older(record) == record
+    del record["same_reach"]
+    older = Result.from_dict(comparison.marked_if_older(record))
+    assert older.same_reach is False and older.warnings == [comparison.EQUAL_K]
