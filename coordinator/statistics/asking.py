@@ -22,12 +22,13 @@ async def ask_sites(
     links: Mapping[str, Link], request: Wanted, schema: Schema, timeout: float, min_sites: int | None = None
 ) -> tuple[dict[str, Aggregates], list[str]]:
     """The answers by site, and a warning for each site that gave none. Raises Faults if too few answer."""
-    retries, given = Retries(links, schema, Options(1, timeout=timeout, min_sites=min_sites)), dict[str, Aggregates]()
+    retries = Retries(links, schema, Options(1, timeout=timeout, min_sites=min_sites))
+    answered: dict[str, Aggregates] = {}
 
     async def once(link: Link, seconds: float) -> Aggregates:
-        if link.name not in given:  # asking again would be charged again
-            given[link.name] = await ask_one(link, request, schema, seconds)
-        return given[link.name]
+        if link.name not in answered:  # asking again would be charged again
+            answered[link.name] = await ask_one(link, request, schema, seconds)
+        return answered[link.name]
 
     answers, _ = await retries.run(lambda attempt: attempt.each(once))
     return answers, retries.warnings

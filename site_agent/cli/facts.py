@@ -87,7 +87,7 @@ def facts(config: SiteConfig, state: State) -> SiteFacts:
 def _privacy(config: SiteConfig, state: State) -> dict[str, Any] | None:
     if config.privacy is None:
         return None
-    from site_agent.private.votes import describe, trusted
+    from site_agent.private.stating import describe, trusted
 
     privacy: dict[str, Any] = dict(describe(config.privacy, state))
     if config.privacy.shared:
@@ -100,7 +100,7 @@ def _privacy(config: SiteConfig, state: State) -> dict[str, Any] | None:
 def _synopsis_shares_spent(config: SiteConfig, state: State) -> dict[str, float]:
     if config.privacy is None:
         return {}
-    from site_agent.private.votes import synopses_spent
+    from site_agent.private.stating import synopses_spent
 
     return synopses_spent(config.privacy, state)
 

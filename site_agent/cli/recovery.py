@@ -36,7 +36,7 @@ def resume_votes(
     config: Config = DEFAULT,
 ) -> None:
     """After a restore, turn private votes on again. The decision is logged."""
-    from site_agent.private import restoring, votes
+    from site_agent.private import restoring, stating
 
     privacy = read_settings(config).privacy
     state = open_state(config)
@@ -49,7 +49,7 @@ def resume_votes(
             f"First put back into {config} any larger budget or shared noise that was in force meanwhile."
         )
     restoring.resume(state, privacy, votes_lost=bool(lost))
-    print(f"Private votes are on, with a guarantee of epsilon {votes.guarantee(privacy, state).epsilon:g}.")
+    print(f"Private votes are on, with a guarantee of epsilon {stating.guarantee(privacy, state).epsilon:g}.")
     note("Take a new backup now: the old one does not hold this decision.")
 
 
@@ -62,7 +62,7 @@ def confirm_ids(
     config: Config = DEFAULT,
 ) -> None:
     """After many ids have changed, turn private answers on again. The decision is logged."""
-    from site_agent.private import turnover, votes
+    from site_agent.private import stating, turnover
 
     privacy = read_settings(config).privacy
     state = open_state(config)
@@ -75,7 +75,7 @@ def confirm_ids(
             "cannot tell, add --same-patients: they may then spend a second budget, and the stated epsilon grows."
         )
     turnover.decide(state, privacy, same_patients=bool(same_patients))
-    print(f"The ids are confirmed, with a guarantee of epsilon {votes.guarantee(privacy, state).epsilon:g}.")
+    print(f"The ids are confirmed, with a guarantee of epsilon {stating.guarantee(privacy, state).epsilon:g}.")
 
 
 @app.command(epilog=example("site-agent unit --data patients.parquet > /etc/systemd/system/fedknn-site.service"))

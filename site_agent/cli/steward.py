@@ -63,12 +63,12 @@ def lookup(
 @app.command()
 def privacy(as_json: flags.Json = False, config: Config = DEFAULT) -> None:
     """Show the differential-privacy guarantee, the records that have used up their votes, and late replies."""
-    from site_agent.private import restoring, turnover, votes
+    from site_agent.private import restoring, stating, turnover
 
     settings = read_settings(config)
     if settings.privacy is None:
         raise InputError(f"{config} has no [privacy] table, so this site serves no private votes.")
-    facts = votes.describe(settings.privacy, open_state(config))
+    facts = stating.describe(settings.privacy, open_state(config))
     shown = {name: f"{value:.6g}" if isinstance(value, float) else value for name, value in facts.items()}
     print(json.dumps(facts) if as_json else columns([[name.replace("_", " "), cell] for name, cell in shown.items()]))
     if facts["epsilon"] > settings.privacy.epsilon:

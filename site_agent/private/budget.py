@@ -31,10 +31,14 @@ class Budget:
     @staticmethod
     @functools.lru_cache(maxsize=16)
     def _of(privacy: Privacy) -> "Budget":
-        low, high = 0, math.ceil(privacy.epsilon * UNITS)
+        low = 0
+        high = math.ceil(privacy.epsilon * UNITS)
         while high - low > max(low >> 20, 1):  # the greatest rho within (epsilon, delta)
             middle = (low + high) // 2
-            low, high = (middle, high) if epsilon_of(middle, privacy.delta) <= privacy.epsilon else (low, middle)
+            if epsilon_of(middle, privacy.delta) <= privacy.epsilon:
+                low = middle
+            else:
+                high = middle
         cost = low // privacy.votes_per_record
         sigma = sigma_of(cost)
         add_noise = noise.gaussian(sigma)

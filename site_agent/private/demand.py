@@ -62,10 +62,12 @@ def begin(db: sqlite3.Connection, budget: Budget) -> None:
     """Start the count. The questions that an older release answered are taken from the audit log, at today's cost."""
     if fact(db, _FACT) is not None:
         return
-    demand, unseen = read(db), fact(db, "shells", 0)
+    demand = read(db)
+    unseen = fact(db, "shells", 0)
     batches = set()
     for (content,) in db.execute('SELECT entry FROM audit WHERE instr(entry, \'"event":"shell"\') ORDER BY number'):
-        entry, unseen = json.loads(content), unseen - 1
+        entry = json.loads(content)
+        unseen -= 1
         if entry["query"] not in batches:  # its first shell asks about all its points
             batches.add(entry["query"])
             demand = demand.plus(entry["client"].lower(), entry["asked"], entry["asked"] * budget.cost)

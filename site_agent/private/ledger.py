@@ -106,7 +106,8 @@ class Ledger:
         """
         paying = np.flatnonzero(units)
         payments = sorted(zip(self._patients.take(paying).to_pylist(), units[paying].tolist(), strict=True))
-        paid, before = sum(spent for _, spent in payments), self._totals
+        paid = sum(spent for _, spent in payments)
+        before = self._totals
         largest = max(before.largest_budget, budget.total)
         totals = seal.Totals(before.shells + 1, largest, before.spent + paid, before.spent_by_clients + paid)
         with self._state.transaction() as db:
@@ -123,14 +124,16 @@ class Ledger:
                 trust.record(db, trusted)
             if also:
                 also(db)
-            demand.write(db, total := demand.read(db).plus(client, *asked))
+            new_demand = demand.read(db).plus(client, *asked)
+            demand.write(db, new_demand)
             seal.write(self._state, db, totals)
             db.executemany(f"INSERT INTO ledger VALUES (?, ?) ON CONFLICT (patient) {_ADD}", payments)
             db.executemany(
                 f"INSERT INTO ledger_shares VALUES (?, ?, ?) ON CONFLICT (client, patient) {_ADD}",
                 ((client, *payment) for payment in payments),
             )
-        self._totals, self.demand = totals, total
+        self._totals = totals
+        self.demand = new_demand
         self._spent += units
         self._by_client[client] = self._by_client.get(client, 0) + units
         return True
@@ -144,15 +147,17 @@ class Ledger:
                 client: self._by_row(db.execute("SELECT patient, spent FROM ledger_shares WHERE client = ?", [client]))
                 for (client,) in db.execute("SELECT DISTINCT client FROM ledger_shares").fetchall()
             }
-            self._totals, self.demand = totals, demand.read(db)
+            self._totals = totals
+            self.demand = demand.read(db)
 
     def _by_row(self, entries: sqlite3.Cursor) -> Counts:
-        patients, units = [pa.array([], pa.large_string())], [np.zeros(0, dtype=np.int64)]
+        patients = [pa.array([], pa.large_string())]
+        units = [np.zeros(0, dtype=np.int64)]
         while some := entries.fetchmany(2**16):
             patients.append(pa.array([patient for patient, _ in some], pa.large_string()))
             units.append(np.array([spent for _, spent in some], dtype=np.int64))
-        found = pc.index_in(self._patients, pa.concat_arrays(patients)).fill_null(-1).to_numpy()
-        spent: Counts = np.append(np.concatenate(units), 0)[found]
+        places = pc.index_in(self._patients, pa.concat_arrays(patients)).fill_null(-1).to_numpy()
+        spent: Counts = np.append(np.concatenate(units), 0)[places]  # a row with no entry gets the 0 at the end
         return spent
 
 

@@ -24,12 +24,14 @@ class Reach:
 
     def remember(self, question: Question) -> list[int]:
         """The places of its first points, for as many as there is room for. They have reached nowhere yet."""
-        points = question.points[: 0 if self._schema.metric == "cosine" else _REMEMBERED - len(self._radii)]
+        room = 0 if self._schema.metric == "cosine" else _REMEMBERED - len(self._radii)
+        points = question.points[:room]
         # Not the site's own codes for the categories, which depend on its rows.
-        codes = [[np.nan if each is None else hash(each) % 2**52 for each in row] for row in points.categories]
+        codes = [[np.nan if value is None else hash(value) % 2**52 for value in row] for row in points.categories]
         rows = np.hstack([points.numbers, np.reshape(codes, (len(points), len(self._schema.categorical)))])
         first = len(self._radii)
-        self._points, self._radii = np.vstack([self._points, rows]), np.append(self._radii, [-np.inf] * len(rows))
+        self._points = np.vstack([self._points, rows])
+        self._radii = np.append(self._radii, [-np.inf] * len(rows))
         return list(range(first, len(self._radii)))
 
     def extend(self, place: int, radius: float) -> int:

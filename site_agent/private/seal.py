@@ -29,19 +29,19 @@ def check(state: State, db: sqlite3.Connection) -> Totals:
     spent = [
         sum(units for (units,) in db.execute(f"SELECT spent FROM {table}")) for table in ("ledger", "ledger_shares")
     ]
-    found = Totals(fact(db, "shells", 0), fact(db, "largest budget", 0), *spent)
+    actual = Totals(fact(db, "shells", 0), fact(db, "largest budget", 0), *spent)
     marked = last_mark(db)
     if (seal := fact(db, "ledger seal")) is None:
         intact = marked is None  # it has not been used since the state took this format
     elif intact := isinstance(seal, bytes) and hmac.compare_digest(seal[:32], _tag(state, db, seal[32:])):
         sealed = msgspec.json.decode(seal[32:], type=Totals)
-        intact = sealed.shells >= (marked or 0) and all(now >= then for now, then in zip(found, sealed, strict=True))
+        intact = sealed.shells >= (marked or 0) and all(now >= then for now, then in zip(actual, sealed, strict=True))
     if not intact:
         raise TamperedError(
             "The privacy ledger has lost rows or been changed, which would refund spent votes. "
             "Restore the state from a backup, or remove [privacy]."
         )
-    return found
+    return actual
 
 
 def verify(state: State) -> None:

@@ -34,7 +34,8 @@ from site_agent.private.budget import sigma_of
 from site_agent.private.demand import synopsis_account
 from site_agent.private.promises import Promise
 from site_agent.private.sharing import MAX_SHARE, Sharing
-from site_agent.private.votes import PrivateVotes, rounded_epsilon
+from site_agent.private.stating import rounded_epsilon
+from site_agent.private.votes import PrivateVotes
 
 _BYTES_FOR_A_RECORD = 256  # its entries in the ledger and among the payers, and those again in SQLite's journal
 _ENDED = "it has been restored from a backup since this synopsis began, or has made too many others since"

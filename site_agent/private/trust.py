@@ -19,10 +19,13 @@ class Trust(NamedTuple):
 
 
 def used(db: sqlite3.Connection) -> list[Trust]:
-    found = [Trust(*each) for each in json.loads(fact(db, "trusted", "[]"))]
-    return [Trust(honest, {}), *found] if (honest := fact(db, "most trusted", 0)) else found
+    lists = [Trust(*stored) for stored in json.loads(fact(db, "trusted", "[]"))]
+    honest_in_0_2_0 = fact(db, "most trusted", 0)
+    return [Trust(honest_in_0_2_0, {}), *lists] if honest_in_0_2_0 else lists
 
 
 def record(db: sqlite3.Connection, settings: SharedNoise) -> None:
-    if (trust := Trust.of(settings)) not in (found := [each for each in used(db) if each.sites]):
-        set_fact(db, "trusted", json.dumps([*found, trust]))
+    trust = Trust.of(settings)
+    lists = [earlier for earlier in used(db) if earlier.sites]
+    if trust not in lists:
+        set_fact(db, "trusted", json.dumps([*lists, trust]))

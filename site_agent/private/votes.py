@@ -23,8 +23,8 @@ from site_agent.config import ClientPolicy, Privacy, SharedNoise
 from site_agent.data.dataset import Dataset
 from site_agent.exact.rows import NO_PRIVACY_ON_RAY, MemoryRows, ServedRows
 from site_agent.exact.session import check_points
-from site_agent.private import demand, ledger, noise, pacing, trust
-from site_agent.private.budget import UNITS, Budget, epsilon_of
+from site_agent.private import demand, ledger, noise, pacing
+from site_agent.private.budget import Budget
 from site_agent.private.demand import Share
 from site_agent.private.promises import Promises
 from site_agent.private.reach import Reach
@@ -41,7 +41,8 @@ class PrivateVotes:
             raise InputError(NO_PRIVACY_ON_RAY)
         self._ledger = ledger.Ledger(state, table.schema.id or "", ledger_keys(table.dataset))
         self.schema = table.schema
-        self._table, self.dataset = table, table.dataset
+        self._table = table
+        self.dataset = table.dataset
         self.budget = Budget.of(privacy)
         self.privacy = privacy
         self.state = state
@@ -56,8 +57,10 @@ class PrivateVotes:
 
     def use(self, share: Share) -> m.PrivateUse:
         """For the client's status."""
-        asked, budget = self.demand(), self.budget
-        questions, left = asked.questions.get(share.client, 0), max(asked.margin(budget, share), 0)
+        asked = self.demand()
+        budget = self.budget
+        questions = asked.questions.get(share.client, 0)
+        left = max(asked.margin(budget, share), 0)
         return m.PrivateUse(questions, self.privacy.votes_per_record, share.cap(budget) // budget.cost, left)
 
     def demand(self) -> demand.Demand:
@@ -91,8 +94,10 @@ class PrivateVotes:
 
     def reach(self, client: str, analyst: str) -> Reach:
         """A hub names its own analysts, so only so many are remembered."""
-        found = self._reaches.get((client, analyst)) or Reach(self.schema)
-        return self._reaches.setdefault((client, analyst), found) if len(self._reaches) < _ASKERS else found
+        reach = self._reaches.get((client, analyst)) or Reach(self.schema)
+        if len(self._reaches) < _ASKERS:
+            self._reaches[client, analyst] = reach
+        return reach
 
     def margin(self, share: Share) -> int:
         """As of the last shell. Below zero, it is by how many questions a record may have run out."""
@@ -125,19 +130,20 @@ class PrivateVotes:
         """
         outcome = self._table.dataset.outcome(question.outcome)
         by_name = sorted(range(len(outcome.classes)), key=outcome.classes.__getitem__)  # as the wire has them
-        budget, asked = self.budget, ledger.Asked(new, new * self.budget.cost)
+        budget = self.budget
+        asked = ledger.Asked(new, new * budget.cost)
+        trusted = sharing.trusted if sharing else None
         add_noise = noise.gaussian(sharing.share) if sharing and sharing.share else budget.add_noise
         while True:
             before = self._ledger.left(budget, share.client, share.cap(budget)) // budget.cost
-            left, counts = before.copy(), []
+            left = before.copy()
+            counts = []
             for rows in self._table.shells(question, inner, outer, before > 0):
                 voters = rows[left[rows] > 0]
                 left[voters] -= 1
                 tally = np.bincount(outcome.values[voters].astype(np.intp), minlength=len(by_name))
                 counts += tally[by_name].tolist()
-            if self._ledger.spend(
-                (before - left) * budget.cost, budget, share.client, asked, sharing.trusted if sharing else None
-            ):
+            if self._ledger.spend((before - left) * budget.cost, budget, share.client, asked, trusted):
                 return add_noise(counts)
 
 
@@ -151,7 +157,8 @@ class PrivateSession:
             _check_reach(request, cap, votes.schema)
         votes.check_open()
         self.votes = votes
-        self._opening, self._question = request, request.question
+        self._opening = request
+        self._question = request.question
         self._radii = [-math.inf, *request.radii]  # the first shell holds distance 0 too
         self.sharing = Sharing(votes.privacy, request.roster, votes.schema, request.question.outcome, _signed(request))
 
@@ -167,11 +174,12 @@ class PrivateSession:
             raise InputError("every shell has been opened")
 
     def deadline(self, request: m.Shell) -> float:
-        coded, asked = self.votes.schema.coded, self._question.points.take(request.points).categories
-        lists = [
-            len(members(listed(row[j] or ""), f.prefixes)) for j, f in enumerate(coded, -len(coded)) for row in asked
-        ]
-        return self.votes.deadline(len(asked), self._question.outcome, self.sharing.others, lists)
+        coded = self.votes.schema.coded
+        points = self._question.points.take(request.points).categories
+        set_sizes = []
+        for place, feature in enumerate(coded, -len(coded)):  # a point's lists of codes come last
+            set_sizes += [len(members(listed(point[place] or ""), feature.prefixes)) for point in points]
+        return self.votes.deadline(len(points), self._question.outcome, self.sharing.others, set_sizes)
 
     def shell(self, request: m.Shell, share: Share) -> m.NoisyVotes | m.MaskedVotes:
         inner = self._radii.pop(0)
@@ -188,14 +196,19 @@ class PrivateSession:
     def _may_have_retired(self, points: Sequence[int], reach: Reach, margin: int) -> list[bool]:
         """For each point, whether more questions than a record has votes may have met it, this one included."""
         _, stretch = scales.stretch(self._question.scales, self.votes.schema)
-        radius, places = self._radii[0] * stretch, self._places
-        return [margin + (reach.extend(places[each], radius) if each < len(places) else 0) < 0 for each in points]
+        radius = self._radii[0] * stretch
+        may_have_retired = []
+        for point in points:
+            is_remembered = point < len(self._places)
+            far_questions = reach.extend(self._places[point], radius) if is_remembered else 0
+            may_have_retired.append(margin + far_questions < 0)
+        return may_have_retired
 
 
 def _signed(request: m.OpenPrivate) -> dict[str, object]:
     question = request.question
     return {
-        "terms": question.options() | {"outcome": "", "filters": [fold(str(each)) for each in question.filters]},
+        "terms": question.options() | {"outcome": "", "filters": [fold(str(test)) for test in question.filters]},
         "radii": request.radii,
         "points": [point.hex() for point in question.points.canonical],
         "analyst": question.analyst,
@@ -221,8 +234,9 @@ def share_of(client: str, policy: ClientPolicy) -> Share:
 
 def ledger_keys(dataset: Dataset) -> list[str]:
     """Each row's key in the ledger. Raises if the dataset can give neither private votes nor a synopsis."""
-    label, name = dataset.schema.label, dataset.schema.id
-    if all(each.kind == "category" and not each.values for each in dataset.schema.outcomes):
+    label = dataset.schema.label
+    name = dataset.schema.id
+    if all(outcome.kind == "category" and not outcome.values for outcome in dataset.schema.outcomes):
         raise InputError(
             f"[privacy] needs `values` under [label] in the schema: which classes of {label.name!r} "
             "occur here would itself be a disclosure."
@@ -238,53 +252,3 @@ def ledger_keys(dataset: Dataset) -> list[str]:
                 f"[privacy] needs one row for each id, and {name!r} is repeated in rows {first + 1} and {row + 1}."
             )
     return list(rows)
-
-
-def guarantee(privacy: Privacy, state: State) -> m.Guarantee:
-    """A budget or a trust that was once larger may have been spent, so the largest ever used is what holds."""
-    budget, epsilon = Budget.of(privacy), privacy.epsilon
-    if (largest := ledger.largest_budget(state)) > budget.total:
-        epsilon = max(epsilon, rounded_epsilon(largest, privacy.delta))
-    if not (honest := max((each.honest for each in trusted(privacy, state)), default=0)):
-        return m.Guarantee(epsilon, privacy.delta, budget.sigma)
-    # This site's share alone has at least 1 / honest of the variance.
-    alone = rounded_epsilon(honest * max(largest, budget.total), privacy.delta) if honest > 1 else epsilon
-    return m.Guarantee(epsilon, privacy.delta, budget.sigma, honest, alone)
-
-
-def trusted(privacy: Privacy, state: State) -> list[trust.Trust]:
-    """The lists that the guarantee rests on: each that was ever used, and the one in force."""
-    with state.reader() as db:
-        used = trust.used(db)
-    now = [trust.Trust.of(privacy.shared)] if privacy.shared else []
-    return used + [each for each in now if each not in used]
-
-
-def rounded_epsilon(units: int, delta: float) -> float:
-    return math.ceil(epsilon_of(units, delta) * 1e4) / 1e4
-
-
-def synopses_spent(privacy: Privacy, state: State) -> dict[str, float]:
-    """By client, the shares of today's budget that its synopses have asked for."""
-    with state.reader() as db:
-        spent, prefix, total = demand.read(db).units, demand.synopsis_account(""), Budget.of(privacy).total
-    return {name.removeprefix(prefix): units / total for name, units in spent.items() if name.startswith(prefix)}
-
-
-def describe(privacy: Privacy, state: State) -> dict[str, float | int]:
-    """The guarantee and the ledger's totals, for the site's own steward."""
-    budget, stated = Budget.of(privacy), guarantee(privacy, state)
-    assumed = {"honest": stated.honest, "epsilon_if_all_collude": stated.epsilon_if_all_collude}
-    voted, retired = ledger.records(state, budget)
-    return {
-        "epsilon": stated.epsilon,
-        "delta": privacy.delta,
-        **(assumed if stated.honest else {}),
-        "rho": max(budget.total, ledger.largest_budget(state)) / UNITS,
-        "sigma": budget.sigma,
-        "votes_per_record": privacy.votes_per_record,
-        "records_that_voted": voted,
-        "records_retired": retired,
-        "synopsis_share_spent": round(sum(synopses_spent(privacy, state).values()), 6),
-        "overruns": pacing.overruns(state),
-    }

@@ -14,8 +14,9 @@ from fedknn.protocol import questions
 from site_agent.config import ClientPolicy, Privacy
 from site_agent.private import pacing
 from site_agent.private.sharing import Sharing
+from site_agent.private.stating import guarantee
 from site_agent.private.synopsis import SynopsisSession
-from site_agent.private.votes import PrivateSession, guarantee, share_of
+from site_agent.private.votes import PrivateSession, share_of
 from site_agent.server.served import Served
 
 OUT_OF_ORDER = "the request is out of order: a stream opens once, then goes on in the same mode"

@@ -23,8 +23,9 @@ from site_agent.data import loading
 from site_agent.exact.rows import MemoryRows
 from site_agent.private import demand
 from site_agent.private.demand import Share
+from site_agent.private.stating import guarantee
 from site_agent.private.synopsis import SynopsisSession
-from site_agent.private.votes import PrivateSession, PrivateVotes, guarantee
+from site_agent.private.votes import PrivateSession, PrivateVotes
 
 ANYONE = Share("anyone")
 

@@ -18,7 +18,8 @@ from fedknn.schema import Schema
 from site_agent.config import Privacy
 from site_agent.private import budget, noise
 from site_agent.private.ledger import Ledger
-from site_agent.private.votes import PrivateSession, PrivateVotes, describe
+from site_agent.private.stating import describe
+from site_agent.private.votes import PrivateSession, PrivateVotes
 from tests.support import inprocess, raw
 
 SCHEMA = Schema.from_tables(

@@ -17,7 +17,8 @@ from fedknn.tables.cells.identifiers import patient_keys
 from site_agent.config import Privacy
 from site_agent.private import ledger, seal, turnover
 from site_agent.private.budget import Budget
-from site_agent.private.votes import PrivateVotes, guarantee
+from site_agent.private.stating import guarantee
+from site_agent.private.votes import PrivateVotes
 from tests.support import inprocess
 from tests.support.pair import call
 from tests.support.sites import site_config

@@ -21,8 +21,9 @@ from fedknn.sums.layout import Layout
 from fedknn.sums.plan import FOUR_ROUNDS
 from site_agent.config import Privacy
 from site_agent.private import paid, restoring
+from site_agent.private.stating import synopses_spent
 from site_agent.private.synopsis import SynopsisSession
-from site_agent.private.votes import PrivateVotes, synopses_spent
+from site_agent.private.votes import PrivateVotes
 from tests.support import inprocess, ward
 from tests.support.sums import four_sums
 

@@ -16,7 +16,7 @@ from fedknn.schema import Schema
 from site_agent.config import Privacy
 from site_agent.private.budget import share_of_noise
 from site_agent.private.sharing import Sharing
-from site_agent.private.votes import describe
+from site_agent.private.stating import describe
 from tests.support import inprocess, raw
 
 CLASSES = ["ill", "well"]
