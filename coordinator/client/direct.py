@@ -18,6 +18,7 @@ from coordinator.results import Result, Status
 from coordinator.selection import batch, reach
 from fedknn.errors import InputError
 from fedknn.protocol import messages as m
+from fedknn.protocol import supports
 from fedknn.schema import Schema
 from fedknn.schema.groups import group_names
 from fedknn.text import fold, some
@@ -118,7 +119,8 @@ class SiteClient(Members):
         async def select(attempt: Attempt) -> batch.Selections:
             rng = random.Random()
             rounds = batch.select(attempt.sites, question, options.k, fits, strategy, rng, options.max_distance)
-            return await attempt.run(rounds, question.options())
+            needs = [*question.options(), *supports.needed_for_outcome(self.schema.outcome(question.outcome))]
+            return await attempt.run(rounds, needs)
 
         selections, size = await retries.run(select)
         return assembly.Exact(selections, question.points, self.schema, options, size, retries.states)

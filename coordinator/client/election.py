@@ -104,7 +104,8 @@ class HubClient(Members):
         request = hub_wire.encode_ask(question, options, self.schema, remaining - min(0.5, remaining / 10))
         groups = group_names(self.schema, question.by)
         read = functools.partial(hub_wire.decode_answer, points=len(question.points), leader=link.name, groups=groups)
-        results = await link.call("Ask", request, read, remaining, question.options())
+        needs = [*question.options(), *supports.needed_for_outcome(self.schema.outcome(question.outcome))]
+        results = await link.call("Ask", request, read, remaining, needs)
         notes = [link.warning] if link.warning else []
         if options.private and supports.RETIREMENT not in link.supports:
             notes.append(f"Hub {link.name} {private.CANNOT_TELL}")

@@ -255,6 +255,7 @@ def _survival(time: Cells, event: Cells, *, label: str) -> tuple[list[str], list
     if (doubt := survival_doubt(time, event)) is None:
         return [*lines, "# 1 is the event, and 0 is censoring."], []
     lines.append("# values = { event = [...], censored = [...] }  # say which code is which; no site starts without")
+    lines.append("# Add competing = [...] to those for whatever forestalls the event, such as death.")
     return lines, [f"Check {bare(event.name)!r}: {doubt}. Fill in `values` under [outcomes.{name}]."]
 
 

@@ -13,6 +13,7 @@ from coordinator.asker import Asker, engine_of
 from coordinator.federation import Federation
 from coordinator.options import OPTIONS, Options
 from coordinator.results import Neighbor, Results
+from coordinator.rows import share_columns
 from coordinator.sklearn.classes import Classes
 from coordinator.synopsis.answering import Synopsis
 from fedknn.errors import InputError, import_extra
@@ -165,20 +166,21 @@ class FederatedKNeighborsClassifier(ClassifierMixin, _FederatedKNeighbors):  # t
         return self._classes.as_given(table["prediction"])
 
     def predict_proba(self, X: Any) -> NDArray[np.float64]:
-        """Each class's share of the votes, of shape (points, classes), in the order of `classes_`."""
+        """Each class's estimated chance, of shape (points, classes), in the order of `classes_`."""
         fix = "Give fit a y with every class, or declare the label's `values` in the schema."
         if not len(self.classes_):
             raise InputError(f"The classes are not known. {fix}")
         columns = self._classes.positions
         results, table = self._ask(X, self.n_neighbors)
-        votes = np.zeros((len(results), len(columns)))
-        for name in (column.removeprefix("votes_") for column in table if column.startswith("votes_")):
+        voted = [column.removeprefix("votes_") for column in table if column.startswith("votes_")]
+        shares = np.zeros((len(results), len(columns)))
+        for column, (name, figure) in share_columns(self._classes.declared or voted).items():
+            if figure != "share":
+                continue
             key = self._classes.key(name)
             if key not in columns:
                 raise InputError(f"The sites hold the class {name!r}, which y did not have. {fix}")
-            votes[:, columns[key]] += table[f"votes_{name}"]
-        votes[~votes.any(axis=1)] = 1  # noise can leave a synopsis's cells empty
-        shares: NDArray[np.float64] = votes / votes.sum(axis=1, keepdims=True)
+            shares[:, columns[key]] += table[column]
         return shares
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:

@@ -38,6 +38,11 @@ class Classes:
         self.positions = {keys[index]: position for position, index in enumerate(order)}
         """Each known class's place, by key."""
 
+    @property
+    def declared(self) -> list[str]:
+        """The classes as the schema names them, if it does."""
+        return list(self._label.values or ())
+
     def key(self, name: str) -> str:
         """The form in which a class named by a site is compared."""
         return name if self._label.values else token(name)

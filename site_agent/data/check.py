@@ -108,14 +108,20 @@ def _outcome(dataset: Dataset, outcome: Outcome) -> tuple[str, list[str]]:
     if held.events is None:
         return _range(numbers) + lacking, list(_number_doubts(numbers, outcome.column, scaled=False))
     events = int(held.events[rows].sum())
+    competing = 0 if held.competing is None else int(held.competing[rows].sum())
+    censored = len(values) - events - competing
     doubts = []
-    if events == len(values):
+    if censored == 0:
         doubts.append(f"no row is censored{event_advice(outcome)}.")
     if events == 0:
-        doubts.append(f"no events, so every curve from this site stays at 100%{event_advice(outcome)}.")
+        flat = "incidence from this site stays at 0%" if outcome.competing else "curve from this site stays at 100%"
+        doubts.append(f"no events, so every {flat}{event_advice(outcome)}.")
+    if outcome.competing and competing == 0:
+        doubts.append("no competing events. If this site codes them as censored, risks will be overstated.")
     if np.mean([bool(_DATE.fullmatch(spell(time))) for time in numbers[:1000].tolist()]) > 0.8:
         doubts.append("the times look like dates, such as 20210314. Give the time from the start of follow-up.")
-    return f"{events:,} events, {len(values) - events:,} censored; times {_range(numbers)}{lacking}", doubts
+    ended = f"{events:,} events, {competing:,} competing" if outcome.competing else f"{events:,} events"
+    return f"{ended}, {censored:,} censored; times {_range(numbers)}{lacking}", doubts
 
 
 def _class_doubts(counts: Counter[str]) -> Iterator[str]:

@@ -96,10 +96,12 @@ def test_evaluate_scores_the_incidence(trial):
     assert last["observed_over_expected"]["low"] < 1 < last["observed_over_expected"]["high"]
 
 
-def test_describe_counts_competing_events_apart(trial):
+def test_describe_and_check_count_competing_events_apart(trial):
     counts = POOLED.status.map({0: "censored", 1: "event", 2: "competing"}).value_counts().to_dict()
     with trial.open() as federation:
         assert federation.describe().outcomes["relapse"]["counts"] == counts
+    competing = (TABLES["south"].status == 2).sum()
+    assert f" {competing} competing, " in call("site-agent", "check", cwd=trial["south"].folder).stdout
 
 
 def test_a_synopsis_gives_the_true_incidence(tmp_path):

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import pytest
 
 from coordinator import Result, Results
-from tests.support import clinic
+from tests.support import clinic, rivals
 from tests.support.harness import Trial, edit_toml, eventually, run
 from tests.support.release import RELEASES, Release
 
@@ -139,6 +139,20 @@ def test_a_member_that_would_ignore_an_outcome_or_a_scale_is_to_be_upgraded(mixe
         mixed.run(*query, "--features", "x,y", analyst=analyst)
     finally:
         edit_toml(mixed.home(analyst) / "schema.toml", lambda schema: schema.pop("outcomes"))
+
+
+@pytest.mark.parametrize(("analyst", "named"), [(None, "Site old cannot"), ("to-old", "Hub old-hub cannot")])
+def test_an_older_member_never_takes_a_competing_event_for_censoring(release, mixed, analyst, named):
+    path = mixed.home(analyst) / "schema.toml"
+    edit_toml(path, lambda schema: schema.update(outcomes={"relapse": rivals.RELAPSE}))
+    try:
+        query = ("query", "--point", mixed.folder / "q.json")
+        said = mixed.run(*query, "--outcome", "relapse", analyst=analyst, status=2).stderr
+        assert named in said and "competing events" in said and "upgrade" in said
+        mixed.run(*query, analyst=analyst)
+        assert "schema.toml" in release.run("coordinator", *query, cwd=mixed.home(analyst), status=2).stderr
+    finally:
+        edit_toml(path, lambda schema: schema.pop("outcomes"))
 
 
 @pytest.mark.parametrize(("analyst", "named"), [(None, "Site old cannot"), ("to-old", "Hub old-hub cannot")])

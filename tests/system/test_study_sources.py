@@ -4,7 +4,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
-from tests.support import study, ward
+from tests.support import rivals, study, ward
 from tests.support.harness import Trial
 from tests.support.postgres import postgres  # noqa: F401 (a fixture)
 
@@ -32,17 +32,21 @@ def test_each_outcome_is_exact(tmp_path, postgres):  # noqa: F811
     from tests.support.ray_cluster import ray_cluster
 
     tables = {name: study.rows(name) for name in ("database", "cluster")}
+    for rows in tables.values():
+        for place, row in enumerate(rows):
+            row["status"] = None if row["dead"] is None else place % 3
+    schema = study.SCHEMA | {"outcomes": study.SCHEMA["outcomes"] | {"relapse": rivals.RELAPSE}}
     (tmp_path / "rows").mkdir()
     for part in range(2):
         pq.write_table(pa.Table.from_pylist(tables["cluster"][part::2]), tmp_path / f"rows/{part}.parquet")
     kinds = {"patient": "text", "ward": "text", "outcome": "text", "discharge": "text", "scan": "float8[]"}
-    kinds |= {"age": "float8", "dose": "float8", "stay": "float8", "days": "float8", "dead": "boolean"}
+    kinds |= {"age": "float8", "dose": "float8", "stay": "float8", "days": "float8", "dead": "boolean", "status": "int"}
     cells = (("NULL" if row[n] is None else f"'{row[n]}'" for n in kinds) for row in tables["database"])
     values = ", ".join(f"({', '.join(row)})" for row in cells).replace("[", "{").replace("]", "}")
     columns = ", ".join(map(" ".join, kinds.items()))
     postgres.execute(f"CREATE TABLE study ({columns}); INSERT INTO study VALUES {values}")
     sources = {"database": postgres.url, "cluster": tmp_path / "rows"}
-    with ray_cluster(2) as cluster, Trial(tmp_path / "trial", study.SCHEMA, sources) as trial:
+    with ray_cluster(2) as cluster, Trial(tmp_path / "trial", schema, sources) as trial:
         trial["database"].command += ["--table", "study"]
         trial["database"].environment = {"PGPASSWORD": postgres.password}
         trial["cluster"].command += ["--ray", cluster.address]
@@ -52,3 +56,6 @@ def test_each_outcome_is_exact(tmp_path, postgres):  # noqa: F811
             for outcome in study.COLUMNS:
                 result = federation.query(point, 25, outcome=outcome, features=list(point), scales=scales)
                 study.assert_exact(result, tables.values(), point, 25, outcome, scales=scales)
+            neighbors = federation.query(point, 25, outcome="relapse", features=list(point), scales=scales).neighbors
+            statuses = [row["status"] for _, row in study.nearest(tables.values(), point, 25, "death", scales)]
+            assert [neighbor.event + 2 * neighbor.competing for neighbor in neighbors] == statuses
