@@ -58,17 +58,15 @@ def places(layout: Layout, overview: Overview, score: Score, cuts: tuple[float, 
 
 def _density(layout: Layout, overview: Overview, score: Score) -> Floats:
     """Roughly that of the score, at `_SCORES`: a smooth part, plus the part of each category as if independent."""
-    weights = np.array(score.weights)
-    covariance = np.array(score.covariance)
     variables = [layout.terms[place].variable for place in score.terms]
-    steps = _category_parts(layout, overview, score)
-
-    of_numbers = weights * [not isinstance(variable, CategoryVariable) for variable in variables]
-    of_categories = sum(float(shares @ parts**2) for parts, shares in steps)
-    smooth_variance = max(weights @ covariance @ weights - of_categories, of_numbers @ covariance @ of_numbers)
+    of_number = np.array([not isinstance(variable, CategoryVariable) for variable in variables])
+    of_one_category = np.array([[one is other for one in variables] for other in variables]) & ~of_number
+    weights = np.array(score.weights)
+    variances = np.outer(weights, weights) * score.covariance
+    smooth_variance = max(variances[~of_one_category].sum(), variances[np.ix_(of_number, of_number)].sum())
     standard_scores = (_SCORES - weights @ score.means) / max(math.sqrt(smooth_variance), _LEAST_SD)
     density: Floats = np.cosh(np.clip(standard_scores * _TAIL / 2, -100, 100)) ** -2
-    for parts, shares in steps:
+    for parts, shares in _category_parts(layout, overview, score):
         density = shares @ [np.interp(_SCORES - part, _SCORES, density) for part in parts]
     return density
 

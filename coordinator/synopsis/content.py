@@ -119,6 +119,11 @@ def _planned_tables(schema: Schema, plan: Plan) -> dict[str, Any]:
         names.append(plan.by)
     if len(names) < len(schema.features):  # a point that is a sequence then follows the order of --features
         schema = replace(schema, features=tuple(map(schema.feature, names)))
+    # A hub's schema may say more than its analyst asked for, and version 0.3.0 would refuse the key.
+    features = [
+        replace(feature, informative_missing=feature.name in plan.informative_missing) for feature in schema.features
+    ]
+    schema = replace(schema, features=tuple(features))
     if schema.label.name not in (plan.outcome, plan.by):
         schema = replace(schema, label=Column(schema.label.name, schema.label.kind))
     return schema.to_tables(plan.outcome, plan.by)

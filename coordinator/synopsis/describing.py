@@ -15,7 +15,7 @@ from fedknn.schema.columns import CENSORED, COMPETING, EVENT
 from fedknn.statistics.messages import Summary
 from fedknn.sums.bins import ClassBins, NumberBins
 from fedknn.sums.layout import Layout
-from fedknn.sums.variables import CategoryVariable, NumberVariable
+from fedknn.sums.variables import Absence, CategoryVariable, NumberVariable
 from fedknn.sums.vectors import Span
 
 _LEAST_EFFECT = 0.05  # of the score's standard deviation
@@ -62,7 +62,8 @@ def _by_feature(totals: Overview) -> dict[str, list[Figures]]:
     """A vector has figures for each of its components."""
     components: dict[str, list[Figures]] = {}
     for figures in totals.figures:
-        components.setdefault(figures.variable.feature.name, []).append(figures)
+        if not isinstance(figures.variable, Absence):
+            components.setdefault(figures.variable.feature.name, []).append(figures)
     return components
 
 

@@ -43,9 +43,11 @@ def plan(schema: Schema, options: Options, share: float, new_rows: bool) -> Plan
     """Raises InputError, with all that the schema lacks, before anything is asked."""
     if isinstance(share, bool) or not isinstance(share, numbers.Real):
         raise InputError(f"The share must be a number, not {share!r:.60}.", option="share")
+    features = [feature for feature in options.used(schema) if feature not in schema.coded]
     scope = Scope(
         outcome=schema.outcome(options.outcome).name,
-        features=tuple(feature.name for feature in options.used(schema) if feature not in schema.coded),
+        features=tuple(feature.name for feature in features),
+        informative_missing=tuple(feature.name for feature in features if feature.informative_missing),
         at=options.at or options.kind(schema).usual_times(),
         by=options.by,
     )

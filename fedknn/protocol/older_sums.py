@@ -51,6 +51,8 @@ def plan_to_digest(plan: Plan) -> dict[str, Any]:
     named = asdict(plan)
     if plan.rounds == FOUR_ROUNDS:
         del named["rounds"]
+    if named.pop("informative_missing"):  # by place, since members may spell a name in different case
+        named["informative_missing"] = [name in plan.informative_missing for name in plan.features]
     return named
 
 

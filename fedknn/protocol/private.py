@@ -117,12 +117,15 @@ def decode_plan(message: pb.Plan, schema: Schema) -> Plan:
     by = _spelled(message.by, (column.name for column in groupings(schema)))
     if not outcome or message.schema != older.question_fingerprint(schema, outcome, True, by):
         raise different_schema(outcome=True)
-    if (message.analyst and not is_name(message.analyst)) or len(message.features) > len(schema.features):
+    too_many = max(len(message.features), len(message.informative_missing)) > len(schema.features)
+    if too_many or (message.analyst and not is_name(message.analyst)):
         raise InputError("the analyst's name or the list of features is malformed")
     features = tuple(schema.feature(name[:1000]).name for name in message.features)
+    signs = tuple(schema.feature(name[:1000]).name for name in message.informative_missing)
     rounds = tuple(Round(planned.kind, planned.portion) for planned in message.rounds) or FOUR_ROUNDS
     as_sent = Plan(**_values(message, [field.name for field in fields(Plan)]))
-    return replace(as_sent, outcome=outcome, features=features, by=by, rounds=rounds).checked(schema)
+    respelled = replace(as_sent, outcome=outcome, features=features, by=by, informative_missing=signs, rounds=rounds)
+    return respelled.checked(schema)
 
 
 def _spelled(name: str, known: Iterable[str]) -> str:

@@ -17,6 +17,8 @@ COMPETING = "competing events"
 PACKED_OPENING = "packed opening"
 RETIREMENT = "retirement"
 """Private votes say whether earlier questions could have retired records."""
+INFORMATIVE_MISSING = "informative_missing"
+"""Sums may count a feature's absence. It is named as the schema's key is, which an error then points to."""
 ROUNDS = "rounds"
 """A synopsis's plan may list its own rounds."""
 REPEAT = "repeat"
@@ -32,9 +34,12 @@ def needed_for_outcome(outcome: Outcome) -> list[str]:
 
 
 def needed_for(plan: Plan) -> list[str]:
-    if plan.rounds == FOUR_ROUNDS:
-        return [SYNOPSIS]
-    return [SYNOPSIS, ROUNDS, *(sum_of(kind) for kind in dict(plan.rounds))]
+    needed = [SYNOPSIS]
+    if plan.rounds != FOUR_ROUNDS:
+        needed += [ROUNDS, *(sum_of(kind) for kind in dict(plan.rounds))]
+    if plan.informative_missing:
+        needed.append(INFORMATIVE_MISSING)
+    return needed
 
 
 ALL = (
@@ -48,6 +53,7 @@ ALL = (
     PACKED_OPENING,
     ROUNDS,
     REPEAT,
+    INFORMATIVE_MISSING,
     *(sum_of(kind.name) for kind in KINDS),
 )
 """Each of a question's options is listed under its own name."""

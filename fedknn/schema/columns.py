@@ -46,6 +46,7 @@ class FeatureTable(ColumnTable, frozen=True, kw_only=True):
     size: Annotated[int, Meta(ge=1, le=limits.MAX_DIMENSIONS)] | None = None
     prefixes: Annotated[tuple[_Length, ...], Meta(max_length=limits.MAX_PREFIXES)] = ()
     usual: tuple[Code, ...] = ()
+    informative_missing: bool = False
 
 
 class OutcomeTable(ColumnTable, frozen=True, kw_only=True):
@@ -74,6 +75,8 @@ class Column:
     """Each code of a list also stands for its beginnings of these lengths."""
     usual: tuple[str, ...] = ()
     """The common values of a category that declares no `values`. They bear on no answer."""
+    informative_missing: bool = False
+    """Whether a synopsis or a model should take a missing value for a sign. Distances take no notice."""
 
     @property
     def form(self) -> Form:
@@ -110,7 +113,7 @@ class Column:
 
     def to_table(self) -> dict[str, Any]:
         """The keys of schema.toml that it sets, apart from a feature's scale, size and usual values."""
-        keys = ("kind", "values", "missing", "title", "unit", "range", "prefixes")
+        keys = ("kind", "values", "missing", "title", "unit", "range", "prefixes", "informative_missing")
         return {name: value for name in keys if (value := getattr(self, name))}
 
     @property
@@ -188,10 +191,19 @@ def feature(name: str, table: FeatureTable) -> Column:
         raise ValueError(f'{name}: only kind = "codes" takes `prefixes`')
     if table.usual and "usual" not in FORMS[table.kind].keys:
         raise ValueError(f"{name}: only a category takes `usual`")
+    if table.informative_missing and table.kind == "codes":
+        raise ValueError(f"{name}: a list of codes takes no `informative_missing`, since synopses leave it out")
     usual = _spellings(table.usual if table.values is None else ())
     prefixes = tuple(sorted(set(table.prefixes)))
     plain = column(name, table.kind, table)
-    return replace(plain, scale=table.scale, size=table.size or 1, prefixes=prefixes, usual=usual)
+    return replace(
+        plain,
+        scale=table.scale,
+        size=table.size or 1,
+        prefixes=prefixes,
+        usual=usual,
+        informative_missing=table.informative_missing,
+    )
 
 
 def outcome(name: str, table: OutcomeTable) -> Outcome:

@@ -9,7 +9,7 @@ from fedknn.schema import Schema
 from fedknn.schema.groups import grouping
 from fedknn.sums.bins import bins_of
 from fedknn.sums.scope import Scope
-from fedknn.sums.variables import CategoryVariable, Shape, Variable, variables_of
+from fedknn.sums.variables import CategoryVariable, Shape, Variable
 from fedknn.sums.vectors import Floats
 
 
@@ -37,10 +37,8 @@ class Layout:
         self.bins = bins_of(self.outcome, spans, scope.at)
         self._offsets = schema.offsets
 
-        self.variables: list[Variable] = []
+        self.variables = scope.variables(schema)
         """What patients are compared by comes last, so that a regression allows for it."""
-        for name in scope.features:
-            self.variables += variables_of(schema.feature(name), spans)
         self.groups: tuple[str, ...] = ()
         """The values of `scope.by`, sorted."""
         if scope.by:

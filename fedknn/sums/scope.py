@@ -8,7 +8,7 @@ from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema, groups
 from fedknn.sums.bins import bins_of
-from fedknn.sums.variables import variables_of
+from fedknn.sums.variables import Absence, Variable, variables_of
 from fedknn.sums.vectors import Span
 
 MAX_TERMS = 512
@@ -24,6 +24,7 @@ class Scope:
     ranges: tuple[float, ...] = ()
     at: tuple[float, ...] = ()
     by: str = ""
+    informative_missing: tuple[str, ...] = ()
 
     def ranged(self, schema: Schema) -> list[Column]:
         """The columns that `ranges` is for. A time to an event has the grid instead."""
@@ -38,6 +39,16 @@ class Scope:
         names = [column.name for column in self.ranged(schema)]
         ends = zip(self.ranges[::2], self.ranges[1::2], strict=True)
         return dict(zip(names, ends, strict=True))
+
+    def variables(self, schema: Schema) -> list[Variable]:
+        """Those of the features."""
+        spans = self.spans(schema)
+        variables: list[Variable] = []
+        for feature in map(schema.feature, self.features):
+            variables += variables_of(feature, spans)
+            if feature.name in self.informative_missing:
+                variables.append(Absence(feature, 0))
+        return variables
 
     def check(self, schema: Schema) -> None:
         """Raises InputError unless a `Layout` follows from it, within the limits."""
@@ -55,6 +66,8 @@ class Scope:
                 raise InputError("What a synopsis compares by cannot be among its features too.", option="by")
         if len({feature.name for feature in features}) < len(features):
             raise InputError("A synopsis takes each feature only once.", option="features")
+        if self.informative_missing != tuple(name for name in self.features if name in self.informative_missing):
+            raise InputError("Those whose absence is a sign must be among the features, and in their order.")
         for column in (*features, *schema.outcome(self.outcome).columns):
             if not column.form.is_numeric and not column.values:
                 raise InputError("A synopsis needs `values` for each category.")
@@ -72,8 +85,7 @@ class Scope:
 
     def _check_size(self, schema: Schema) -> None:
         spans = self.spans(schema)
-        variables = [variable for name in self.features for variable in variables_of(schema.feature(name), spans)]
-        terms = sum(len(variable.terms) for variable in variables)
+        terms = sum(len(variable.terms) for variable in self.variables(schema))
         if terms > MAX_TERMS:
             raise InputError(
                 f"A synopsis takes up to {MAX_TERMS} terms, two for each number and one for each value of a category. "

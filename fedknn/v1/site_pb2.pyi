@@ -1227,6 +1227,7 @@ class Plan(_message.Message):
     ANALYST_FIELD_NUMBER: _builtins.int
     BY_FIELD_NUMBER: _builtins.int
     ROUNDS_FIELD_NUMBER: _builtins.int
+    INFORMATIVE_MISSING_FIELD_NUMBER: _builtins.int
     schema: _builtins.bytes
     """A digest of the schema's fingerprint and the outcome's definition."""
     outcome: _builtins.str
@@ -1251,6 +1252,12 @@ class Plan(_message.Message):
     def rounds(self) -> _containers.RepeatedCompositeFieldContainer[Global___Round]:
         """Its sums, in order. None means the four of version 0.3.0, and others need a member that supports "rounds"."""
 
+    @_builtins.property
+    def informative_missing(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The features whose absence is a sign. Each gets a further category, missing or present, straight after it. It
+        needs a member that supports "informative_missing".
+        """
+
     def __init__(
         self,
         *,
@@ -1264,10 +1271,11 @@ class Plan(_message.Message):
         analyst: _builtins.str = ...,
         by: _builtins.str = ...,
         rounds: _abc.Iterable[Global___Round] | None = ...,
+        informative_missing: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "at", b"at", "by", b"by", "features", b"features", "new_rows", b"new_rows", "outcome", b"outcome", "ranges", b"ranges", "rounds", b"rounds", "schema", b"schema", "share", b"share"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "at", b"at", "by", b"by", "features", b"features", "informative_missing", b"informative_missing", "new_rows", b"new_rows", "outcome", b"outcome", "ranges", b"ranges", "rounds", b"rounds", "schema", b"schema", "share", b"share"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
