@@ -29,7 +29,9 @@ from tests.support.sites import confirm_other_patients
 FEATURES = ["age", "scoma", "sps", "aps", "avtisst", "meanbp", "wblc", "hrt", "resp", "temp", "crea", "sod", "num.co"]
 SERVED = 7000
 SICKEST = 0.08
-ROWS, POINTS, K = 3500, 40, 50
+ROWS = 3500
+POINTS = 40
+K = 50
 CHANCES = {  # of being treated, by severity
     "confounded": lambda severity: 1 / (1 + np.exp(-1.2 * severity)),
     "at random, one in two": lambda severity: 0.5,
@@ -131,26 +133,28 @@ def known_effect(deals: int) -> None:
                         confirm_other_patients(site)
                     points = treated.patients(POINTS, next(seeds))
                     points = points[points.severity < -0.5] if name.startswith("never") else points
-                    made = federation.synopsis(share=1, by="arm", new_rows=True)
-                    asked = [("synopsis", made, "fate"), ("exact", federation, "fate")]
-                    asked += [("exact", federation, each) for each in ("stay", "death")] * (name == "confounded")
+                    synopsis = federation.synopsis(share=1, by="arm", new_rows=True)
+                    asked = [("synopsis", synopsis, "fate"), ("exact", federation, "fate")]
+                    if name == "confounded":
+                        asked += [("exact", federation, "stay"), ("exact", federation, "death")]
                     for mode, asker, outcome in asked:
                         results = asker.query_many(
                             points, K, by="arm", outcome=outcome, at=365 if outcome == "death" else None
                         )
-                        flagged[name, mode] += [not each.comparable for each in results]
+                        flagged[name, mode] += [not result.comparable for result in results]
                         for result, severity in zip(results, points.severity, strict=True):
                             if name == "confounded" and result.comparable:
-                                found, true = result.differences[0], truth(outcome, severity)
-                                errors[mode, outcome].append((found["estimate"], true))
-                                covered[mode, outcome].append(found["low"] <= true <= found["high"])
+                                difference = result.differences[0]
+                                true = truth(outcome, severity)
+                                errors[mode, outcome].append((difference["estimate"], true))
+                                covered[mode, outcome].append(difference["low"] <= true <= difference["high"])
     crude = treated.patients(10**6).assign(ill=lambda rows: rows.fate == "ill").groupby("arm")[["ill", "stay"]].mean()
     print(f"Crude differences: {(crude.loc['drug'] - crude.loc['none']).round(3).to_dict()}")
-    rows = [[*key, *np.mean(errors[key], axis=0).round(3), f"{np.mean(own):.1%}"] for key, own in covered.items()]
+    rows = [[*key, *np.mean(errors[key], axis=0).round(3), f"{np.mean(flags):.1%}"] for key, flags in covered.items()]
     print(markdown_table(["answer", "outcome", "mean difference", "truth", "covered"], rows))
     print(
         markdown_table(
-            ["treated", "answer", "not comparable"], [[*key, f"{np.mean(own):.1%}"] for key, own in flagged.items()]
+            ["treated", "answer", "not comparable"], [[*key, f"{np.mean(flags):.1%}"] for key, flags in flagged.items()]
         )
     )
 

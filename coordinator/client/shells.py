@@ -30,7 +30,7 @@ class Noise:
         """Of the sum over the sites."""
         if self.keys:
             return math.sqrt(len(self.keys)) * max(key.share for key in self.keys)
-        return math.hypot(*(each.sigma for each in self.guarantees.values()))
+        return math.hypot(*(guarantee.sigma for guarantee in self.guarantees.values()))
 
 
 @dataclass
@@ -60,7 +60,7 @@ def within(
     radii: tuple[float, ...], max_radius: float | None, chosen: scales.Scales, schema: Schema
 ) -> tuple[float, ...]:
     """Cut back to what the sites allow under the `chosen` scales. Where nothing would do, the sites say why."""
-    stretch = scales.stretch(chosen, schema)[1]
+    _, stretch = scales.stretch(chosen, schema)
     if max_radius is None or not 0 < stretch < math.inf:
         return radii
     widest = max_radius if stretch == 1 else max_radius / stretch * (1 - 1e-9)
@@ -77,9 +77,11 @@ def count(
     tallies = [Counted(dict.fromkeys(classes, 0), noise) for _ in range(len(question.points))]
     short = list(range(len(tallies)))
     for number in range(len(radii)):
-        replies = yield dict.fromkeys(sites, m.Shell(short, () if number else noise.keys))
-        for position, votes in enumerate(sums_of(replies, len(short) * len(classes), masked=bool(noise.keys))):
-            tallies[short[position // len(classes)]].votes[classes[position % len(classes)]] += votes
+        keys = noise.keys if number == 0 else ()
+        replies = yield dict.fromkeys(sites, m.Shell(short, keys))
+        sums = sums_of(replies, len(short) * len(classes), masked=bool(noise.keys))
+        for (point, name), votes in zip(itertools.product(short, classes), sums, strict=True):
+            tallies[point].votes[name] += votes
         for reply in replies.values():
             assert isinstance(reply, m.NoisyVotes | m.MaskedVotes)
             for point in itertools.compress(short, reply.may_have_retired):
@@ -101,7 +103,8 @@ def noise_of(replies: Mapping[str, m.Reply], *, invited: bool) -> Noise:
     }
     for site, stated in guarantees.items():
         epsilons = (stated.epsilon, stated.epsilon_if_all_collude, stated.synopsis_epsilon)
-        if not (all(0 <= each < 1e6 for each in epsilons) and 0 <= stated.delta < 1 and 0 < stated.sigma < 1e12):
+        epsilons_fit = all(0 <= epsilon < 1e6 for epsilon in epsilons)
+        if not (epsilons_fit and 0 <= stated.delta < 1 and 0 < stated.sigma < 1e12):
             raise Misbehaviour(site, "the guarantee that it states is impossible")
     if len(offers) < len(replies):
         return Noise(guarantees)
@@ -119,6 +122,7 @@ def noise_of(replies: Mapping[str, m.Reply], *, invited: bool) -> Noise:
 
 
 def sums_of(replies: Mapping[str, m.Reply], length: int, *, masked: bool, most: int = _MAX_COUNT) -> list[int]:
+    """Add up the sites' counts, place by place. Masks cancel modulo 2**64, and a sum may be negative."""
     rows = []
     for site, reply in replies.items():
         counts = (expect(site, reply, m.MaskedVotes) if masked else expect(site, reply, m.NoisyVotes)).counts

@@ -195,3 +195,29 @@ def test_a_member_that_would_ignore_groups_is_to_be_upgraded(mixed, analyst, nam
         assert named in said and "must upgrade fedknn" in said
     finally:
         edit_toml(path, lambda schema: schema.pop("outcomes"))
+
+
+@pytest.mark.parametrize("release", ["255c09e"], indirect=True)
+def test_groups_share_one_reach_unless_the_hub_is_old_and_then_the_answer_says_so(release, tmp_path):
+    tables = {name: pa.table(treated.patients(1500, seed)) for seed, name in enumerate(["old", "new"])}
+    members = {"hubs": ["old-hub", "new-hub"], "analysts": ["to-old", "to-new"]}
+    point = {"severity": 0.5, "age": 0}
+    with Trial(tmp_path, treated.SCHEMA, tables, create=release.create, **members) as trial:
+        for age in ("old", "new"):
+            trial.keep("hubs", [f"{age}-hub"], analyst=f"to-{age}")
+        release.serve(trial["old"])
+        release.serve(trial["old-hub"])
+        trial.start()
+        answers = {}
+        for analyst in (None, "to-new", "to-old"):
+            with trial.open(analyst) as federation:
+                answers[analyst] = federation.query(point, 40, by="arm")
+        query = ("coordinator", "query", "--point", json.dumps(point), "--k", 40, "--by", "arm", "--json")
+        by_old_analyst = json.loads(release.run(*query, cwd=trial.home("to-new")).stdout)
+    direct = answers[None]
+    assert direct.same_reach and direct.groups["none"].patients == 40 < direct.groups["drug"].patients
+    assert {neighbor.site for neighbor in direct.groups["drug"].neighbors} == {"old", "new"}
+    assert answers["to-new"].same_reach and answers["to-new"].differences == direct.differences
+    assert by_old_analyst["comparable"] and by_old_analyst["differences"] == direct.differences
+    assert answers["to-old"].same_reach is False and "k nearest of each group" in answers["to-old"].warnings[0]
+    assert [group.patients for group in answers["to-old"].groups.values()] == [40, 40]

@@ -10,9 +10,13 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from coordinator import Result
+from coordinator.outcomes import comparison, kind_of
 from coordinator.selection import reach
 from fedknn.protocol import messages as m
+from fedknn.schema import Schema
 from fedknn.schema.points import Points
+from tests.support import treated
 from tests.support.listed_site import FITS, Site, label_of
 
 
@@ -90,6 +94,31 @@ def test_over_all_random_marks_both_groups_lie_exactly_as_far(k, most):
             near, far = (statistics.mean(Fraction(key[0]) for key, _, _ in group.winners) for group in groups)
             expected_gap += (far - near) * Fraction(1, 5) ** sum(mark) * Fraction(4, 5) ** mark.count(0)
     assert expected_gap == 0
+
+
+def test_a_placebo_for_one_in_five_of_the_sickest_shows_no_effect():
+    """The risk falls from 90% at the point to 30% at the 250th row. Equal k is there to show that this can fail."""
+    rng = np.random.default_rng(0)
+    kind = kind_of(Schema.from_tables(treated.SCHEMA).label)
+    marks = rng.random((300, 250)) < 0.2
+    ill = rng.random(marks.shape) < np.linspace(0.9, 0.3, 250)
+    tables = [[[np.flatnonzero(mark == group) for mark in marks]] for group in (0, 1)]
+    selections, _, _ = federate(tables, 30, 300)
+
+    def differences(limit):
+        for draw, of_point in enumerate(zip(*selections, strict=True)):
+            groups = {}
+            for name, selection in zip(("old", "new"), of_point, strict=True):
+                rows = [int(key[0]) for key, _, _ in selection.winners[:limit]]
+                groups[name] = Result.of(kind.estimate(rows, np.where(ill[draw, rows], "ill", "well").tolist()))
+            yield comparison.compare("mark", groups, kind, []).differences[0]
+
+    def is_fair(rows):
+        significant = np.mean([row["low"] > 0 or row["high"] < 0 for row in rows])
+        return abs(np.mean([row["estimate"] for row in rows])) < 0.02, significant < 0.08
+
+    assert is_fair(list(differences(None))) == (True, True)
+    assert is_fair(list(differences(30))) == (False, False)
 
 
 def test_few_distances_leave_besides_the_winners():
