@@ -4,10 +4,11 @@ import json
 import pickle
 from types import SimpleNamespace
 
+import pyarrow as pa
 import pytest
 
 from coordinator import Result, Results
-from tests.support import clinic, rivals
+from tests.support import clinic, rivals, treated
 from tests.support.harness import Trial, edit_toml, eventually, run
 from tests.support.release import RELEASES, Release
 
