@@ -225,6 +225,10 @@ class Options:
             most = min(most, max(self.group_limit, self.k))
         return min(most + 1, limits.MAX_K)
 
+    @property
+    def scores(self) -> str:
+        return ""
+
     def decisive(self) -> dict[str, Any]:
         """Those that a resumed run must repeat. Defaults are left out, so that a new option changes no stored run."""
         values = {field.name: getattr(self, field.name) for field in fields(self) if field.name not in _MAY_CHANGE}

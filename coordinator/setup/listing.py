@@ -69,6 +69,11 @@ def in_words(name: str, policy: AnalystPolicy) -> str:
         lines.append("It may spend whatever share the sites give this hub for synopses.")
     if policy.statistics:
         lines.append("Statistics from before and after an admission can give that patient's record.")
+    if policy.adjust:
+        lines.append(
+            "It may fit models and adjust answers. A model holds exact sums with no small count withheld, and with "
+            "a model of its own making it can read one patient's features from the answers at k and k + 1."
+        )
     lines.append(f"It may ask for {_askable(policy)}.")
     if policy.min_sites:
         lines.append(f"It may settle for an answer from {policy.min_sites} sites or more.")

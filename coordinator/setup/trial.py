@@ -90,7 +90,7 @@ def _rules(schema: Schema) -> str:
         rules += f"outcomes = {json.dumps(outcomes, ensure_ascii=False)}\n"
     if by := [column.name for column in groupings(schema)]:
         rules += f"by = {json.dumps(by, ensure_ascii=False)}\n"
-    return rules + "scales = true\nstatistics = true\n"
+    return rules + "scales = true\nstatistics = true\nadjust = true\n"
 
 
 def _write(

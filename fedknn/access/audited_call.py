@@ -1,6 +1,7 @@
 """The one place where a call is charged and logged."""
 
 import functools
+import hashlib
 import hmac
 import logging
 import math
@@ -20,8 +21,10 @@ from fedknn.protocol.permissions import Permissions
 from fedknn.schema import Schema
 from fedknn.schema.groups import group_names
 from fedknn.schema.points import short_digests
+from fedknn.scoring import Scoring
 from fedknn.statistics.messages import Wanted
 from fedknn.sums.plan import Plan
+from fedknn.sums.scope import Scope
 
 log = logging.getLogger("fedknn")
 
@@ -77,6 +80,15 @@ class AuditedCall(Generic[P]):
         if request.analyst:
             self._who["analyst"] = request.analyst
         self._asked = {"statistics": "cross-products" if request.products else "summaries"}
+        self._set_price(1)
+
+    def note_sums(self, analyst: str, scope: Scope | None = None) -> None:
+        """Like `note`, for one exact sum at a site or for one model at a hub. It costs one query."""
+        if analyst:
+            self._who["analyst"] = analyst
+        self._asked = {"statistics": "exact sums"}
+        if scope:
+            self._asked["outcome"] = scope.outcome
         self._set_price(1)
 
     def note_synopsis(self, plan: Plan) -> None:
@@ -161,6 +173,9 @@ class AuditedCall(Generic[P]):
 
 def _logged(name: str, value: Any, schema: Schema) -> object:
     """One of a question's options, as a steward can read it."""
+    if name == "scores":
+        features = Scoring.decode(value).scope.features
+        return {"features": list(features), "sha256": hashlib.sha256(value.encode()).hexdigest()}
     if name == "scales":
         pairs = zip(schema.features, value, strict=True)
         changed = {feature.name: scale for feature, scale in pairs if scale != feature.scale}

@@ -38,6 +38,8 @@ class Policy(Settings, frozen=True, kw_only=True):
     """The categories by which patients may be compared."""
     scales: bool = False
     statistics: bool = False
+    adjust: bool = False
+    """Allows the exact sums that a model is fitted to, and the winners' scores by which an answer is adjusted."""
     until: date | None = None
     """The last day of access, in UTC."""
     key_fingerprint: str | None = None
@@ -77,6 +79,7 @@ class Policy(Settings, frozen=True, kw_only=True):
             filters=self.filters,
             scales=self.scales,
             statistics=self.statistics,
+            adjust=self.adjust,
         )
 
     def allows_role(self, role: Role) -> bool:
@@ -93,6 +96,11 @@ class Policy(Settings, frozen=True, kw_only=True):
         if name and fold(name) not in map(fold, self.by):
             raise Refusal("by", f"you may not compare patients by {name!r}. Retry once its administrator lists it")
 
+    def check_adjust(self) -> None:
+        if not self.adjust:
+            reason = "fitting a model and adjusting answers are not allowed. Retry once its administrator turns them on"
+            raise Refusal("adjust", reason)
+
     def check(self, question: Question, k: int | None, schema: Schema) -> None:
         """`k` is None where the question has none."""
         if k is not None and k > self.max_k:
@@ -102,6 +110,8 @@ class Policy(Settings, frozen=True, kw_only=True):
             raise Refusal("filters", "filters are not allowed. Retry without them")
         self.check_outcome(question.outcome, schema)
         self.check_by(question.by)
+        if question.scores:
+            self.check_adjust()
         if not self.scales and scales.chosen(question.scales, schema):
             raise Refusal("scales", "scales of your own are not allowed. Retry without them")
 

@@ -55,7 +55,8 @@ def _row(query: Query) -> Row:
 def _exported(query: Query) -> Iterator[Row]:
     common = _row(query) | {"query": query.query}
     digests = dict(enumerate(query.points))
-    details: list[Row] = [row | {"disclosed": "label and distance"} for row in query.winners]
+    of_winners = "label, distance and score" if "scores" in query.terms else "label and distance"
+    details: list[Row] = [row | {"disclosed": of_winners} for row in query.winners]
     told = "distance, which counts as a label" if query.distances_are_labels else "distance"
     details += [row | {"disclosed": told} for row in query.others]
     details += [{"point": point, "released": json.dumps(answer)} for point, answer in enumerate(query.released)]

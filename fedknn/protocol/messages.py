@@ -25,6 +25,7 @@ from fedknn.schema.points import Points
 from fedknn.schema.scales import Scales
 from fedknn.sums.base import Sum
 from fedknn.sums.plan import Plan
+from fedknn.sums.scope import Scope
 
 __all__ = [
     "ID_BYTES",
@@ -61,6 +62,8 @@ class Question:
     by: str = ""
     group: str = ""
     """Only the rows whose `by` has this value answer."""
+    scores: str = ""
+    """An encoded `Scoring`, if each winner's score is wanted."""
     own_noise: bool = False
     """For private votes: the sites are not invited to share the noise."""
 
@@ -167,7 +170,34 @@ class Sums:
     keys: Sequence[SignedKey] = ()
 
 
+@dataclass(frozen=True)
+class OpenSums:
+    analyst: str = ""
+    roster: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class KeyOffer:
+    key: SignedKey | None
+    declined: str = ""
+
+
+@dataclass(frozen=True)
+class ExactSum:
+    scope: Scope
+    asked: Sum
+    keys: Sequence[SignedKey] = ()
+
+
+@dataclass(frozen=True)
+class Counts:
+    counts: Sequence[int]
+    """Modulo 2^64."""
+
+
+ExactSumRequest = OpenSums | ExactSum
+ExactSumReply = KeyOffer | Counts
 PrivateRequest = OpenPrivate | Shell | OpenSynopsis | Sums
 PrivateReply = Guarantee | Offer | NoisyVotes | MaskedVotes
-Request = Open | Probes | Claims | PrivateRequest
-Reply = Answers | Labels | PrivateReply
+Request = Open | Probes | Claims | PrivateRequest | ExactSumRequest
+Reply = Answers | Labels | PrivateReply | ExactSumReply

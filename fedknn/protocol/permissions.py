@@ -32,6 +32,7 @@ class Permissions:
     filters: bool = False
     scales: bool = False
     statistics: bool = False
+    adjust: bool = False
     min_sites: int = 1
     max_radius: float | None = None
     times: dict[str, tuple[float, ...]] = field(default_factory=dict)
@@ -54,6 +55,7 @@ def common(members: Sequence[Permissions]) -> Permissions:
         filters=all(member.filters for member in members),
         scales=all(member.scales for member in members),
         statistics=all(member.statistics for member in members),
+        adjust=all(member.adjust for member in members),
         min_sites=max(member.min_sites for member in members),
         max_radius=least(member.max_radius for member in members),
         times=first.times,

@@ -43,7 +43,7 @@ def encode_request(request: m.PrivateRequest, schema: Schema) -> pb.QueryRequest
             opening = pb.OpenPrivate(question=question, radii=request.radii, members=request.roster)
             return pb.QueryRequest(open_private=opening)
         case m.Shell():
-            return pb.QueryRequest(shell=pb.Shell(points=request.points, keys=map(_encode_key, request.keys)))
+            return pb.QueryRequest(shell=pb.Shell(points=request.points, keys=map(encode_key, request.keys)))
         case m.OpenSynopsis():
             plan = encode_plan(request.plan, schema)
             return pb.QueryRequest(
@@ -51,7 +51,7 @@ def encode_request(request: m.PrivateRequest, schema: Schema) -> pb.QueryRequest
             )
         case m.Sums(asked, keys):
             flat = older_sums.flattened(asked) or {}
-            sums = pb.Sums(keys=map(_encode_key, keys), kind=asked.name, parameters=asked.encode(), **flat)
+            sums = pb.Sums(keys=map(encode_key, keys), kind=asked.name, parameters=asked.encode(), **flat)
             return pb.QueryRequest(sums=sums)
 
 
@@ -63,9 +63,9 @@ def decode_request(message: pb.QueryRequest, schema: Schema) -> m.PrivateRequest
         plan = decode_plan(message.open_synopsis.plan, schema)
         return m.OpenSynopsis(plan, tuple(message.open_synopsis.members), checked_token(message.open_synopsis.token))
     if message.HasField("sums"):
-        return m.Sums(_decode_sum(message.sums), tuple(map(_decode_key, message.sums.keys)))
+        return m.Sums(_decode_sum(message.sums), tuple(map(decode_key, message.sums.keys)))
     if message.HasField("shell"):
-        return m.Shell(tuple(message.shell.points), tuple(map(_decode_key, message.shell.keys)))
+        return m.Shell(tuple(message.shell.points), tuple(map(decode_key, message.shell.keys)))
     opening = message.open_private
     check_radii(opening.radii)
     roster = opening.members[: limits.MAX_BATCH_POINTS + 1]  # no site lists so many, so what is left shows a stranger
@@ -78,7 +78,7 @@ def encode_reply(reply: m.PrivateReply) -> pb.QueryResponse:
         case m.Guarantee():
             return pb.QueryResponse(guarantee=pb.Guarantee(**asdict(reply)))
         case m.Offer(guarantee, key, declined):
-            signed = _encode_key(key) if key else None
+            signed = encode_key(key) if key else None
             stated = pb.Guarantee(**asdict(guarantee))
             return pb.QueryResponse(offer=pb.Offer(guarantee=stated, key=signed, declined=declined))
         case m.NoisyVotes():
@@ -93,7 +93,7 @@ def decode_reply(message: pb.QueryResponse) -> m.PrivateReply:
             return decode_guarantee(message.guarantee)
         case "offer":
             offer = message.offer
-            key = _decode_key(offer.key) if offer.HasField("key") else None
+            key = decode_key(offer.key) if offer.HasField("key") else None
             return m.Offer(decode_guarantee(offer.guarantee), key, offer.declined)
         case "masked":
             return m.MaskedVotes(message.masked.counts, message.masked.may_have_retired)
@@ -147,11 +147,11 @@ def _values(message: object, names: Iterable[str]) -> dict[str, Any]:
     }
 
 
-def _encode_key(key: m.SignedKey) -> pb.SignedKey:
+def encode_key(key: m.SignedKey) -> pb.SignedKey:
     return pb.SignedKey(
         signer=key.signer, terms=key.digest, key=key.key, share=key.share, signature=key.signature, epoch=key.epoch
     )
 
 
-def _decode_key(signed: pb.SignedKey) -> m.SignedKey:
+def decode_key(signed: pb.SignedKey) -> m.SignedKey:
     return m.SignedKey(signed.signer, signed.terms, signed.key, signed.share, signed.signature, signed.epoch)

@@ -17,6 +17,7 @@ from fedknn.schema.features import FORMS
 from fedknn.schema.filters import Filter
 from fedknn.schema.points import Points, first_unanswerable
 from fedknn.schema.values import BadValue
+from fedknn.scoring import Scoring
 from fedknn.v1 import site_pb2 as pb
 
 _PLAIN_OPTIONS = [name for name in m.OPTION_NAMES if name != "filters"]
@@ -84,6 +85,10 @@ def encode_question(question: m.Question, schema: Schema) -> pb.Question:
 def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Question:
     """Check a question against the schema and the limits, and return it. `k` is None for private votes."""
     outcome = _outcome(message, schema)
+    if message.scores:
+        if k is None:
+            raise InputError("private votes come with no scores")
+        Scoring.decode(message.scores).check(schema)
     if k is None:
         k = private_width(outcome)
     check_k(k)

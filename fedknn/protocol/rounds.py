@@ -164,6 +164,8 @@ class Labels:
     lengths: Ints
     keys: Keys
     labels: Sequence[Label]
+    scores: Sequence[float] = ()
+    """One for each label, if they were asked for."""
 
     @staticmethod
     def of(winners: Sequence[Winners]) -> "Labels":

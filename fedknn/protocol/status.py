@@ -29,6 +29,7 @@ def decode_permissions(sent: pb.Permissions) -> Permissions:
         filters=sent.filters,
         scales=sent.scales,
         statistics=sent.statistics,
+        adjust=sent.adjust,
         min_sites=max(sent.min_sites, 1),
         max_radius=sent.max_radius if sent.HasField("max_radius") and _is_amount(sent.max_radius) else None,
         times={printable(name): tuple(filter(_is_amount, grid.times)) for name, grid in sent.times.items()},

@@ -23,6 +23,8 @@ ROUNDS = "rounds"
 """A synopsis's plan may list its own rounds."""
 REPEAT = "repeat"
 """A synopsis may have a token, under which its sums are repeated for nothing."""
+EXACT_SUMS = "exact sums"
+"""A site gives sums without noise, and a hub fits a model from them."""
 
 
 def sum_of(kind: str) -> str:
@@ -53,6 +55,7 @@ ALL = (
     PACKED_OPENING,
     ROUNDS,
     REPEAT,
+    EXACT_SUMS,
     INFORMATIVE_MISSING,
     *(sum_of(kind.name) for kind in KINDS),
 )

@@ -10,8 +10,8 @@ from google.protobuf.message import DecodeError, Message
 
 from fedknn import limits
 from fedknn.errors import FedknnError, InputError, ProtocolError
+from fedknn.protocol import exact_sums, private, runs
 from fedknn.protocol import messages as m
-from fedknn.protocol import private, runs
 from fedknn.protocol.questions import decode_question, encode_question
 from fedknn.protocol.runs import Ints
 from fedknn.schema import Schema
@@ -47,6 +47,8 @@ def encode_request(request: m.Request, schema: Schema, *, packed: bool = False) 
             message.claims.SetInParent()
             for claim in request.claims:
                 message.claims.claims.add(point=claim.point, count=claim.winners, ids=b"".join(claim.ids))
+        case m.OpenSums() | m.ExactSum():
+            message = exact_sums.encode_request(request, schema)
         case _:
             message = private.encode_request(request, schema)
     return message.SerializeToString()
@@ -72,6 +74,8 @@ def decode_request(data: bytes, schema: Schema) -> m.Request:
             return m.Claims(points, counts)
         case "open_private" | "shell" | "open_synopsis" | "sums":
             return private.decode_request(message, schema)
+        case "open_sums" | "exact_sum":
+            return exact_sums.decode_request(message, schema)
     raise InputError("the request is of no kind that this version knows")
 
 
@@ -85,13 +89,15 @@ def encode_reply(reply: m.Reply, *, packed: bool = False) -> bytes:
             message.answers.SetInParent()
             for at, (size, part) in enumerate(zip(sizes.tolist(), _slices(lengths), strict=True)):
                 _fill_keys(message.answers.answers.add(size=size, count=reply.counted.get(at)), keys[part])
-        case m.Labels(lengths, keys, labels) if packed:
+        case m.Labels(lengths, keys, labels, scores) if packed:
             message.packed_labels.lengths.extend(lengths.tolist())
-            _fill_winners(message.packed_labels.winners, keys, labels)
-        case m.Labels(lengths, keys, labels):
+            _fill_winners(message.packed_labels.winners, keys, labels, scores)
+        case m.Labels(lengths, keys, labels, scores):
             message.labels.SetInParent()
             for part in _slices(lengths):
-                _fill_winners(message.labels.winners.add(), keys[part], labels[part])
+                _fill_winners(message.labels.winners.add(), keys[part], labels[part], scores[part])
+        case m.KeyOffer() | m.Counts():
+            message = exact_sums.encode_reply(reply)
         case _:
             message = private.encode_reply(reply)
     return message.SerializeToString()
@@ -114,14 +120,18 @@ def decode_reply(data: bytes) -> m.Reply:
         case "labels":
             entries = _bounded(message.labels.winners, ProtocolError)
             lengths, keys = _keys(entries)
-            return m.Labels(lengths, keys, [label for entry in entries for label in _labels(entry)])
+            labels = [label for entry in entries for label in _labels(entry)]
+            return m.Labels(lengths, keys, labels, _scores(entries, len(keys)))
         case "packed_labels":
             (lengths,) = _columns(ProtocolError, message.packed_labels.lengths)
             _, keys = _keys([message.packed_labels.winners])
             _check_total(lengths, len(keys), ProtocolError)
-            return m.Labels(lengths, keys, _labels(message.packed_labels.winners))
+            winners = message.packed_labels.winners
+            return m.Labels(lengths, keys, _labels(winners), _scores([winners], len(keys)))
         case "guarantee" | "offer" | "votes" | "masked":
             return private.decode_reply(message)
+        case "key_offer" | "counts":
+            return exact_sums.decode_reply(message)
     raise ProtocolError("the reply is of no kind that this version knows")
 
 
@@ -212,9 +222,10 @@ def _keys(entries: Sequence[_WithKeys]) -> tuple[Ints, m.Keys]:
     return runs.ints(lengths), m.Keys.from_wire(distances, b"".join(ids))
 
 
-def _fill_winners(entry: pb.Winners, keys: m.Keys, labels: Sequence[Any]) -> None:
-    """Put keys and their labels into a message. The labels are all of one kind."""
+def _fill_winners(entry: pb.Winners, keys: m.Keys, labels: Sequence[Any], scores: Sequence[float]) -> None:
+    """Put keys, their labels and any scores into a message. The labels are all of one kind."""
     _fill_keys(entry, keys)
+    entry.scores.extend(scores)
     if not labels:
         return
     if isinstance(labels[0], m.FollowUp):
@@ -226,6 +237,13 @@ def _fill_winners(entry: pb.Winners, keys: m.Keys, labels: Sequence[Any]) -> Non
         entry.categories.extend(labels)
     else:
         entry.numbers.extend(labels)
+
+
+def _scores(entries: Sequence[pb.Winners], winners: int) -> list[float]:
+    scores = [score for entry in entries for score in entry.scores[:]]
+    if len(scores) not in (0, winners) or not all(map(math.isfinite, scores)):
+        raise ProtocolError("its scores do not match its labels in number, or are not finite")
+    return scores
 
 
 def _labels(entry: pb.Winners) -> list[m.Label]:

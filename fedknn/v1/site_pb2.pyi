@@ -199,6 +199,7 @@ class Permissions(_message.Message):
     ALLOWANCES_FIELD_NUMBER: _builtins.int
     SITE_CAPS_FIELD_NUMBER: _builtins.int
     SITES_FIELD_NUMBER: _builtins.int
+    ADJUST_FIELD_NUMBER: _builtins.int
     exact: _builtins.bool
     private: _builtins.bool
     min_k: _builtins.int
@@ -212,6 +213,8 @@ class Permissions(_message.Message):
     max_radius: _builtins.float
     sites: _builtins.int
     """From a hub: how many sites it has."""
+    adjust: _builtins.bool
+    """Whether it may fit a model, and have answers adjusted by one."""
     @_builtins.property
     def outcomes(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -249,10 +252,11 @@ class Permissions(_message.Message):
         allowances: _abc.Mapping[_builtins.str, Global___Allowance] | None = ...,
         site_caps: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         sites: _builtins.int = ...,
+        adjust: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "allowances", b"allowances", "by", b"by", "exact", b"exact", "filters", b"filters", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius", "min_k", b"min_k", "min_sites", b"min_sites", "outcomes", b"outcomes", "private", b"private", "scales", b"scales", "site_caps", b"site_caps", "sites", b"sites", "statistics", b"statistics", "times", b"times"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "adjust", b"adjust", "allowances", b"allowances", "by", b"by", "exact", b"exact", "filters", b"filters", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius", "min_k", b"min_k", "min_sites", b"min_sites", "outcomes", b"outcomes", "private", b"private", "scales", b"scales", "site_caps", b"site_caps", "sites", b"sites", "statistics", b"statistics", "times", b"times"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_k: _TypeAlias = _typing.Literal["max_k"]  # noqa: Y015
     _WhichOneofArgType__max_k: _TypeAlias = _typing.Literal["_max_k", b"_max_k"]  # noqa: Y015
@@ -361,6 +365,7 @@ class Question(_message.Message):
     SCALES_FIELD_NUMBER: _builtins.int
     BY_FIELD_NUMBER: _builtins.int
     GROUP_FIELD_NUMBER: _builtins.int
+    SCORES_FIELD_NUMBER: _builtins.int
     schema: _builtins.bytes
     """The schema's fingerprint. With `outcome` or `scales` it is a digest of that and of the outcome's
     definition, so that a member which does not know those fields rejects the question.
@@ -379,6 +384,8 @@ class Question(_message.Message):
     A hub takes no `group`, and answers for each. With `by`, `schema` is a digest of its definition too.
     """
     group: _builtins.str
+    scores: _builtins.str
+    """Asks for each winner's score beside its outcome. It is the JSON of a Scoring, which fedknn/scoring.py defines."""
     @_builtins.property
     def numbers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """Point by point, the number and vector features in schema order. NaN leaves one out."""
@@ -407,10 +414,11 @@ class Question(_message.Message):
         scales: _abc.Iterable[_builtins.float] | None = ...,
         by: _builtins.str = ...,
         group: _builtins.str = ...,
+        scores: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "by", b"by", "categories", b"categories", "filters", b"filters", "group", b"group", "numbers", b"numbers", "outcome", b"outcome", "points", b"points", "retry_token", b"retry_token", "scales", b"scales", "schema", b"schema"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "by", b"by", "categories", b"categories", "filters", b"filters", "group", b"group", "numbers", b"numbers", "outcome", b"outcome", "points", b"points", "retry_token", b"retry_token", "scales", b"scales", "schema", b"schema", "scores", b"scores"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -460,6 +468,8 @@ class QueryRequest(_message.Message):
     PACKED_CLAIMS_FIELD_NUMBER: _builtins.int
     OPEN_SYNOPSIS_FIELD_NUMBER: _builtins.int
     SUMS_FIELD_NUMBER: _builtins.int
+    OPEN_SUMS_FIELD_NUMBER: _builtins.int
+    EXACT_SUM_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def open(self) -> Global___Open: ...
     @_builtins.property
@@ -480,6 +490,10 @@ class QueryRequest(_message.Message):
     def open_synopsis(self) -> Global___OpenSynopsis: ...
     @_builtins.property
     def sums(self) -> Global___Sums: ...
+    @_builtins.property
+    def open_sums(self) -> Global___OpenSums: ...
+    @_builtins.property
+    def exact_sum(self) -> Global___ExactSum: ...
     def __init__(
         self,
         *,
@@ -492,12 +506,14 @@ class QueryRequest(_message.Message):
         packed_claims: Global___PackedClaims | None = ...,
         open_synopsis: Global___OpenSynopsis | None = ...,
         sums: Global___Sums | None = ...,
+        open_sums: Global___OpenSums | None = ...,
+        exact_sum: Global___ExactSum | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "open", b"open", "open_private", b"open_private", "open_synopsis", b"open_synopsis", "packed_claims", b"packed_claims", "packed_probes", b"packed_probes", "probes", b"probes", "shell", b"shell", "step", b"step", "sums", b"sums"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "exact_sum", b"exact_sum", "open", b"open", "open_private", b"open_private", "open_sums", b"open_sums", "open_synopsis", b"open_synopsis", "packed_claims", b"packed_claims", "packed_probes", b"packed_probes", "probes", b"probes", "shell", b"shell", "step", b"step", "sums", b"sums"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "open", b"open", "open_private", b"open_private", "open_synopsis", b"open_synopsis", "packed_claims", b"packed_claims", "packed_probes", b"packed_probes", "probes", b"probes", "shell", b"shell", "step", b"step", "sums", b"sums"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "exact_sum", b"exact_sum", "open", b"open", "open_private", b"open_private", "open_sums", b"open_sums", "open_synopsis", b"open_synopsis", "packed_claims", b"packed_claims", "packed_probes", b"packed_probes", "probes", b"probes", "shell", b"shell", "step", b"step", "sums", b"sums"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "probes", "claims", "open_private", "shell", "packed_probes", "packed_claims", "open_synopsis", "sums"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "probes", "claims", "open_private", "shell", "packed_probes", "packed_claims", "open_synopsis", "sums", "open_sums", "exact_sum"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -515,6 +531,8 @@ class QueryResponse(_message.Message):
     MASKED_FIELD_NUMBER: _builtins.int
     PACKED_ANSWERS_FIELD_NUMBER: _builtins.int
     PACKED_LABELS_FIELD_NUMBER: _builtins.int
+    KEY_OFFER_FIELD_NUMBER: _builtins.int
+    COUNTS_FIELD_NUMBER: _builtins.int
     @_builtins.property
     def answers(self) -> Global___Answers:
         """To `open` and `probes`."""
@@ -545,6 +563,14 @@ class QueryResponse(_message.Message):
 
     @_builtins.property
     def packed_labels(self) -> Global___PackedLabels: ...
+    @_builtins.property
+    def key_offer(self) -> Global___KeyOffer:
+        """To `open_sums`."""
+
+    @_builtins.property
+    def counts(self) -> Global___Counts:
+        """To `exact_sum`."""
+
     def __init__(
         self,
         *,
@@ -556,12 +582,14 @@ class QueryResponse(_message.Message):
         masked: Global___MaskedVotes | None = ...,
         packed_answers: Global___PackedAnswers | None = ...,
         packed_labels: Global___PackedLabels | None = ...,
+        key_offer: Global___KeyOffer | None = ...,
+        counts: Global___Counts | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "guarantee", b"guarantee", "labels", b"labels", "masked", b"masked", "offer", b"offer", "packed_answers", b"packed_answers", "packed_labels", b"packed_labels", "step", b"step", "votes", b"votes"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "counts", b"counts", "guarantee", b"guarantee", "key_offer", b"key_offer", "labels", b"labels", "masked", b"masked", "offer", b"offer", "packed_answers", b"packed_answers", "packed_labels", b"packed_labels", "step", b"step", "votes", b"votes"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "guarantee", b"guarantee", "labels", b"labels", "masked", b"masked", "offer", b"offer", "packed_answers", b"packed_answers", "packed_labels", b"packed_labels", "step", b"step", "votes", b"votes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "counts", b"counts", "guarantee", b"guarantee", "key_offer", b"key_offer", "labels", b"labels", "masked", b"masked", "offer", b"offer", "packed_answers", b"packed_answers", "packed_labels", b"packed_labels", "step", b"step", "votes", b"votes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["answers", "labels", "guarantee", "votes", "offer", "masked", "packed_answers", "packed_labels"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["answers", "labels", "guarantee", "votes", "offer", "masked", "packed_answers", "packed_labels", "key_offer", "counts"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -796,6 +824,7 @@ class Winners(_message.Message):
     NUMBERS_FIELD_NUMBER: _builtins.int
     EVENTS_FIELD_NUMBER: _builtins.int
     COMPETING_FIELD_NUMBER: _builtins.int
+    SCORES_FIELD_NUMBER: _builtins.int
     ids: _builtins.bytes
     @_builtins.property
     def distances(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]: ...
@@ -813,6 +842,10 @@ class Winners(_message.Message):
     def competing(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
         """And whether it is that of a competing event, which only a schema that declares them allows. Empty if none is."""
 
+    @_builtins.property
+    def scores(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """If the question asked for them."""
+
     def __init__(
         self,
         *,
@@ -822,10 +855,11 @@ class Winners(_message.Message):
         numbers: _abc.Iterable[_builtins.float] | None = ...,
         events: _abc.Iterable[_builtins.bool] | None = ...,
         competing: _abc.Iterable[_builtins.bool] | None = ...,
+        scores: _abc.Iterable[_builtins.float] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["categories", b"categories", "competing", b"competing", "distances", b"distances", "events", b"events", "ids", b"ids", "numbers", b"numbers"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["categories", b"categories", "competing", b"competing", "distances", b"distances", "events", b"events", "ids", b"ids", "numbers", b"numbers", "scores", b"scores"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1405,3 +1439,117 @@ class Sums(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Sums: _TypeAlias = Sums  # noqa: Y015
+
+@_typing.final
+class OpenSums(_message.Message):
+    """Opens a stream for sums without noise, at a site that supports "exact sums". It costs nothing."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    ANALYST_FIELD_NUMBER: _builtins.int
+    MEMBERS_FIELD_NUMBER: _builtins.int
+    analyst: _builtins.str
+    """As in Question."""
+    @_builtins.property
+    def members(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of all the sites that are asked, as an invitation to mask the sums."""
+
+    def __init__(
+        self,
+        *,
+        analyst: _builtins.str = ...,
+        members: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "members", b"members"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OpenSums: _TypeAlias = OpenSums  # noqa: Y015
+
+@_typing.final
+class KeyOffer(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEY_FIELD_NUMBER: _builtins.int
+    DECLINED_FIELD_NUMBER: _builtins.int
+    declined: _builtins.str
+    @_builtins.property
+    def key(self) -> Global___SignedKey:
+        """Absent if the site has no roster, or declines this one."""
+
+    def __init__(
+        self,
+        *,
+        key: Global___SignedKey | None = ...,
+        declined: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["key", b"key"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["declined", b"declined", "key", b"key"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___KeyOffer: _TypeAlias = KeyOffer  # noqa: Y015
+
+@_typing.final
+class ExactSum(_message.Message):
+    """One sum over all the rows that have the outcome. Each costs a query, and all of a stream's are over the same table."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SCHEMA_FIELD_NUMBER: _builtins.int
+    SCOPE_FIELD_NUMBER: _builtins.int
+    KIND_FIELD_NUMBER: _builtins.int
+    PARAMETERS_FIELD_NUMBER: _builtins.int
+    KEYS_FIELD_NUMBER: _builtins.int
+    schema: _builtins.bytes
+    """As in Plan."""
+    scope: _builtins.bytes
+    """The JSON of a Scope, whose fields are named as in Plan."""
+    kind: _builtins.str
+    """As in Sums."""
+    parameters: _builtins.bytes
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___SignedKey]:
+        """With the first sum only: every member's key, in the roster's order. All the stream's replies are then masked."""
+
+    def __init__(
+        self,
+        *,
+        schema: _builtins.bytes = ...,
+        scope: _builtins.bytes = ...,
+        kind: _builtins.str = ...,
+        parameters: _builtins.bytes = ...,
+        keys: _abc.Iterable[Global___SignedKey] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "kind", b"kind", "parameters", b"parameters", "schema", b"schema", "scope", b"scope"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___ExactSum: _TypeAlias = ExactSum  # noqa: Y015
+
+@_typing.final
+class Counts(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    COUNTS_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def counts(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """Their sums over the sites, modulo 2^64 and read as signed, are the pooled counts."""
+
+    def __init__(
+        self,
+        *,
+        counts: _abc.Iterable[_builtins.int] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["counts", b"counts"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Counts: _TypeAlias = Counts  # noqa: Y015

@@ -26,7 +26,7 @@ class ClientFacts:
     """The most of those whose outcome it can learn."""
     labels_per_day: int | None
     records_outside_caps: bool
-    """Whether statistics can give it records too."""
+    """Whether statistics or exact sums can give it records too."""
     outcomes: list[str] | None
     """Those that it may ask for. None is the label alone."""
     has_an_outcome: bool
@@ -41,6 +41,7 @@ class ClientFacts:
     filters: bool
     scales: bool
     statistics: bool
+    adjust: bool
     min_cell: int
     votes_per_record: int | None
     synopsis_share: float | None
@@ -122,6 +123,9 @@ def _client(
     if names.by_outcomes and with_outcome:  # a patient who is missing from one group's list is in another group
         with_outcome = records
 
+    adjust = exact and policy.adjust and has_an_outcome
+    gets_aggregates = adjust or (exact and policy.statistics)
+
     return ClientFacts(
         access=policy.access,
         may_be_hub=policy.allows_role("hub"),
@@ -130,7 +134,7 @@ def _client(
         records_per_day=records,
         outcomes_per_day=with_outcome,
         labels_per_day=policy.labels_per_day,
-        records_outside_caps=exact and policy.statistics and policy.queries_per_day > 0,
+        records_outside_caps=gets_aggregates and policy.queries_per_day > 0,
         outcomes=None if policy.outcomes is None else list(policy.outcomes),
         has_an_outcome=has_an_outcome,
         other_outcomes=names.other_outcomes,
@@ -140,6 +144,7 @@ def _client(
         filters=policy.filters,
         scales=policy.scales,
         statistics=exact and policy.statistics,
+        adjust=adjust,
         min_cell=policy.min_cell,
         votes_per_record=policy.votes_per_record,
         synopsis_share=policy.synopsis_share,

@@ -141,6 +141,22 @@ def _statistics(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     )
 
 
+def _adjusting(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
+    if not client.adjust:
+        return
+    yield (
+        "It may fit models. For one query each, it gets exact sums over all rows, of any features and the outcomes "
+        "that it may ask for, with weights of its own choice. No small count is withheld. A rare category or chosen "
+        "weights make such a sum one patient's record, outside every cap above but that on queries, and the log "
+        "cannot name that patient. It may ask for this site's sums without masks, even if there is a roster."
+    )
+    if client.outcomes_per_day:
+        yield (
+            "It may adjust answers, and then gets a score with each neighbour's outcome. Chosen weights can pack a "
+            "record into a score, so each is charged as a distance."
+        )
+
+
 def _private_answers(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     privacy = site.privacy
     if privacy is None or not client.has_an_outcome:
@@ -185,6 +201,11 @@ def _analysts(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
             "From the answers at k and k + 1, an analyst can work out one patient's class or exact value. A rare "
             "category or code in the point chooses that patient: two queries do it, without filters and despite min_k."
         )
+    if client.adjust:
+        yield (
+            "An analyst whom it allows to adjust gets the exact sums of all sites together. With a model of its own "
+            "making, such an analyst can read one patient's features from the answers at k and k + 1."
+        )
     if client.deny_analysts:
         yield f"Barred analysts: {', '.join(client.deny_analysts)}, if the hub names them truly."
 
@@ -195,6 +216,7 @@ _DISCLOSURES: tuple[Topic, ...] = (
     _choices,
     _outcomes_in_distances,
     _statistics,
+    _adjusting,
     _private_answers,
     _analysts,
 )

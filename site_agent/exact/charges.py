@@ -15,6 +15,8 @@ class Charges:
     """The list holds only patients who have an outcome that is not the label. For a cause of death, that tells much."""
     length_is_count: bool
     """Rows' values may cut the list short. Its length is then a count, which is charged as a distance."""
+    scored: bool
+    """Each winner comes with a score. Chosen weights can pack a record into one, so it is charged as a distance."""
 
     @staticmethod
     def of(opening: m.Open, schema: Schema) -> "Charges":
@@ -23,7 +25,8 @@ class Charges:
         other_outcome = bool(question.outcome)
         narrowed = bool(question.filters or question.by) or other_outcome or opening.max_distance < math.inf
         # Under an infinite scale, cosine drops the rows that are zero in all the other features.
-        return Charges(grouped_by_outcome, other_outcome, narrowed or math.inf in question.scales)
+        length_is_count = narrowed or math.inf in question.scales
+        return Charges(grouped_by_outcome, other_outcome, length_is_count, scored=bool(question.scores))
 
     @property
     def distances_are_labels(self) -> bool:
@@ -37,4 +40,5 @@ class Charges:
             labels = distances  # each winner pays for this outcome when its distance first leaves, and only then
         else:
             labels = winners
-        return {"distances": distances, "labels": labels}
+        scores = winners if self.scored else 0
+        return {"distances": distances + scores, "labels": labels}

@@ -13,9 +13,11 @@ from fedknn.protocol.messages import Keys, Question
 from fedknn.schema import Schema, scales
 from fedknn.schema.filters import OPERATORS, Filter
 from fedknn.schema.groups import group_names
+from fedknn.scoring import Scoring
 from site_agent.data import groups
 from site_agent.data.dataset import UNKNOWN_CATEGORY, Dataset
 from site_agent.exact import ids
+from site_agent.exact.scores import score_rows
 from site_agent.exact.shortlists import Shortlists, best
 from site_agent.search.distance import Space
 from site_agent.search.index import Index
@@ -79,7 +81,11 @@ class MemoryRows:
             chosen.append(rows[order])
         rows = np.concatenate(chosen)
         labels = self.dataset.outcome(question.outcome).labels(rows)
-        return Shortlists(np.concatenate(sizes), Keys.join(keys), labels, self._sources(rows), self._patients(rows))
+        lengths = np.concatenate(sizes)
+        scores = None
+        if question.scores:
+            scores = score_rows(Scoring.decode(question.scores), self.dataset, question.points, lengths, rows)
+        return Shortlists(lengths, Keys.join(keys), labels, self._sources(rows), self._patients(rows), scores)
 
     def shells(
         self, question: Question, inner: float, outer: float, eligible: NDArray[np.bool_]

@@ -102,7 +102,8 @@ class Session:
         lists = self._lists
         points = request.points.repeat(request.counts)
         positions = lists.starts[points] + runs.places(request.counts)
-        labels = m.Labels(request.counts, lists.keys[positions], lists.labels[positions].tolist())
+        scores = () if lists.scores is None else lists.scores[positions].tolist()
+        labels = m.Labels(request.counts, lists.keys[positions], lists.labels[positions].tolist(), scores)
         winners = lists.for_log(points, positions, with_ids=True)
         return labels, Disclosure(self._unshown(request), labels=len(positions), winners=winners)
 

@@ -24,6 +24,8 @@ class Shortlists:
     rows: NDArray[Any]
     """Positions in the source table. Like `patients`, for the audit log alone."""
     patients: NDArray[Any] | None
+    scores: NDArray[np.float64] | None = None
+    """If the question asks for them."""
 
     @staticmethod
     def merge(parts: Sequence["Shortlists"], k: int) -> "Shortlists":
@@ -32,12 +34,14 @@ class Shortlists:
         keys = Keys.join([part.keys for part in parts])
         sizes, chosen = best(np.sum([part.sizes for part in parts], axis=0), points, keys, k)
         patients = [part.patients for part in parts if part.patients is not None]
+        scores = [part.scores for part in parts if part.scores is not None]
         return Shortlists(
             sizes,
             keys[chosen],
             np.concatenate([part.labels for part in parts])[chosen],
             np.concatenate([part.rows for part in parts])[chosen],
             np.concatenate(patients)[chosen] if patients else None,
+            np.concatenate(scores)[chosen] if scores else None,
         )
 
     @cached_property

@@ -16,6 +16,9 @@ from site_agent.exact.charges import Charges
 from site_agent.exact.session import Disclosure, Session
 from site_agent.server.private_steps import OUT_OF_ORDER, PrivateSteps
 from site_agent.server.served import Served
+from site_agent.server.sum_steps import SumSteps
+
+Opening = m.Open | m.OpenPrivate | m.OpenSynopsis | m.OpenSums
 
 
 class Conversation:
@@ -30,8 +33,8 @@ class Conversation:
         self._served = served()
         self._latest = served
         self._hold_memory = hold_memory
-        self._opening: m.Open | m.OpenPrivate | m.OpenSynopsis | None = None
-        self._session: Session | PrivateSteps | None = None
+        self._opening: Opening | None = None
+        self._session: Session | PrivateSteps | SumSteps | None = None
         self._rounds = 0
 
     @property
@@ -43,17 +46,20 @@ class Conversation:
         if self._rounds > limits.MAX_ROUNDS:
             raise InputError(f"a batch may take at most {limits.MAX_ROUNDS} rounds")
         request = wire.decode_request(data, self._served.rows.schema)
-        if self._opening is None and isinstance(request, m.Open | m.OpenPrivate | m.OpenSynopsis):
+        if self._opening is None and isinstance(request, Opening):
             self._note(request)
         self._check(request, policy)
         packed = isinstance(self._opening, m.Open) and self._opening.packed
         return wire.encode_reply(self._answer(request, policy), packed=packed)
 
-    def _note(self, opening: m.Open | m.OpenPrivate | m.OpenSynopsis) -> None:
+    def _note(self, opening: Opening) -> None:
         """Keep what is asked for the log, which records it even if it is refused."""
         self._opening = opening
         if isinstance(opening, m.OpenSynopsis):
             self._call.note_synopsis(opening.plan)
+            return
+        if isinstance(opening, m.OpenSums):
+            self._call.note_sums(opening.analyst)
             return
         terms: dict[str, object] = {"k": opening.k} if isinstance(opening, m.Open) else {"radii": opening.radii}
         if isinstance(opening, m.Open) and opening.max_distance < math.inf:
@@ -68,6 +74,9 @@ class Conversation:
             policy.check_analyst(opening.plan.analyst, self._call.client, self._call.peer)
             policy.check_outcome(opening.plan.outcome, self._served.rows.schema)
             policy.check_by(opening.plan.by)
+        elif isinstance(opening, m.OpenSums):
+            policy.check_analyst(opening.analyst, self._call.client, self._call.peer)
+            policy.check_adjust()
         elif opening is not None:
             if opening.question.by and not opening.question.group:
                 raise InputError("a site answers for one group at a time")
@@ -83,6 +92,12 @@ class Conversation:
                 return self._probe(session, probes)
             case m.Claims() as claims, Session() as session:
                 return self._claim(session, claims)
+            case m.OpenSums() as opening_sums, None:
+                self._hold_memory(limits.MAX_BATCH_CANDIDATES)
+                self._session = SumSteps(self._call, self._served, opening_sums)
+                return self._session.offer()
+            case m.ExactSum() as exact_sum, SumSteps() as steps:
+                return steps.answer(exact_sum, policy)
             case m.OpenPrivate() | m.OpenSynopsis(), None:
                 self._session = PrivateSteps(self._call, self._served, self._latest)
         if isinstance(self._session, PrivateSteps) and isinstance(request, m.PrivateRequest):

@@ -6,6 +6,7 @@ import secrets
 import threading
 import time
 import weakref
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -26,6 +27,8 @@ class Served:
 
     rows: ServedRows
     votes: PrivateVotes | None
+    roster: Mapping[str, str] = field(default_factory=dict)
+    """The key fingerprints, by name, of the sites with which this one masks its sums."""
     version: bytes = field(default_factory=secrets.token_bytes)
     """New with each load, whether or not the rows have changed."""
 
@@ -33,7 +36,8 @@ class Served:
 def prepare(rows: ServedRows, config: SiteConfig, state: State) -> Served:
     """Make loaded rows ready to serve, at the start and at each reload."""
     votes = PrivateVotes(rows, config.privacy, state) if config.privacy else None
-    return Served(rows, votes)
+    shared = config.privacy.shared if config.privacy else None
+    return Served(rows, votes, shared.fingerprints if shared else {})
 
 
 def load_rows(config: SiteConfig) -> ServedRows:
