@@ -1,12 +1,12 @@
 """The Python API."""
 
 import os
+import warnings
 from collections.abc import Sequence
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Self
 
-from coordinator.asker import Asker, engine_of
+from coordinator.asker import Asker
 from coordinator.config import FederationConfig
 from coordinator.options import Options
 from coordinator.remote import STATUS_SECONDS, RemoteEngine
@@ -14,9 +14,9 @@ from coordinator.results import Status
 from coordinator.statistics import tuning
 from coordinator.statistics.description import Description
 from coordinator.statistics.job import StatisticsJob
-from coordinator.synopsis import content, making
+from coordinator.synopsis import making
 from coordinator.synopsis.answering import Synopsis
-from fedknn import files
+from coordinator.synopsis.purchase import Purchase
 from fedknn.statistics import wire
 from fedknn.statistics.messages import Aggregates, Wanted
 
@@ -53,15 +53,17 @@ class Federation(Asker):
         """Spend `share` of every record's privacy budget, for good, on a synopsis that answers any number of points.
 
         With `out`, the file is checked before anything is spent, and then written. Otherwise call the result's `save`.
+        If it is interrupted, the same call finishes it at no further cost.
         """
         keywords = {"outcome": outcome, "features": features, "at": at, "by": by}
         options = self._engine.options(1, keywords | {"sites": sites, "min_sites": min_sites, "timeout": timeout})
-        job = making.SynopsisJob(making.plan(self.schema, options, share, new_rows), options)
-        with nullcontext() if out is None else files.reserved(Path(out)) as file:
-            synopsis = Synopsis(content.decode(self._engine.run(job, options), "The reply"))
-            if file:
-                file.write(engine_of(synopsis).encoded())
-        return synopsis
+        purchase = Purchase(self._engine, options, share, new_rows, None if out is None else Path(out))
+
+        def warn() -> None:
+            for caution in purchase.cautions:
+                warnings.warn(caution, stacklevel=5)
+
+        return purchase.make(before_spending=warn)
 
     def describe(self, *, min_sites: int | None = None, timeout: float = Options.timeout) -> Description:
         """Counts, means and standard deviations, pooled and by site, with warnings about sites that stand apart."""

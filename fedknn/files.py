@@ -110,6 +110,11 @@ def appearing(path: Path) -> Iterator[IO[bytes]]:
 def reserved(path: Path, room: int = 2**18) -> Iterator[IO[bytes]]:
     """A new public file for a result that will be costly. Its name and its room are made sure of first."""
     check_absent([path])
+    try:
+        with suppress(FileNotFoundError):
+            path.lstat()  # which fails otherwise for a name that is too long
+    except OSError as error:
+        raise write_failure(f"write {path}", error) from None
     with appearing(path) as file:
         file.write(bytes(room))
         file.flush()

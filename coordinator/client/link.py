@@ -121,6 +121,7 @@ class Link:
             raise self.fault("misbehaving", str(error)) from None
 
     async def status(self, timeout: float) -> Status:
+        second_look = asyncio.create_task(self._takes_connections(after=timeout / 2))
         try:
             async with asyncio.timeout(timeout), self.channel() as channel:
                 started = time.perf_counter()
@@ -129,11 +130,26 @@ class Link:
                 if self.kind == "hub":
                     status, _ = await self._ask_status(channel, with_sites=True)
         except TimeoutError:
+            if second_look.done() and second_look.result():
+                detail = f"it is up, but did not answer within {timeout:g} seconds. It may be in a long private round"
+                return Status(self.name, self.address, "busy", detail)
             who = f"it, or your proxy {split_proxy(self._proxy)[0]}," if self._proxy else "it"
             return Status(self.name, self.address, "down", f"{who} did not answer within {timeout:g} seconds")
         except Fault as fault:
             return Status(self.name, self.address, fault.state, fault.detail)
+        finally:
+            second_look.cancel()
         return self._described(status, chain[0].not_valid_after_utc, latency)
+
+    async def _takes_connections(self, after: float) -> bool:
+        """A site keeps a private caller's calls in line, but completes a handshake at once, unless it is frozen."""
+        if self.kind != "site" or not self._target:
+            return False
+        await asyncio.sleep(after)
+        identity, _ = self._credentials.current()
+        async with self._dial(identity) as channel:
+            await channel.channel_ready()
+        return True
 
     async def max_k(self) -> int | None:
         """The largest k that the member allows now, or None if it is too old to say. Raises Fault."""

@@ -32,6 +32,8 @@ _ADVICE = {
     "scales": "it allows no scales of your own. Retry without them",
     "statistics": "it gives no statistics",
     "synopsis_share": "too little of this hub's share for synopses is left, if any. Ask for less, or add --new-rows",
+    "repeat": "it cannot go on with the synopsis that was begun. The hub's operator can see why in its log",
+    "deadline": "one step would take it too long. Ask about fewer points, features, classes or times",
     "deny_analysts": "you are on its deny_analysts list",
 }
 _ALLOWANCE_ADVICE = "an allowance has run out. Ask for less, or retry after 00:00 UTC"

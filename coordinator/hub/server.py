@@ -21,7 +21,6 @@ from coordinator.config import AnalystPolicy, FederationConfig, Grid, HubSetting
 from coordinator.hub import release, synopses
 from coordinator.hub.tunnels import Tunnels
 from coordinator.statistics import asking, description
-from coordinator.synopsis import making
 from fedknn import limits
 from fedknn.access import metrics
 from fedknn.access.audited_call import AuditedCall
@@ -195,18 +194,17 @@ class Hub:
         sites = self.sites
         _track(asyncio.current_task(), self._calls)
         async with self._runner.accept(context, "Synopsis") as call:
-            plan, options, dry_run = await self._runner.run(
-                call, lambda policy: synopses.accept(call, policy, data, sites.schema)
-            )
+            job = await self._runner.run(call, lambda policy: synopses.accept(call, policy, data, sites.schema))
 
             async def make() -> bytes:
                 try:
-                    synopsis = await making.from_sites(
-                        sites.links, plan, sites.schema, options, dry_run=dry_run, for_analyst=True
-                    )
+                    reply = await sites.run(job)
                 except (Faults, FedknnError) as failure:
-                    raise await self._discreet(call, failure) from None
-                return await asyncio.to_thread(synopses.answer, call, synopsis)
+                    error = await self._discreet(call, failure)
+                    if isinstance(failure, FedknnError) and "spent" in failure.facts:
+                        error.followed_by(job.order.after_paying("The sites may have spent"))
+                    raise error from None
+                return await asyncio.to_thread(synopses.answer, call, reply)
 
             task = asyncio.create_task(make())
             _track(task, self._calls)
@@ -220,13 +218,11 @@ class Hub:
             codes = [fault.code for fault in failure.faults]
         else:
             cause = failure
-            codes = []
+            codes = [failure.code]
         log.warning("%s", cause, extra={"fields": {"analyst": call.client}})
         error = release.discreet(cause, codes)
         if isinstance(error, UnavailableError):
             await self._runner.run(call, lambda _: call.record("failed"))
-        if spent := cause.facts.get("spent"):
-            return error.followed_by(f"The sites may have spent a share of {spent:g}.")
         return error
 
 

@@ -7,26 +7,24 @@ import msgspec
 from coordinator.config import AnalystPolicy
 from coordinator.model import fitting
 from coordinator.options import Options
-from coordinator.synopsis import content
+from coordinator.synopsis import content, making
 from coordinator.synopsis.content import Content, Provenance
-from coordinator.synopsis.making import LEFT_OUT
+from coordinator.synopsis.job import SynopsisJob
 from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
 from fedknn.errors import InputError
 from fedknn.protocol import wire
-from fedknn.protocol.private import decode_plan
+from fedknn.protocol.private import checked_token, decode_plan
 from fedknn.schema import Schema
-from fedknn.sums.plan import Plan
 from fedknn.v1 import hub_pb2 as pb
 
 
-def accept(
-    call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, data: bytes, schema: Schema
-) -> tuple[Plan, Options, bool]:
-    """What to ask the sites and how, and whether it is a dry run."""
+def accept(call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, data: bytes, schema: Schema) -> SynopsisJob:
+    """Check and log the analyst's request, and say what to ask the sites."""
     request = wire.parse(pb.SynopsisRequest, data, InputError)
     plan = replace(decode_plan(request.plan, schema), analyst="", rounds=fitting.ROUNDS)
     options = Options(1, min_sites=request.min_sites or None, timeout=request.timeout_seconds).checked(schema)
+    token = checked_token(request.token)
     call.note_synopsis(plan)
     if not policy.synopses:
         raise Refusal("synopses", "you may not make synopses. Retry once its administrator allows them")
@@ -36,18 +34,26 @@ def accept(
     content.check_writable(schema, plan)
     with call.allowed():
         call.record("ask")
-    return replace(plan, analyst=call.client), options, request.dry_run
+    file_format = min(request.newest_format or content.FIRST_FORMAT, content.FORMAT)
+    return SynopsisJob(making.Order(replace(plan, analyst=call.client), token, request.dry_run, file_format), options)
 
 
-def answer(call: AuditedCall[AnalystPolicy], outcome: Content | Provenance) -> bytes:
+def answer(call: AuditedCall[AnalystPolicy], reply: making.Reply) -> bytes:
+    outcome = reply.outcome
     _drop_names(outcome.provenance if isinstance(outcome, Content) else outcome)
     call.record("answer", given=msgspec.to_builtins(outcome))
-    return pb.SynopsisResponse(content=msgspec.json.encode(outcome)).SerializeToString()
+    response = pb.SynopsisResponse(
+        content=msgspec.json.encode(outcome), repeatable=reply.is_repeatable, was_begun=reply.was_begun
+    )
+    return response.SerializeToString()
 
 
 def _drop_names(provenance: Provenance) -> None:
     weakest_first = sorted(provenance.guarantee.values(), key=msgspec.structs.astuple, reverse=True)
     provenance.guarantee = {f"site {number}": stated for number, stated in enumerate(weakest_first, 1)}
-    provenance.warnings = [warning for warning in provenance.warnings if warning == LEFT_OUT]
+    with_names = provenance.warnings
+    provenance.warnings = [warning for warning in with_names if warning == making.LEFT_OUT]
+    if any(warning.startswith(making.WHOLE_NOISE) for warning in with_names):
+        provenance.warnings.append(f"{making.WHOLE_NOISE}. The hub's operator can see why with a dry run.")
     if not provenance.complete:
         provenance.warnings.append("Incomplete answer: not every site took part.")

@@ -1,42 +1,81 @@
-"""Asking the sites, or an analyst's hub, for a synopsis."""
+"""A synopsis's plan, and its rounds at the sites. Nothing here does I/O."""
 
 import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import msgspec
 
 from coordinator.client import private, shells
-from coordinator.client.attempt import Attempt
-from coordinator.client.direct import SiteClient
-from coordinator.client.election import HubClient
-from coordinator.client.faults import Fault, Faults
 from coordinator.client.link import Link
-from coordinator.client.retries import Retries
 from coordinator.model import fitting
 from coordinator.model.sums import Noise
 from coordinator.options import Options
 from coordinator.selection.batch import Rounds
 from coordinator.synopsis import content
 from coordinator.synopsis.content import Content, Provenance, Stated
-from fedknn.errors import FedknnError, InputError, ProtocolError
+from fedknn.errors import InputError, RefusedError
 from fedknn.protocol import messages as m
-from fedknn.protocol import supports, wire
-from fedknn.protocol.private import encode_plan
+from fedknn.protocol import supports
+from fedknn.protocol.private import noise_digest
 from fedknn.schema import Schema
 from fedknn.sums.layout import Layout
-from fedknn.sums.plan import FOUR_ROUNDS, Plan
+from fedknn.sums.plan import Plan
 from fedknn.sums.scope import Scope, is_span
 from fedknn.sums.vectors import ONE
-from fedknn.text import some
-from fedknn.v1 import hub_pb2 as pb
 
 TIMEOUT = 600.0
-"""Long, since a synopsis that times out has been paid for."""
+"""Long, since a site's table may be large."""
 LEFT_OUT = "Earlier questions or synopses may have used up some records' budgets. Leaving them out can bias this one."
-_DOUBT = "The share may have been spent. If the hub finished, its audit log holds the synopsis."
+WHOLE_NOISE = "Each site added the whole noise"
+"""How every warning that the noise is not shared begins."""
 _LARGEST_COUNT = 2**58
+
+
+@dataclass(frozen=True)
+class Order:
+    """What an asker wants of the sites."""
+
+    plan: Plan
+    token: bytes = b""
+    """Empty if the synopsis cannot be repeated."""
+    dry_run: bool = False
+    file_format: int = content.FORMAT
+
+    def needs(self, schema: Schema) -> list[str]:
+        needs = supports.needed_for(self.plan) + supports.needed_for_outcome(schema.outcome(self.plan.outcome))
+        return [*needs, supports.REPEAT] if self.token else needs
+
+    def after_paying(self, who_spent: str) -> str:
+        """What to tell an asker who has no synopsis yet. `who_spent` is such as "Every site has spent"."""
+        spent = f"{who_spent} a share of {self.plan.share:g} of each record's budget"
+        if self.token:
+            return f"{spent}. Nothing is lost: ask for the same synopsis again, and it is finished at no further cost."
+        return f"{spent}, and there is no synopsis to show for it."
+
+
+class Reply(NamedTuple):
+    outcome: Content | Provenance
+    """A dry run gives only the provenance."""
+    is_repeatable: bool
+    """Whether every member that took part supports a token."""
+    was_begun: bool
+    """Whether a site had paid under the token already."""
+
+
+@dataclass
+class Progress:
+    """What `rounds` has learnt about the payment. It outlives an attempt that fails."""
+
+    paid_with: tuple[str, ...] = ()
+    """The sites with which the synopsis began, as one that had paid before names them."""
+    may_have_paid: bool = False
+    all_have_paid: bool = False
+
+
+class BegunWithOthers(RefusedError):
+    """The synopsis can go on only with the sites in `Progress.paid_with`."""
 
 
 def plan(schema: Schema, options: Options, share: float, new_rows: bool) -> Plan:
@@ -74,112 +113,25 @@ def _check_declared(schema: Schema, scope: Scope) -> None:
         )
 
 
-@dataclass(frozen=True)
-class SynopsisJob:
-    """It gives the JSON of the `Content`, or for a dry run of the `Provenance`."""
-
-    plan: Plan
-    options: Options
-    dry_run: bool = False
-
-    async def ask_sites(self, sites: SiteClient) -> bytes:
-        synopsis = await from_sites(
-            sites.links, self.plan, sites.schema, self.options, dry_run=self.dry_run, for_analyst=sites.for_analysts
-        )
-        return msgspec.json.encode(synopsis)
-
-    async def ask_hubs(self, hubs: HubClient) -> bytes:
-        asked = replace(self.plan, rounds=FOUR_ROUNDS)  # a hub leads the rounds, and so chooses them
-        request = pb.SynopsisRequest(
-            plan=encode_plan(asked, hubs.schema), min_sites=self.options.min_sites or 0, dry_run=self.dry_run
-        )
-
-        async def ask(hub: Link, seconds: float) -> bytes:
-            request.timeout_seconds = seconds - min(0.5, seconds / 10)
-            needs = supports.needed_for(asked)
-            try:
-                return await hub.call("Synopsis", request.SerializeToString(), _content, seconds, needs)
-            except Fault as fault:  # another hub would pay again
-                doubt = "" if self.dry_run or fault.state not in ("down", "misbehaving") else _DOUBT
-                raise Faults([fault]).error().followed_by(doubt) from None
-
-        reply = await hubs.through_leader(ask, self.options.timeout)
-        return reply if self.dry_run else _under_our_schema(reply, self.plan, hubs.schema)
-
-
-def _content(reply: bytes) -> bytes:
-    return wire.parse(pb.SynopsisResponse, reply, ProtocolError).content
-
-
-def _under_our_schema(reply: bytes, asked: Plan, schema: Schema) -> bytes:
-    """A hub's schema may have other titles and ranges than ours, and spell names in another case."""
-    synopsis = content.decode(reply, "The hub's reply")
-    our_names = dict(zip(synopsis.plan.features, asked.features, strict=False))
-    synopsis.score.effects = {our_names.get(name, name): effect for name, effect in synopsis.score.effects.items()}
-    heading = content.heading(schema, replace(asked, rounds=synopsis.plan.rounds))
-    return msgspec.json.encode(msgspec.structs.replace(synopsis, **heading))
-
-
-async def from_sites(
-    links: Mapping[str, Link],
-    asked: Plan,
-    schema: Schema,
-    options: Options,
-    *,
-    dry_run: bool,
-    for_analyst: bool = False,
-    file_format: int = content.FORMAT,
-) -> Content | Provenance:
-    """Sites that fail before the first sum can be waited for or left out. After it, nothing is tried again."""
-    if for_analyst:  # who may run version 0.3.0
-        file_format = content.FIRST_FORMAT
-    retries = Retries(links, schema, options, for_analyst)
-
-    async def work(attempt: Attempt) -> Content | Provenance:
-        try:
-            steps = rounds(attempt.sites, asked, schema, links, dry_run=dry_run, file_format=file_format)
-            return await attempt.run(steps, supports.needed_for(asked))
-        except (Faults, ProtocolError) as failure:
-            if attempt.rounds < 2:
-                raise
-            error: FedknnError = failure.error() if isinstance(failure, Faults) else failure
-            error.facts["spent"] = asked.share
-            raise error.followed_by(spent(asked.share, sure=attempt.rounds > 2)) from None
-
-    outcome, _ = await retries.run(work)
-    provenance = outcome.provenance if isinstance(outcome, Content) else outcome
-    if retries.dropped:  # the file may be published, so it gets no address or other detail
-        provenance.complete = False
-        provenance.warnings.append(f"Incomplete answer. It is without {some(retries.dropped)}.")
-    return outcome
-
-
-def spent(share: float, *, sure: bool) -> str:
-    who = "Every site has spent" if sure else "The other sites, and perhaps this one, have spent"
-    return f"{who} a share of {share:g} of each record's budget, and there is no synopsis to show for it."
-
-
 def rounds(
-    sites: Sequence[str],
-    asked: Plan,
-    schema: Schema,
-    links: Mapping[str, Link],
-    *,
-    dry_run: bool = False,
-    file_format: int = content.FORMAT,
+    sites: Sequence[str], order: Order, schema: Schema, links: Mapping[str, Link], progress: Progress
 ) -> Rounds[Content | Provenance]:
     """The opening spends nothing, so no site pays unless all have agreed."""
-    replies = yield dict.fromkeys(sites, m.OpenSynopsis(asked, tuple(sites)))
+    replies = yield dict.fromkeys(sites, m.OpenSynopsis(order.plan, tuple(sites), order.token))
     noise = shells.noise_of({site: replies[site] for site in sites}, invited=True)
+    noise = _as_it_began(noise, progress)
     provenance = _provenance(noise, schema, {site: links[site] for site in sites if site in links})
-    if dry_run:
+    if order.dry_run:
         return provenance
 
-    layout = Layout(schema, asked)
-    steps = fitting.fit(layout, Noise.of(asked, provenance.noise), even_bands=file_format == content.FIRST_FORMAT)
+    layout = Layout(schema, order.plan)
+    even_bands = order.file_format == content.FIRST_FORMAT
+    steps = fitting.fit(layout, Noise.of(order.plan, provenance.noise), even_bands=even_bands)
     request = m.Sums(next(steps), noise.keys)
+    progress.may_have_paid = True
     while True:
         replies = yield dict.fromkeys(sites, request)
+        progress.all_have_paid = True
         counts = shells.sums_of(replies, request.asked.length(layout), masked=bool(noise.keys), most=_LARGEST_COUNT)
         may_leave_out = any(any(getattr(reply, "may_have_retired", ())) for reply in replies.values())
         if may_leave_out and LEFT_OUT not in provenance.warnings:  # someone has spent since the opening
@@ -187,7 +139,27 @@ def rounds(
         try:
             request = m.Sums(steps.send(counts))
         except StopIteration as finished:
-            return content.new(schema, asked, provenance, finished.value, file_format)
+            return content.new(schema, order.plan, provenance, finished.value, order.file_format)
+
+
+def _as_it_began(noise: shells.Noise, progress: Progress) -> shells.Noise:
+    """Sites that have paid go on only as they began. Raises if they cannot, before any other site pays in vain."""
+    paid = [guarantee for guarantee in noise.guarantees.values() if guarantee.paid_noise]
+    if not paid:
+        return noise
+    progress.paid_with = paid[0].paid_with
+    members = tuple(site.lower() for site in noise.guarantees)
+    if any(guarantee.paid_with != members for guarantee in paid):
+        raise BegunWithOthers("The sites do not agree on which of them this synopsis began with.", code="repeat")
+    progress.may_have_paid = True
+    for keys in (noise.keys, ()):  # they may have come to share the noise only since
+        if all(guarantee.paid_noise == noise_digest(keys) for guarantee in paid):
+            return replace(noise, keys=keys)
+    raise RefusedError(
+        "Since this synopsis began, a site has been restored from a backup, or has changed its key or how it shares "
+        "the noise. It can go on only if that change is undone.",
+        code="repeat",
+    )
 
 
 def _provenance(noise: shells.Noise, schema: Schema, links: Mapping[str, Link]) -> Provenance:
@@ -196,8 +168,16 @@ def _provenance(noise: shells.Noise, schema: Schema, links: Mapping[str, Link]) 
     for site, guarantee in noise.guarantees.items():
         for_life: dict[str, Any] = private.stated(guarantee, shared=bool(noise.keys))
         guarantees[site] = Stated(**for_life, synopsis_epsilon=guarantee.synopsis_epsilon)
-    warnings = [note[:1000] for note in private.noise_notes(noise, links) + schema.unsummed_notices]
+    warnings = [note[:1000] for note in _noise_notes(noise, links) + schema.unsummed_notices]
     if any(guarantee.may_leave_out for guarantee in noise.guarantees.values()):
         warnings.append(LEFT_OUT)
     provenance = Provenance(guarantees, float(f"{noise.sigma / ONE:.6g}"), warnings=warnings)
     return content.decode_provenance(msgspec.json.encode(provenance))
+
+
+def _noise_notes(noise: shells.Noise, links: Mapping[str, Link]) -> list[str]:
+    notes = private.noise_notes(noise, links)
+    some_would_share = any(guarantee.honest > 1 for guarantee in noise.guarantees.values())
+    if some_would_share and not noise.keys and not notes:
+        return [f"{WHOLE_NOISE}, since not all of them are set to share it."]
+    return notes

@@ -299,11 +299,17 @@ class SynopsisRequest(_message.Message):
     MIN_SITES_FIELD_NUMBER: _builtins.int
     TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
     DRY_RUN_FIELD_NUMBER: _builtins.int
+    TOKEN_FIELD_NUMBER: _builtins.int
+    NEWEST_FORMAT_FIELD_NUMBER: _builtins.int
     min_sites: _builtins.int
     """0 means every site."""
     timeout_seconds: _builtins.float
     dry_run: _builtins.bool
     """Only ask the sites for their terms."""
+    token: _builtins.bytes
+    """As in OpenSynopsis. With it, any hub can finish what another began for this analyst."""
+    newest_format: _builtins.int
+    """The newest format of file that the analyst can read. 0 means 1."""
     @_builtins.property
     def plan(self) -> _site_pb2.Plan: ...
     def __init__(
@@ -313,10 +319,12 @@ class SynopsisRequest(_message.Message):
         min_sites: _builtins.int = ...,
         timeout_seconds: _builtins.float = ...,
         dry_run: _builtins.bool = ...,
+        token: _builtins.bytes = ...,
+        newest_format: _builtins.int = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["plan", b"plan"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["dry_run", b"dry_run", "min_sites", b"min_sites", "plan", b"plan", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["dry_run", b"dry_run", "min_sites", b"min_sites", "newest_format", b"newest_format", "plan", b"plan", "timeout_seconds", b"timeout_seconds", "token", b"token"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -327,16 +335,24 @@ class SynopsisResponse(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     CONTENT_FIELD_NUMBER: _builtins.int
+    REPEATABLE_FIELD_NUMBER: _builtins.int
+    WAS_BEGUN_FIELD_NUMBER: _builtins.int
     content: _builtins.bytes
     """JSON: the synopsis, or for a dry run its guarantee and noise. Sites are "site 1" and so on."""
+    repeatable: _builtins.bool
+    """Every site that takes part supports a token."""
+    was_begun: _builtins.bool
+    """A site had paid under that token already."""
     def __init__(
         self,
         *,
         content: _builtins.bytes = ...,
+        repeatable: _builtins.bool = ...,
+        was_begun: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content", b"content", "repeatable", b"repeatable", "was_begun", b"was_begun"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -117,7 +117,7 @@ def streams(members: Mapping[str, Site]) -> dict[str, Stream]:
 def synopsis(members: Mapping[str, Site], share: float = 1.0, **options: Any) -> Synopsis:
     schema = next(iter(members.values())).votes.schema
     plan = making.plan(schema, Options.of(schema, 1, options), share, False)
-    made = run(making.rounds(list(members), plan, schema, {}), streams(members))
+    made = run(making.rounds(list(members), making.Order(plan), schema, {}, making.Progress()), streams(members))
     return Synopsis(content.decode(msgspec.json.encode(made), "The synopsis"))
 
 

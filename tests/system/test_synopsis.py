@@ -1,17 +1,24 @@
 """Making a synopsis through real agents and a hub, set up by commands alone."""
 
+import asyncio
 import json
 import signal
+import sqlite3
+import subprocess
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
 from functools import partial
 
 import pyarrow as pa
 import pytest
 
-from coordinator import InputError, Synopsis, UnavailableError
+from coordinator import InputError, RefusedError, Synopsis, UnavailableError
 from coordinator.client.attempt import Attempt
 from coordinator.setup import trial as setup
+from coordinator.synopsis import leading
 from tests.support import ward
-from tests.support.harness import Trial, edit_toml
+from tests.support.harness import Trial, command, edit_toml, environment, eventually
 from tests.support.pair import call
 
 
@@ -72,18 +79,108 @@ def test_an_analyst_gets_one_that_names_no_site(trial):
     assert "north" not in ask(trial, "--share", 0.5, "--out", "t", analyst="ana", status=3).stderr
 
 
-def test_a_failure_half_way_says_what_was_spent_and_is_not_tried_again(trial, monkeypatch):
+def before_round(monkeypatch, number, fault):
+    """Bring about the fault once, just before this round of sums is sent."""
     exchange = Attempt._exchange
+    faults = [fault]
 
-    async def killing(self, stream, sent):
-        if self.rounds == 3 and stream.site == "south":
-            trial["south"].signal(signal.SIGKILL)
+    async def failing(self, stream, sent):
+        if self.rounds == number + 1 and faults:
+            await asyncio.to_thread(faults.pop())
         return await exchange(self, stream, sent)
 
-    monkeypatch.setattr(Attempt, "_exchange", killing)
-    with trial.open() as federation, pytest.raises(UnavailableError, match=r"Every site has spent a share of 0\.1"):
-        federation.synopsis(share=0.1, min_sites=1)
-    assert spent(trial) == [0.6, 0.6]
+    monkeypatch.setattr(Attempt, "_exchange", failing)
+
+
+def rounds_logged(site):
+    with closing(sqlite3.connect(site.folder / "state.sqlite")) as db:
+        return db.execute("SELECT count(*) FROM noisy_sums").fetchone()[0]
+
+
+def test_a_site_that_restarts_half_way_is_waited_for_and_never_left_out(trial, monkeypatch):
+    before_round(monkeypatch, 3, trial["south"].restart)
+    with trial.open() as federation:
+        synopsis = federation.synopsis(share=0.02, min_sites=1)
+    assert list(synopsis.privacy) == ["north", "south"] and spent(trial) == [0.52, 0.52]
+    assert not (trial.folder / "unfinished").exists()
+
+
+def test_after_a_site_has_stayed_down_the_same_command_finishes_for_nothing(trial, monkeypatch):
+    before_round(monkeypatch, 2, trial["south"].kill)
+    monkeypatch.setattr(leading, "PATIENCE_SECONDS", 0)
+    with trial.open() as federation, pytest.raises(UnavailableError, match=r"spent a share of 0\.23.*Nothing is lost"):
+        federation.synopsis(share=0.23)
+    trial["south"].start()
+    assert "Going on" in ask(trial, "--share", 0.23, "--out", "finished").stderr  # though its whole share is spent
+    assert Synopsis.open(trial.folder / "finished").query(ward.OLD).prediction == "ill" and spent(trial) == [0.75, 0.75]
+
+
+def test_an_analyst_who_presses_ctrl_c_and_loses_its_hub_finishes_for_nothing(trial):
+    flags = ["synopsis", "--share", "0.05", "--out", "s"]
+    before = rounds_logged(trial["south"])
+    asker = subprocess.Popen(
+        command("coordinator", *flags), cwd=trial.home("ana"), env=environment(), stderr=subprocess.PIPE, text=True
+    )
+    eventually(lambda: rounds_logged(trial["south"]) > before, 60)
+    trial["main"].signal(signal.SIGSTOP)
+    asker.send_signal(signal.SIGINT)
+    assert "Nothing is lost" in asker.communicate()[1] and asker.returncode == 130
+    trial["main"].restart()
+    assert "Going on" in ask(trial, *flags[1:], analyst="ana").stderr
+    assert Synopsis.open(trial.home("ana") / "s").privacy and spent(trial) == [0.8, 0.8]
+
+
+def test_a_finished_synopsis_is_kept_if_its_name_has_been_taken_meanwhile(trial, monkeypatch):
+    out = trial.folder / "taken"
+    before_round(monkeypatch, 4, partial(out.write_text, "someone else's"))
+    with trial.open("ana") as federation, pytest.raises(InputError, match="File name too long"):
+        federation.synopsis(share=0.05, out=trial.folder / ("x" * 300))
+    for site in trial.sites.values():
+        steward(site, "admit", "coordinator", "--rule", "synopsis_share=1")
+        assert site.reload()
+    with trial.open() as federation, pytest.raises(InputError, match="is kept as") as raised:
+        federation.synopsis(share=0.05, out=out)
+    assert Synopsis.open(raised.value.facts["path"]).privacy and out.read_text() == "someone else's"
+    assert spent(trial) == [0.85, 0.85]
+
+
+def test_of_two_askers_who_race_for_the_last_share_one_finishes_and_the_other_pays_nothing(trial):
+    def attempt(outcome):
+        with trial.open() as federation:
+            try:
+                return federation.synopsis(share=0.1, outcome=outcome)
+            except RefusedError as error:
+                return error
+
+    with ThreadPoolExecutor(2) as pool:
+        (refusal,) = [end for end in pool.map(attempt, ["fate", "grade"]) if not isinstance(end, Synopsis)]
+    assert "spent" not in str(refusal) and spent(trial) == [0.95, 0.95]
+
+
+def test_what_bears_on_the_decision_is_said_before_anything_is_spent(trial):
+    trial["south"].edit(lambda site: site["privacy"].pop("shared"))
+    assert trial["south"].reload()
+    for analyst in (None, "ana"):
+        with trial.open(analyst) as federation, warnings.catch_warnings():
+            warnings.simplefilter("error")
+            with pytest.raises(UserWarning, match="whole noise"):
+                federation.synopsis(share=0.01)
+    assert "will be pure noise" in ask(trial, "--share", 0.5, "--new-rows", "--dry-run").stderr
+    assert spent(trial) == [0.95, 0.95]
+
+
+def test_a_site_in_a_long_round_is_busy_and_a_frozen_one_is_down(trial):
+    north = trial["north"]
+    north.edit(lambda site: site["privacy"].update(deadline_factor=30))
+    assert north.reload()
+    before = rounds_logged(north)
+    with trial.open() as federation, ThreadPoolExecutor(1) as pool:
+        pool.submit(ask, trial, "--share", 0.01, "--sites", "north", "--timeout", 4, "--out", "slow", status=4)
+        eventually(lambda: rounds_logged(north) > before, 60)
+        trial["south"].signal(signal.SIGSTOP)
+        states = [status.state for status in federation.status(timeout=1.5)]
+        trial["south"].signal(signal.SIGCONT)
+    assert states == ["busy", "down"]
 
 
 def test_the_error_lists_all_that_the_schema_lacks(trial):
