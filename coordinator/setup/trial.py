@@ -84,7 +84,7 @@ def _check(sites: Mapping[str, str], hubs: Mapping[str, str], analysts: Sequence
 
 def _rules(schema: Schema) -> str:
     """A trial allows whatever can be asked."""
-    rules = "max_k = 1000\nqueries_per_day = 10000\nfilters = true\n"
+    rules = "max_k = 1000\nqueries_per_day = 1_000_000_000\nfilters = true\n"
     if schema.other_outcomes:
         outcomes = [outcome.name for outcome in schema.outcomes]
         rules += f"outcomes = {json.dumps(outcomes, ensure_ascii=False)}\n"

@@ -27,7 +27,7 @@ def test_it_gives_each_clients_worst_case_and_what_is_unset(tmp_path):
     site.edit(lambda t: t["clients"].update(main=CAPPED, firm={"access": "private", "until": date(2020, 1, 1)}))
     clients = json.loads(call("site-agent", "policy", "--json", cwd=site.folder).stdout)["clients"]
     assert {name: each["records_per_day"] for name, each in clients.items()} == {
-        "coordinator": 10_000 * 1000,
+        "coordinator": 1_000_000_000 * 1000,
         "main": 200,
         "firm": 0,
     }
