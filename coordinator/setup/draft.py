@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 import tomli_w
 
+from coordinator.setup import hindsight
 from coordinator.setup.cohort import identifying_columns, patient_column, survival_doubt
 from coordinator.setup.gate import LEAST_PATIENTS, Gate
 from coordinator.setup.leaks import giveaway
@@ -128,6 +129,8 @@ class _Draft:
 
         if chosen:
             guesses = _guesses(self._sample, chosen, insist=True)
+        else:
+            guesses = {position: self._unless_hindsight(position, guesses[position], follow_up) for position in guesses}
         features, left_out = self._feature_lines(guesses, patient, insist=bool(chosen))
         if source.redcap_advice and not repeats:
             self.notices.append(f"Check {source.origin}. {source.redcap_advice}")
@@ -135,6 +138,22 @@ class _Draft:
             reasons = " ".join(self.notices[:5])
             raise InputError(f"{source.origin} has no column that can be a feature. {reasons}".strip())
         return "\n".join([top, *outcome_lines, "", _FEATURES, *features, *left_out, ""])
+
+    def _unless_hindsight(self, position: int, column: Guess, follow_up: Sequence[Cells]) -> Guess:
+        """The same guess, or one that leaves the column out because it is not known in time for a prediction."""
+        if column.kind not in ("number", "category"):
+            return column
+        cells = Cells(self._sample, position)
+        reason = None
+        if follow_up:
+            time, event = (Cells(self._sample, outcome.position) for outcome in follow_up)
+            reason = hindsight.reason_by_values(cells, time, event, is_number=column.kind == "number")
+        reason = reason or hindsight.reason_by_name(cells)
+        if reason is None:
+            return column
+        if suspicion := self._giveaway(position, column):
+            reason += f", and {suspicion}"
+        return Guess(None, f"{reason}. To keep it, list it with --features")
 
     def _label_lines(self) -> list[str]:
         name = bare(self._label.name)

@@ -60,7 +60,7 @@ def test_support2_loads_under_its_own_draft():
     schema = Schema.from_tables(tomllib.loads(draft_schema(source, "hospdead")[0]))
     dataset = load(source, schema, {})
     frame = pd.read_csv(path)
-    assert (len(dataset), len(schema.features)) == (9105, 46)
+    assert (len(dataset), len(schema.features)) == (9105, 44)  # without `death` and `slos`, which come afterwards
     assert_array_equal(dataset.values[: len(schema.numeric)].T, frame[[f.name for f in schema.numeric]])
     assert_array_equal(dataset.values[schema.offsets["sex"]], frame.sex == "male")
     assert_array_equal(dataset.outcome().values, frame.hospdead)
