@@ -38,9 +38,15 @@ class Scoring:
         self.scope.check(schema)
         self.score.check(Layout(schema, self.scope))
 
-    def inputs(self, layout: Layout, values: Floats, codes: Mapping[str, Mapping[str, int]]) -> Floats:
+    def inputs(
+        self,
+        layout: Layout,
+        values: Floats,
+        codes: Mapping[str, Mapping[str, int]],
+        offsets: Mapping[str, int] | None = None,
+    ) -> Floats:
         """As `Layout.inputs`, with those of the unused features unknown."""
-        inputs = layout.inputs(values, codes, np.full(values.shape[1], np.nan))
+        inputs = layout.inputs(values, codes, np.full(values.shape[1], np.nan), offsets)
         for term in layout.terms:
             if term.variable.feature.name in self.unused:
                 inputs[term.input] = np.nan

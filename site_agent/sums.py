@@ -50,7 +50,9 @@ class _Adder:
         self._layout = layout
         self._dataset = dataset
         self._outcome = dataset.outcome(layout.outcome.name)
-        self._groups = groups.places(dataset, layout.scope.by) if layout.groups else np.zeros(len(dataset))
+        self._groups = np.zeros(len(dataset))
+        if layout.groups:
+            self._groups = groups.places(dataset, layout.scope.by, layout.groups)
         values_in_a_row = max(asked.work(layout), len(layout.terms), 1)
         self.rows_at_once = max(_VALUES_AT_ONCE // values_in_a_row, _LEAST_ROWS_AT_ONCE)
 
@@ -60,7 +62,8 @@ class _Adder:
         competing = None if outcome.competing is None else outcome.competing[part]
         observed = Observed(np.asarray(outcome.values[part], np.float64), outcome.classes, events, competing)
         row_groups = self._groups[part]
-        inputs = self._layout.inputs(self._dataset.values[:, part], self._dataset.codes, row_groups)
+        dataset = self._dataset
+        inputs = self._layout.inputs(dataset.values[:, part], dataset.codes, row_groups, dataset.schema.offsets)
         has_outcome = np.ones(len(row_groups), np.bool_) if outcome.present is None else outcome.present[part]
         rows = Rows(inputs, self._layout.bins.of(observed), row_groups)
         return self._asked.add_up(self._layout, rows, has_outcome & chosen)

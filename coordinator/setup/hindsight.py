@@ -60,9 +60,9 @@ def _copies_time(values: Floats, times: Floats) -> bool:
         return False
     if abs(np.corrcoef(values, times)[0, 1]) >= _COPY_CORRELATION:
         return True
-    equal = np.count_nonzero(values == times)
-    by_chance = np.count_nonzero(np.random.default_rng(0).permutation(values) == times)
-    return bool(equal >= max(len(values) / 10, _LEAST_ROWS / 2, 5 * by_chance))
+    equal = int(np.count_nonzero(values == times))
+    by_chance = int(np.count_nonzero(np.random.default_rng(0).permutation(values) == times))
+    return equal >= max(len(values) / 10, _LEAST_ROWS / 2, 5 * by_chance)
 
 
 def _copies_event(codes: Floats, events: Floats) -> bool:
@@ -71,7 +71,7 @@ def _copies_event(codes: Floats, events: Floats) -> bool:
     pairs = np.unique([np.nan_to_num(codes[known], nan=-1), events[known]], axis=1)
     kinds = len(np.unique(pairs[0]))
     has_both_endings = len(np.unique(pairs[1])) > 1
-    return has_both_endings and pairs.shape[1] == kinds and np.count_nonzero(known) >= _LEAST_ROWS * kinds
+    return has_both_endings and pairs.shape[1] == kinds and int(np.count_nonzero(known)) >= _LEAST_ROWS * kinds
 
 
 def _is_form_state(cells: Cells, words: str) -> bool:

@@ -63,7 +63,7 @@ class AuditedCall(Generic[P]):
         """Keep what is asked for the next entry. A retry is free only with the same `version` of the rows."""
         key = self.control.state.key("point digests")
         points = question.points
-        digests = [digest.hex() for digest in short_digests(key, points.canonical)]
+        digests = [digest.hex() for digest in short_digests(key, question.points_for_ids.canonical)]
         if question.analyst:
             self._who["analyst"] = question.analyst
         self._asked = {"points": digests, **options}

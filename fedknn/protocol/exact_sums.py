@@ -9,8 +9,8 @@ import msgspec
 from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.names import is_name
+from fedknn.protocol import declared, older, private
 from fedknn.protocol import messages as m
-from fedknn.protocol import older, private
 from fedknn.protocol.questions import different_schema
 from fedknn.schema import Schema
 from fedknn.schema.groups import grouping
@@ -26,6 +26,7 @@ def encode_request(request: m.ExactSumRequest, schema: Schema) -> pb.QueryReques
     return pb.QueryRequest(
         exact_sum=pb.ExactSum(
             schema=fingerprint(schema, request.scope),
+            declared=declared.encode(schema),
             scope=msgspec.json.encode(request.scope),
             kind=request.asked.name,
             parameters=request.asked.encode(),
@@ -44,11 +45,11 @@ def decode_request(message: pb.QueryRequest, schema: Schema) -> m.ExactSumReques
             raise InputError("the analyst's name is malformed")
         return m.OpenSums(opening.analyst, tuple(opening.members))
     request = message.exact_sum
-    scope = decode_scope(request.scope, request.schema, schema)
-    scope.check(schema)
+    callers_schema, scope = decode_scope(request.scope, request, schema)
+    scope.check(callers_schema)
     asked = kind_named(request.kind).decode(request.parameters)
-    asked.check(Layout(schema, scope))
-    return m.ExactSum(scope, asked, tuple(map(private.decode_key, request.keys)))
+    asked.check(Layout(callers_schema, scope))
+    return m.ExactSum(scope, asked, tuple(map(private.decode_key, request.keys)), callers_schema)
 
 
 def fingerprint(schema: Schema, scope: Scope) -> bytes:
@@ -56,8 +57,8 @@ def fingerprint(schema: Schema, scope: Scope) -> bytes:
     return older.question_fingerprint(schema, scope.outcome, True, scope.by)
 
 
-def decode_scope(encoded: bytes, callers_fingerprint: bytes, schema: Schema) -> Scope:
-    """With this schema's spelling of each name. A field that this version does not know is refused, not dropped."""
+def decode_scope(encoded: bytes, request: declared.Request, held: Schema) -> tuple[Schema, Scope]:
+    """The caller's schema, and the scope under it. A field that this version does not know is refused, not dropped."""
     try:
         sent = msgspec.json.decode(encoded, type=dict[str, Any])
         scope = msgspec.convert(sent, Scope)
@@ -66,13 +67,11 @@ def decode_scope(encoded: bytes, callers_fingerprint: bytes, schema: Schema) -> 
     unknown = sent.keys() - {field.name for field in fields(Scope)}
     if unknown:
         raise InputError(f"its version takes no {min(unknown)!r:.60} in a sum. Its administrator must upgrade fedknn")
-    try:
-        agrees = callers_fingerprint == fingerprint(schema, scope)
-    except InputError:
-        agrees = False
-    if not agrees:
+    match = declared.match_scope(request, held, scope)
+    if match is None:
         raise different_schema(outcome=True)
-    return replace(
+    schema = match.asked
+    return schema, replace(
         scope,
         outcome=schema.outcome(scope.outcome).name,
         features=_spelled(scope.features, schema),

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 from fedknn.protocol.rounds import (
@@ -20,6 +20,7 @@ from fedknn.protocol.rounds import (
     Probes,
     Winners,
 )
+from fedknn.schema import Schema
 from fedknn.schema.filters import Filter
 from fedknn.schema.points import Points
 from fedknn.schema.scales import Scales
@@ -44,6 +45,16 @@ __all__ = [
 ]
 
 
+class Original(NamedTuple):
+    """What a question was under its caller's schema, before it was laid out by that of the member who answers."""
+
+    schema: Schema
+    points: Points
+    scales: Scales
+    keeps_ids: bool
+    """Whether IDs may be made from these points, and so stay what they were before the member's schema grew."""
+
+
 @dataclass(frozen=True)
 class Question:
     """A batch of points, and the options that decide what a site does with them.
@@ -66,15 +77,28 @@ class Question:
     """An encoded `Scoring`, if each winner's score is wanted."""
     own_noise: bool = False
     """For private votes: the sites are not invited to share the noise."""
+    original: Original | None = None
+    """None if the caller has the member's own schema. It is never sent."""
+
+    @property
+    def points_for_ids(self) -> Points:
+        return self.original.points if self.original and self.original.keeps_ids else self.points
+
+    def as_asked(self, held: Schema) -> tuple[Schema, "Question"]:
+        """The caller's schema, and the question under it. These are the same at every member that it reaches."""
+        if self.original is None:
+            return held, self
+        return self.original.schema, replace(
+            self, points=self.original.points, scales=self.original.scales, original=None
+        )
 
     def options(self) -> dict[str, Any]:
         """Those that are not at their defaults."""
         return {name: value for name in OPTION_NAMES if (value := getattr(self, name)) != getattr(Question, name)}
 
 
-OPTION_NAMES = tuple(
-    field.name for field in fields(Question) if field.name not in ("points", "analyst", "retry_token", "own_noise")
-)
+_NOT_OPTIONS = ("points", "analyst", "retry_token", "own_noise", "original")
+OPTION_NAMES = tuple(field.name for field in fields(Question) if field.name not in _NOT_OPTIONS)
 
 
 @dataclass(frozen=True)
@@ -162,6 +186,8 @@ class OpenSynopsis:
     plan: Plan
     roster: Sequence[str] = ()
     token: bytes = b""
+    asked: Schema | None = None
+    """Once it has been received: the caller's schema, by which the sums are laid out."""
 
 
 @dataclass(frozen=True)
@@ -187,6 +213,8 @@ class ExactSum:
     scope: Scope
     asked: Sum
     keys: Sequence[SignedKey] = ()
+    schema: Schema | None = None
+    """Once it has been received: the caller's schema, by which the sum is laid out."""
 
 
 @dataclass(frozen=True)

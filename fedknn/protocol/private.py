@@ -9,8 +9,8 @@ from typing import Any
 from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.names import is_name
+from fedknn.protocol import declared, older, older_sums
 from fedknn.protocol import messages as m
-from fedknn.protocol import older, older_sums
 from fedknn.protocol.questions import check_radii, decode_question, different_schema, encode_question
 from fedknn.schema import Schema
 from fedknn.schema.groups import groupings
@@ -60,8 +60,9 @@ def decode_request(message: pb.QueryRequest, schema: Schema) -> m.PrivateRequest
     if max(map(len, lists)) > limits.MAX_BATCH_POINTS:
         raise InputError("the message has more entries than a batch has points")
     if message.HasField("open_synopsis"):
-        plan = decode_plan(message.open_synopsis.plan, schema)
-        return m.OpenSynopsis(plan, tuple(message.open_synopsis.members), checked_token(message.open_synopsis.token))
+        synopsis = message.open_synopsis
+        asked, plan = decode_asked_plan(synopsis.plan, schema)
+        return m.OpenSynopsis(plan, tuple(synopsis.members), checked_token(synopsis.token), asked)
     if message.HasField("sums"):
         return m.Sums(_decode_sum(message.sums), tuple(map(decode_key, message.sums.keys)))
     if message.HasField("shell"):
@@ -108,11 +109,19 @@ def encode_plan(plan: Plan, schema: Schema) -> pb.Plan:
     fingerprint = older.question_fingerprint(schema, plan.outcome, True, plan.by)
     values = dict(vars(plan))
     values["rounds"] = [pb.Round(kind=kind, portion=portion) for kind, portion in plan.rounds]
-    return pb.Plan(schema=fingerprint, **values)
+    return pb.Plan(schema=fingerprint, declared=declared.encode(schema), **values)
+
+
+def decode_asked_plan(message: pb.Plan, held: Schema) -> tuple[Schema, Plan]:
+    """The caller's schema, and the plan under it. Raises unless the `held` schema agrees on what the plan uses."""
+    match = declared.match_scope(message, held, message)
+    if match is None:
+        raise different_schema(outcome=True)
+    return match.asked, decode_plan(message, match.asked)
 
 
 def decode_plan(message: pb.Plan, schema: Schema) -> Plan:
-    """Checked, and with this schema's own spelling of each name."""
+    """A plan that was made under this very schema, checked, and with the schema's spelling of each name."""
     outcome = _spelled(message.outcome, (outcome.name for outcome in schema.outcomes))
     by = _spelled(message.by, (column.name for column in groupings(schema)))
     if not outcome or message.schema != older.question_fingerprint(schema, outcome, True, by):

@@ -3,15 +3,15 @@
 import itertools
 import math
 from collections.abc import Sequence
-from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
 from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.names import is_name
+from fedknn.protocol import declared, older
 from fedknn.protocol import messages as m
-from fedknn.protocol import older
 from fedknn.schema import Outcome, Schema, groups, scales
 from fedknn.schema.features import FORMS
 from fedknn.schema.filters import Filter
@@ -67,6 +67,7 @@ def check_radii(radii: Sequence[float]) -> None:
 def encode_question(question: m.Question, schema: Schema) -> pb.Question:
     return pb.Question(
         schema=older.question_fingerprint(schema, question.outcome, bool(question.scales), question.by),
+        declared=declared.encode(schema),
         points=len(question.points),
         numbers=question.points.numbers.ravel().tolist(),
         categories=[category or "" for row in question.points.categories for category in row],
@@ -83,8 +84,33 @@ def encode_question(question: m.Question, schema: Schema) -> pb.Question:
 
 
 def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Question:
-    """Check a question against the schema and the limits, and return it. `k` is None for private votes."""
-    outcome = _outcome(message, schema)
+    """Check a question, and return it as laid out by this member's `schema`. `k` is None for private votes."""
+
+    def fingerprint(candidate: Schema) -> bytes:
+        return older.question_fingerprint(candidate, message.outcome, bool(message.scales), message.by)
+
+    match = declared.match(message, schema, fingerprint)
+    if match is None:
+        raise different_schema(outcome=bool(message.outcome or message.scales or message.by))
+    question = _read(message, match.asked, k)
+    if match.asked is schema:
+        return question
+
+    used = match.values_in(question.points)
+    for condition in question.filters:
+        used.setdefault(condition.feature, set()).add(condition.value)
+    match.require(values=used, outcomes=[question.outcome], by=question.by)
+    if question.scores:
+        declared.require_scope(match, Scoring.decode(question.scores).scope)
+    original = m.Original(match.asked, question.points, question.scales, match.only_appends)
+    return replace(
+        question, points=match.points(question.points), scales=match.scales(question.scales), original=original
+    )
+
+
+def _read(message: pb.Question, schema: Schema, k: int | None) -> m.Question:
+    """The question under its caller's schema, checked against that and the limits."""
+    outcome = schema.outcome(message.outcome)
     if message.scores:
         if k is None:
             raise InputError("private votes come with no scores")
@@ -132,11 +158,3 @@ def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Qu
             raise InputError("the group is not among the schema's values")
         options["by"] = grouped.name
     return m.Question(points, filters, message.analyst, message.retry_token, **options)
-
-
-def _outcome(message: pb.Question, schema: Schema) -> Outcome:
-    """The outcome that is asked for. Raises unless the caller's schema agrees with this one on the question."""
-    with suppress(InputError):
-        if message.schema == older.question_fingerprint(schema, message.outcome, bool(message.scales), message.by):
-            return schema.outcome(message.outcome)
-    raise different_schema(outcome=bool(message.outcome or message.scales or message.by))

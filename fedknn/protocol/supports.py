@@ -19,6 +19,8 @@ RETIREMENT = "retirement"
 """Private votes say whether earlier questions could have retired records."""
 INFORMATIVE_MISSING = "informative_missing"
 """Sums may count a feature's absence. It is named as the schema's key is, which an error then points to."""
+OTHER_SCHEMAS = "other schemas"
+"""It answers a caller with another schema, if they agree on what the question uses."""
 ROUNDS = "rounds"
 """A synopsis's plan may list its own rounds."""
 REPEAT = "repeat"
@@ -53,6 +55,7 @@ ALL = (
     CODES,
     COMPETING,
     PACKED_OPENING,
+    OTHER_SCHEMAS,
     ROUNDS,
     REPEAT,
     EXACT_SUMS,

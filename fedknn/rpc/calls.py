@@ -6,7 +6,7 @@ import logging
 import time
 import traceback
 from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import asynccontextmanager, suppress
 from dataclasses import asdict
@@ -21,12 +21,13 @@ from fedknn.access.control import AccessControl, P, Peer
 from fedknn.access.policy import Refusal
 from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableError
 from fedknn.pki import certificates as certs
-from fedknn.protocol import supports
+from fedknn.protocol import declared, supports
 from fedknn.protocol.messages import PrivateUse
 from fedknn.protocol.permissions import Permissions
 from fedknn.protocol.status import encode_permissions
 from fedknn.rpc import FAULT_KEY
 from fedknn.schema import Schema
+from fedknn.schema.matching import Difference, Match
 from fedknn.v1 import site_pb2 as pb
 
 T = TypeVar("T")
@@ -114,7 +115,12 @@ class CallRunner(Generic[P]):
         allowed: Permissions,
         use: PrivateUse | None,
         troubled_sites: dict[str, str] | None = None,
+        *,
+        asked: Schema | None = None,
+        site_differences: Iterable[Difference] = (),
     ) -> bytes:
+        """`asked` is the schema that the caller declared."""
+        differences = Match(asked or schema, schema).differences
         chain = certs.to_pem(self.control.credentials.current()[0].chain)
         status = pb.StatusResponse(
             version=self._version,
@@ -125,6 +131,8 @@ class CallRunner(Generic[P]):
             supports=supports.ALL,
             private_use=pb.PrivateUse(**asdict(use)) if use else None,
             permissions=encode_permissions(allowed),
+            differences=declared.encode_differences(differences),
+            site_differences=declared.encode_differences(site_differences),
         )
         return status.SerializeToString()
 

@@ -1,5 +1,7 @@
 """The schema that a federation agrees on: the only columns that sites load, and the metric."""
 
+import json
+import zlib
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -113,6 +115,12 @@ class Schema:
         """Equal when two schemas give the same answers about the label. Other outcomes are compared when asked for."""
         described = [column.meaning for column in (self.label, *self.features)]
         return columns.digest([self.metric, self.p, self.missing_cost, *described])
+
+    @cached_property
+    def packed(self) -> bytes:
+        """As it travels with a request. The name of the id stays behind, since it bears on no answer."""
+        tables = self.to_tables(*(outcome.name for outcome in self.other_outcomes)) | {"id": None}
+        return zlib.compress(json.dumps(tables).encode())
 
     def outcome(self, name: str | None = None) -> Outcome:
         """By default the label."""

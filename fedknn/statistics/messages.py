@@ -1,11 +1,14 @@
 """The aggregates as plain values. proto/fedknn/v1/statistics.proto explains each field."""
 
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+
+from fedknn.schema import Schema
 
 Floats = NDArray[np.float64]
 
@@ -28,6 +31,8 @@ class Wanted:
     outcomes: tuple[str, ...]
     products: bool = False
     analyst: str = ""
+    asked: Schema | None = None
+    """Once it has been received: the caller's schema, if that is not the member's own."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +85,20 @@ class Products:
         """The positions of the outcome's terms."""
         return [position for position, term in enumerate(self.terms) if term.outcome]
 
+    def of_features(self, names: Collection[str]) -> "Products":
+        """Without the other features' terms. The baseline rests on all features, so it goes if any does."""
+        kept = [position for position, term in enumerate(self.terms) if term.outcome or term.name in names]
+        if len(kept) == len(self.terms):
+            return self
+        still_curved = [place for place, position in enumerate(self.curved) if position in kept]
+        return Products(
+            [self.terms[position] for position in kept],
+            self.means[kept],
+            self.sums[np.ix_(kept, kept)],
+            [kept.index(self.curved[place]) for place in still_curved],
+            self.bends[:, still_curved],
+        )
+
 
 @dataclass(frozen=True)
 class Aggregates:
@@ -88,3 +107,9 @@ class Aggregates:
     outcomes: dict[str, Summary] = field(default_factory=dict)
     products: Products | None = None
     warnings: list[str] = field(default_factory=list)
+
+    def of_features(self, names: Collection[str]) -> "Aggregates":
+        """The same figures without those of other features. None is worked out anew, which would allow subtraction."""
+        features = {name: summary for name, summary in self.features.items() if name in names}
+        products = self.products.of_features(names) if self.products else None
+        return replace(self, features=features, products=products)

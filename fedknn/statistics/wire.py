@@ -7,6 +7,7 @@ import numpy as np
 from fedknn import limits
 from fedknn.errors import InputError, ProtocolError
 from fedknn.names import is_name
+from fedknn.protocol import declared
 from fedknn.protocol.older import UNUSED_BINS
 from fedknn.protocol.questions import different_schema
 from fedknn.protocol.wire import parse
@@ -23,15 +24,24 @@ _MAX_SUM = 1e230  # the rows times the square of the greatest magnitude, with ro
 def encode_request(request: Wanted, schema: Schema) -> bytes:
     outcomes = {name: _definition(schema.outcome(name)) for name in request.outcomes}
     return pb.DescribeRequest(
-        schema=schema.fingerprint, outcomes=outcomes, products=request.products, analyst=request.analyst
+        schema=schema.fingerprint,
+        declared=declared.encode(schema),
+        outcomes=outcomes,
+        products=request.products,
+        analyst=request.analyst,
     ).SerializeToString()
 
 
 def decode_request(data: bytes, schema: Schema) -> Wanted:
     """Members add outcomes one by one, so a summary of one that is unknown here is passed over."""
     message = parse(pb.DescribeRequest, data, InputError)
-    if message.schema != schema.fingerprint:
+    match = declared.match(message, schema, lambda candidate: candidate.fingerprint)
+    if match is None:
         raise different_schema()
+    asked = match.asked
+    match.require(
+        features=[feature.name for feature in asked.summed], outcomes=message.outcomes if message.products else ()
+    )
     if message.analyst and not is_name(message.analyst):
         raise InputError("the analyst's name is malformed")
     wanted = {fold(name): definition for name, definition in message.outcomes.items()}
@@ -40,7 +50,7 @@ def decode_request(data: bytes, schema: Schema) -> Wanted:
         raise different_schema(outcome=True)
     if message.products:
         check_width(schema)
-    return Wanted(known, message.products, message.analyst)
+    return Wanted(known, message.products, message.analyst, None if asked is schema else asked)
 
 
 def check_width(schema: Schema) -> None:

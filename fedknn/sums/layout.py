@@ -52,17 +52,24 @@ class Layout:
             self.terms += [Term(variable, self.input_count + place, shape) for place, shape in variable.terms]
             self.input_count += variable.input_count
 
-    def inputs(self, values: Floats, codes: Mapping[str, Mapping[str, int]], groups: Floats) -> Floats:
+    def inputs(
+        self,
+        values: Floats,
+        codes: Mapping[str, Mapping[str, int]],
+        groups: Floats,
+        offsets: Mapping[str, int] | None = None,
+    ) -> Floats:
         """A line for each input of each variable.
 
         `values` has a line for each of the schema's dimensions, and `codes` says what a category's numbers mean.
-        `groups` is as in `Rows`.
+        `groups` is as in `Rows`. `offsets` are those of a site's own schema, which may have more features.
         """
+        offsets = offsets or self._offsets
         lines = [np.empty((0, values.shape[1]))]
         for variable in self.variables:
             name = variable.feature.name
             if name == self.scope.by:
                 lines.append(variable.inputs(groups, {group: place for place, group in enumerate(self.groups)}))
             else:
-                lines.append(variable.inputs(values[self._offsets[name] + variable.component], codes.get(name, {})))
+                lines.append(variable.inputs(values[offsets[name] + variable.component], codes.get(name, {})))
         return np.concatenate(lines)

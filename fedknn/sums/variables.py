@@ -110,8 +110,9 @@ class CategoryVariable(Variable):
         return {"inputs": self.input_count, "missing": 1}
 
     def inputs(self, values: Floats, codes: Mapping[str, int]) -> Floats:
-        missing = np.isnan(values)
-        return np.array([np.where(missing, np.nan, values == codes[name]) for name in self.values])
+        """A site may have a value that the asker's schema lacks. It counts as unknown."""
+        matches = np.array([values == codes[name] for name in self.values])
+        return np.where(matches.any(axis=0), matches, np.nan)
 
     def totals(self, inputs: Floats) -> list[Floats]:
         return [*np.nan_to_num(inputs), np.isnan(inputs[0]) * 1.0]

@@ -25,16 +25,20 @@ class StatusRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 
     WITH_SITES_FIELD_NUMBER: _builtins.int
+    DECLARED_FIELD_NUMBER: _builtins.int
     with_sites: _builtins.bool
     """Asks a hub to check on its sites too."""
+    declared: _builtins.bytes
+    """As in Question."""
     def __init__(
         self,
         *,
         with_sites: _builtins.bool = ...,
+        declared: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["with_sites", b"with_sites"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["declared", b"declared", "with_sites", b"with_sites"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -72,6 +76,8 @@ class StatusResponse(_message.Message):
     SUPPORTS_FIELD_NUMBER: _builtins.int
     PRIVATE_USE_FIELD_NUMBER: _builtins.int
     PERMISSIONS_FIELD_NUMBER: _builtins.int
+    DIFFERENCES_FIELD_NUMBER: _builtins.int
+    SITE_DIFFERENCES_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     schema: _builtins.bytes
     """The schema's fingerprint."""
@@ -95,6 +101,14 @@ class StatusResponse(_message.Message):
     def permissions(self) -> Global___Permissions:
         """Versions 0.1.0 and 0.2.0 leave it out. A hub that was asked `with_sites` narrows it to what its sites allow."""
 
+    @_builtins.property
+    def differences(self) -> _containers.RepeatedCompositeFieldContainer[Global___Difference]:
+        """How its schema differs from the one that the caller declared."""
+
+    @_builtins.property
+    def site_differences(self) -> _containers.RepeatedCompositeFieldContainer[Global___Difference]:
+        """From a hub that was asked `with_sites`: where any of its sites' schemas falls short of the caller's."""
+
     def __init__(
         self,
         *,
@@ -106,14 +120,46 @@ class StatusResponse(_message.Message):
         supports: _abc.Iterable[_builtins.str] | None = ...,
         private_use: Global___PrivateUse | None = ...,
         permissions: Global___Permissions | None = ...,
+        differences: _abc.Iterable[Global___Difference] | None = ...,
+        site_differences: _abc.Iterable[Global___Difference] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["permissions", b"permissions", "private_use", b"private_use"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "certificates", b"certificates", "permissions", b"permissions", "private_use", b"private_use", "schema", b"schema", "supports", b"supports", "troubled_sites", b"troubled_sites", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "certificates", b"certificates", "differences", b"differences", "permissions", b"permissions", "private_use", b"private_use", "schema", b"schema", "site_differences", b"site_differences", "supports", b"supports", "troubled_sites", b"troubled_sites", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___StatusResponse: _TypeAlias = StatusResponse  # noqa: Y015
+
+@_typing.final
+class Difference(_message.Message):
+    """fedknn/schema/matching.py explains each field."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    PART_FIELD_NUMBER: _builtins.int
+    NAME_FIELD_NUMBER: _builtins.int
+    BEHIND_FIELD_NUMBER: _builtins.int
+    DETAIL_FIELD_NUMBER: _builtins.int
+    part: _builtins.str
+    name: _builtins.str
+    behind: _builtins.str
+    detail: _builtins.str
+    def __init__(
+        self,
+        *,
+        part: _builtins.str = ...,
+        name: _builtins.str = ...,
+        behind: _builtins.str = ...,
+        detail: _builtins.str = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["behind", b"behind", "detail", b"detail", "name", b"name", "part", b"part"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Difference: _TypeAlias = Difference  # noqa: Y015
 
 @_typing.final
 class Permissions(_message.Message):
@@ -365,6 +411,7 @@ class Question(_message.Message):
     SCALES_FIELD_NUMBER: _builtins.int
     BY_FIELD_NUMBER: _builtins.int
     GROUP_FIELD_NUMBER: _builtins.int
+    DECLARED_FIELD_NUMBER: _builtins.int
     SCORES_FIELD_NUMBER: _builtins.int
     schema: _builtins.bytes
     """The schema's fingerprint. With `outcome` or `scales` it is a digest of that and of the outcome's
@@ -384,6 +431,10 @@ class Question(_message.Message):
     A hub takes no `group`, and answers for each. With `by`, `schema` is a digest of its definition too.
     """
     group: _builtins.str
+    declared: _builtins.bytes
+    """The caller's schema, as JSON under zlib. The points and scales are laid out by it. A member that supports
+    "other schemas" answers if the two agree on what the question uses. Any other needs `schema` to be its own.
+    """
     scores: _builtins.str
     """Asks for each winner's score beside its outcome. It is the JSON of a Scoring, which fedknn/scoring.py defines."""
     @_builtins.property
@@ -414,11 +465,12 @@ class Question(_message.Message):
         scales: _abc.Iterable[_builtins.float] | None = ...,
         by: _builtins.str = ...,
         group: _builtins.str = ...,
+        declared: _builtins.bytes = ...,
         scores: _builtins.str = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "by", b"by", "categories", b"categories", "filters", b"filters", "group", b"group", "numbers", b"numbers", "outcome", b"outcome", "points", b"points", "retry_token", b"retry_token", "scales", b"scales", "schema", b"schema", "scores", b"scores"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "by", b"by", "categories", b"categories", "declared", b"declared", "filters", b"filters", "group", b"group", "numbers", b"numbers", "outcome", b"outcome", "points", b"points", "retry_token", b"retry_token", "scales", b"scales", "schema", b"schema", "scores", b"scores"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1262,6 +1314,7 @@ class Plan(_message.Message):
     BY_FIELD_NUMBER: _builtins.int
     ROUNDS_FIELD_NUMBER: _builtins.int
     INFORMATIVE_MISSING_FIELD_NUMBER: _builtins.int
+    DECLARED_FIELD_NUMBER: _builtins.int
     schema: _builtins.bytes
     """A digest of the schema's fingerprint and the outcome's definition."""
     outcome: _builtins.str
@@ -1272,6 +1325,8 @@ class Plan(_message.Message):
     analyst: _builtins.str
     by: _builtins.str
     """As in Question. The last sum has the cells of each group."""
+    declared: _builtins.bytes
+    """As in Question."""
     @_builtins.property
     def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     @_builtins.property
@@ -1306,10 +1361,11 @@ class Plan(_message.Message):
         by: _builtins.str = ...,
         rounds: _abc.Iterable[Global___Round] | None = ...,
         informative_missing: _abc.Iterable[_builtins.str] | None = ...,
+        declared: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "at", b"at", "by", b"by", "features", b"features", "informative_missing", b"informative_missing", "new_rows", b"new_rows", "outcome", b"outcome", "ranges", b"ranges", "rounds", b"rounds", "schema", b"schema", "share", b"share"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "at", b"at", "by", b"by", "declared", b"declared", "features", b"features", "informative_missing", b"informative_missing", "new_rows", b"new_rows", "outcome", b"outcome", "ranges", b"ranges", "rounds", b"rounds", "schema", b"schema", "share", b"share"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1504,6 +1560,7 @@ class ExactSum(_message.Message):
     KIND_FIELD_NUMBER: _builtins.int
     PARAMETERS_FIELD_NUMBER: _builtins.int
     KEYS_FIELD_NUMBER: _builtins.int
+    DECLARED_FIELD_NUMBER: _builtins.int
     schema: _builtins.bytes
     """As in Plan."""
     scope: _builtins.bytes
@@ -1511,6 +1568,8 @@ class ExactSum(_message.Message):
     kind: _builtins.str
     """As in Sums."""
     parameters: _builtins.bytes
+    declared: _builtins.bytes
+    """As in Question."""
     @_builtins.property
     def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___SignedKey]:
         """With the first sum only: every member's key, in the roster's order. All the stream's replies are then masked."""
@@ -1523,10 +1582,11 @@ class ExactSum(_message.Message):
         kind: _builtins.str = ...,
         parameters: _builtins.bytes = ...,
         keys: _abc.Iterable[Global___SignedKey] | None = ...,
+        declared: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "kind", b"kind", "parameters", b"parameters", "schema", b"schema", "scope", b"scope"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["declared", b"declared", "keys", b"keys", "kind", b"kind", "parameters", b"parameters", "schema", b"schema", "scope", b"scope"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

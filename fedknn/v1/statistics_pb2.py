@@ -24,7 +24,7 @@ _sym_db = _symbol_database.Default()
 
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1a\x66\x65\x64knn/v1/statistics.proto\x12\tfedknn.v1\"\xb1\x01\n\x0f\x44\x65scribeRequest\x12\x0e\n\x06schema\x18\x01 \x01(\x0c\x12:\n\x08outcomes\x18\x02 \x03(\x0b\x32(.fedknn.v1.DescribeRequest.OutcomesEntry\x12\x10\n\x08products\x18\x03 \x01(\x08\x12\x0f\n\x07\x61nalyst\x18\x04 \x01(\t\x1a/\n\rOutcomesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\"\xb6\x01\n\x07Summary\x12\x14\n\x07present\x18\x01 \x01(\x04H\x00\x88\x01\x01\x12\x0c\n\x04mean\x18\x02 \x03(\x01\x12\n\n\x02sd\x18\x03 \x03(\x01\x12.\n\x06\x63ounts\x18\x04 \x03(\x0b\x32\x1e.fedknn.v1.Summary.CountsEntry\x12\x10\n\x08withheld\x18\x05 \x01(\x08\x1a-\n\x0b\x43ountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x42\n\n\x08_present\"\\\n\x04Term\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x11\n\tcomponent\x18\x02 \x01(\r\x12\x15\n\x08\x63\x61tegory\x18\x03 \x01(\tH\x00\x88\x01\x01\x12\x0f\n\x07outcome\x18\x04 \x01(\x08\x42\x0b\n\t_category\":\n\x08\x42\x61seline\x12\x0c\n\x04rows\x18\x01 \x01(\x04\x12\x11\n\texplained\x18\x02 \x01(\x01\x12\r\n\x05\x65rror\x18\x03 \x01(\x01\"\xa9\x01\n\x08Products\x12\x1e\n\x05terms\x18\x01 \x03(\x0b\x32\x0f.fedknn.v1.Term\x12\r\n\x05means\x18\x02 \x03(\x01\x12\x0c\n\x04sums\x18\x03 \x03(\x01\x12\x0e\n\x06\x63urved\x18\x04 \x03(\r\x12\r\n\x05\x62\x65nds\x18\x05 \x03(\x01\x12\x0c\n\x04\x62ins\x18\x06 \x03(\x01\x12\x0c\n\x04runs\x18\x07 \x03(\x01\x12%\n\x08\x62\x61seline\x18\x08 \x01(\x0b\x32\x13.fedknn.v1.Baseline\"\xeb\x02\n\x10\x44\x65scribeResponse\x12\x11\n\x04rows\x18\x01 \x01(\x04H\x00\x88\x01\x01\x12;\n\x08\x66\x65\x61tures\x18\x02 \x03(\x0b\x32).fedknn.v1.DescribeResponse.FeaturesEntry\x12;\n\x08outcomes\x18\x03 \x03(\x0b\x32).fedknn.v1.DescribeResponse.OutcomesEntry\x12%\n\x08products\x18\x04 \x01(\x0b\x32\x13.fedknn.v1.Products\x12\x10\n\x08warnings\x18\x05 \x03(\t\x1a\x43\n\rFeaturesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.fedknn.v1.Summary:\x02\x38\x01\x1a\x43\n\rOutcomesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.fedknn.v1.Summary:\x02\x38\x01\x42\x07\n\x05_rowsb\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x1a\x66\x65\x64knn/v1/statistics.proto\x12\tfedknn.v1\"\xc3\x01\n\x0f\x44\x65scribeRequest\x12\x0e\n\x06schema\x18\x01 \x01(\x0c\x12:\n\x08outcomes\x18\x02 \x03(\x0b\x32(.fedknn.v1.DescribeRequest.OutcomesEntry\x12\x10\n\x08products\x18\x03 \x01(\x08\x12\x0f\n\x07\x61nalyst\x18\x04 \x01(\t\x12\x10\n\x08\x64\x65\x63lared\x18\x14 \x01(\x0c\x1a/\n\rOutcomesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x0c:\x02\x38\x01\"\xb6\x01\n\x07Summary\x12\x14\n\x07present\x18\x01 \x01(\x04H\x00\x88\x01\x01\x12\x0c\n\x04mean\x18\x02 \x03(\x01\x12\n\n\x02sd\x18\x03 \x03(\x01\x12.\n\x06\x63ounts\x18\x04 \x03(\x0b\x32\x1e.fedknn.v1.Summary.CountsEntry\x12\x10\n\x08withheld\x18\x05 \x01(\x08\x1a-\n\x0b\x43ountsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12\r\n\x05value\x18\x02 \x01(\x04:\x02\x38\x01\x42\n\n\x08_present\"\\\n\x04Term\x12\x0c\n\x04name\x18\x01 \x01(\t\x12\x11\n\tcomponent\x18\x02 \x01(\r\x12\x15\n\x08\x63\x61tegory\x18\x03 \x01(\tH\x00\x88\x01\x01\x12\x0f\n\x07outcome\x18\x04 \x01(\x08\x42\x0b\n\t_category\":\n\x08\x42\x61seline\x12\x0c\n\x04rows\x18\x01 \x01(\x04\x12\x11\n\texplained\x18\x02 \x01(\x01\x12\r\n\x05\x65rror\x18\x03 \x01(\x01\"\xa9\x01\n\x08Products\x12\x1e\n\x05terms\x18\x01 \x03(\x0b\x32\x0f.fedknn.v1.Term\x12\r\n\x05means\x18\x02 \x03(\x01\x12\x0c\n\x04sums\x18\x03 \x03(\x01\x12\x0e\n\x06\x63urved\x18\x04 \x03(\r\x12\r\n\x05\x62\x65nds\x18\x05 \x03(\x01\x12\x0c\n\x04\x62ins\x18\x06 \x03(\x01\x12\x0c\n\x04runs\x18\x07 \x03(\x01\x12%\n\x08\x62\x61seline\x18\x08 \x01(\x0b\x32\x13.fedknn.v1.Baseline\"\xeb\x02\n\x10\x44\x65scribeResponse\x12\x11\n\x04rows\x18\x01 \x01(\x04H\x00\x88\x01\x01\x12;\n\x08\x66\x65\x61tures\x18\x02 \x03(\x0b\x32).fedknn.v1.DescribeResponse.FeaturesEntry\x12;\n\x08outcomes\x18\x03 \x03(\x0b\x32).fedknn.v1.DescribeResponse.OutcomesEntry\x12%\n\x08products\x18\x04 \x01(\x0b\x32\x13.fedknn.v1.Products\x12\x10\n\x08warnings\x18\x05 \x03(\t\x1a\x43\n\rFeaturesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.fedknn.v1.Summary:\x02\x38\x01\x1a\x43\n\rOutcomesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.fedknn.v1.Summary:\x02\x38\x01\x42\x07\n\x05_rowsb\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -40,23 +40,23 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_DESCRIBERESPONSE_OUTCOMESENTRY']._loaded_options = None
   _globals['_DESCRIBERESPONSE_OUTCOMESENTRY']._serialized_options = b'8\001'
   _globals['_DESCRIBEREQUEST']._serialized_start=42
-  _globals['_DESCRIBEREQUEST']._serialized_end=219
-  _globals['_DESCRIBEREQUEST_OUTCOMESENTRY']._serialized_start=172
-  _globals['_DESCRIBEREQUEST_OUTCOMESENTRY']._serialized_end=219
-  _globals['_SUMMARY']._serialized_start=222
-  _globals['_SUMMARY']._serialized_end=404
-  _globals['_SUMMARY_COUNTSENTRY']._serialized_start=347
-  _globals['_SUMMARY_COUNTSENTRY']._serialized_end=392
-  _globals['_TERM']._serialized_start=406
-  _globals['_TERM']._serialized_end=498
-  _globals['_BASELINE']._serialized_start=500
-  _globals['_BASELINE']._serialized_end=558
-  _globals['_PRODUCTS']._serialized_start=561
-  _globals['_PRODUCTS']._serialized_end=730
-  _globals['_DESCRIBERESPONSE']._serialized_start=733
-  _globals['_DESCRIBERESPONSE']._serialized_end=1096
-  _globals['_DESCRIBERESPONSE_FEATURESENTRY']._serialized_start=951
-  _globals['_DESCRIBERESPONSE_FEATURESENTRY']._serialized_end=1018
-  _globals['_DESCRIBERESPONSE_OUTCOMESENTRY']._serialized_start=1020
-  _globals['_DESCRIBERESPONSE_OUTCOMESENTRY']._serialized_end=1087
+  _globals['_DESCRIBEREQUEST']._serialized_end=237
+  _globals['_DESCRIBEREQUEST_OUTCOMESENTRY']._serialized_start=190
+  _globals['_DESCRIBEREQUEST_OUTCOMESENTRY']._serialized_end=237
+  _globals['_SUMMARY']._serialized_start=240
+  _globals['_SUMMARY']._serialized_end=422
+  _globals['_SUMMARY_COUNTSENTRY']._serialized_start=365
+  _globals['_SUMMARY_COUNTSENTRY']._serialized_end=410
+  _globals['_TERM']._serialized_start=424
+  _globals['_TERM']._serialized_end=516
+  _globals['_BASELINE']._serialized_start=518
+  _globals['_BASELINE']._serialized_end=576
+  _globals['_PRODUCTS']._serialized_start=579
+  _globals['_PRODUCTS']._serialized_end=748
+  _globals['_DESCRIBERESPONSE']._serialized_start=751
+  _globals['_DESCRIBERESPONSE']._serialized_end=1114
+  _globals['_DESCRIBERESPONSE_FEATURESENTRY']._serialized_start=969
+  _globals['_DESCRIBERESPONSE_FEATURESENTRY']._serialized_end=1036
+  _globals['_DESCRIBERESPONSE_OUTCOMESENTRY']._serialized_start=1038
+  _globals['_DESCRIBERESPONSE_OUTCOMESENTRY']._serialized_end=1105
 # @@protoc_insertion_point(module_scope)

@@ -48,11 +48,14 @@ class DescribeRequest(_message.Message):
     OUTCOMES_FIELD_NUMBER: _builtins.int
     PRODUCTS_FIELD_NUMBER: _builtins.int
     ANALYST_FIELD_NUMBER: _builtins.int
+    DECLARED_FIELD_NUMBER: _builtins.int
     schema: _builtins.bytes
     products: _builtins.bool
     """Asks for cross-products in place of summaries. It takes exactly one outcome, which must be allowed."""
     analyst: _builtins.str
     """Set by a hub."""
+    declared: _builtins.bytes
+    """The caller's schema, as in Question. It changes no figure, but the reply leaves out the features that it lacks."""
     @_builtins.property
     def outcomes(self) -> _containers.ScalarMap[_builtins.str, _builtins.bytes]:
         """The outcomes wanted, each with a digest of its definition. One that is not allowed is left out of the reply."""
@@ -64,10 +67,11 @@ class DescribeRequest(_message.Message):
         outcomes: _abc.Mapping[_builtins.str, _builtins.bytes] | None = ...,
         products: _builtins.bool = ...,
         analyst: _builtins.str = ...,
+        declared: _builtins.bytes = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "outcomes", b"outcomes", "products", b"products", "schema", b"schema"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "declared", b"declared", "outcomes", b"outcomes", "products", b"products", "schema", b"schema"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

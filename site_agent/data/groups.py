@@ -1,5 +1,7 @@
 """Which group each row is in, when patients are compared by a category."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -7,8 +9,8 @@ from fedknn.schema import groups
 from site_agent.data.dataset import Dataset
 
 
-def places(dataset: Dataset, by: str) -> NDArray[np.float64]:
-    """Each row's place among the sorted values of that feature or outcome. NaN if it has none."""
+def places(dataset: Dataset, by: str, names: Sequence[str] = ()) -> NDArray[np.float64]:
+    """Each row's place among `names`, by default the sorted values of that feature or outcome. NaN if it has none."""
     grouped = groups.grouping(dataset.schema, by)
     if groups.is_feature(dataset.schema, grouped):
         row_codes = dataset.values[dataset.schema.offsets[grouped.name]]
@@ -18,6 +20,6 @@ def places(dataset: Dataset, by: str) -> NDArray[np.float64]:
         row_codes = outcome.values
         codes = {name: code for code, name in enumerate(outcome.classes)}
     row_places = np.full(len(dataset), np.nan)
-    for place, name in enumerate(sorted(grouped.values or ())):
+    for place, name in enumerate(names or sorted(grouped.values or ())):
         row_places[row_codes == codes[name]] = place
     return row_places

@@ -12,8 +12,6 @@ from fedknn.protocol import runs
 from fedknn.protocol.messages import Keys, Question
 from fedknn.schema import Schema, scales
 from fedknn.schema.filters import OPERATORS, Filter
-from fedknn.schema.groups import group_names
-from fedknn.scoring import Scoring
 from site_agent.data import groups
 from site_agent.data.dataset import UNKNOWN_CATEGORY, Dataset
 from site_agent.exact import ids
@@ -72,7 +70,7 @@ class MemoryRows:
         chosen = []
         for offsets, rows, distances in self._nearest(question, k, max_distance):
             candidate_counts = np.diff(offsets)
-            points = question.points.canonical[points_done : points_done + len(candidate_counts)]
+            points = question.points_for_ids.canonical[points_done : points_done + len(candidate_counts)]
             points_done += len(points)
             candidates = Keys(distances, id_maker.make(points, candidate_counts, self._sources(rows)))
             kept, order = best(candidate_counts, runs.owners(candidate_counts), candidates, k)
@@ -84,7 +82,7 @@ class MemoryRows:
         lengths = np.concatenate(sizes)
         scores = None
         if question.scores:
-            scores = score_rows(Scoring.decode(question.scores), self.dataset, question.points, lengths, rows)
+            scores = score_rows(question, self.dataset, lengths, rows)
         return Shortlists(lengths, Keys.join(keys), labels, self._sources(rows), self._patients(rows), scores)
 
     def shells(
@@ -115,8 +113,7 @@ class MemoryRows:
         """The nearest rows that the question admits, for some of its points at a time."""
         masks = [eligible, self.dataset.outcome(question.outcome).present, *map(self._meeting, question.filters)]
         if question.by:
-            names = sorted(group_names(self.schema, question.by))
-            masks.append(groups.places(self.dataset, question.by) == names.index(question.group))
+            masks.append(groups.places(self.dataset, question.by, [question.group]) == 0)
         restrictions = [mask for mask in masks if mask is not None]
         allowed = functools.reduce(np.logical_and, restrictions) if restrictions else None
         asked_scales = scales.by_dimension(question.scales, self.schema) if question.scales else None

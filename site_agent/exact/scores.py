@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from fedknn.protocol.messages import Question
 from fedknn.protocol.runs import Ints
-from fedknn.schema.points import Points
 from fedknn.scoring import Scoring
 from fedknn.sums.layout import Layout
 from fedknn.sums.vectors import Floats
@@ -13,14 +13,17 @@ from site_agent.data.dataset import Dataset
 _VALUES_AT_ONCE = 2**20
 
 
-def score_rows(scoring: Scoring, dataset: Dataset, points: Points, sizes: Ints, rows: NDArray[np.int64]) -> Floats:
+def score_rows(question: Question, dataset: Dataset, sizes: Ints, rows: NDArray[np.int64]) -> Floats:
     """The points' lists lie end to end in `rows`, and `sizes` has their lengths.
 
     A row is scored only on the features that its point has. Otherwise the score would explain away what a filter or a
     group chose the rows for, such as a treatment, and the answer would lose its effect.
     """
-    layout = Layout(dataset.schema, scoring.scope)
-    lacked_by_point = np.isnan(scoring.inputs(layout, dataset.encode(points).T, dataset.codes))
+    scoring = Scoring.decode(question.scores)
+    callers_schema, _ = question.as_asked(dataset.schema)
+    layout = Layout(callers_schema, scoring.scope)
+    offsets = dataset.schema.offsets
+    lacked_by_point = np.isnan(scoring.inputs(layout, dataset.encode(question.points).T, dataset.codes, offsets))
     patterns, pattern_of_point = np.unique(lacked_by_point, axis=1, return_inverse=True)
 
     # Many points share rows, so each row is scored once for each pattern of unknown features.
@@ -31,7 +34,7 @@ def score_rows(scoring: Scoring, dataset: Dataset, points: Points, sizes: Ints, 
     for start in range(0, len(distinct_pairs), rows_at_once):
         part = slice(start, start + rows_at_once)
         pattern_of_row, part_rows = np.divmod(distinct_pairs[part], len(dataset))
-        inputs = scoring.inputs(layout, dataset.values[:, part_rows], dataset.codes)
+        inputs = scoring.inputs(layout, dataset.values[:, part_rows], dataset.codes, offsets)
         inputs[patterns[:, pattern_of_row]] = np.nan
         scores[part] = scoring.score.of(layout, inputs).values
     return scores[places]

@@ -50,7 +50,8 @@ class SynopsisSession:
         self.votes = votes
         self.share = plan.share
         self._plan = plan
-        self._layout = Layout(votes.schema, plan)
+        asked = request.asked or votes.schema
+        self._layout = Layout(asked, plan)
         self._account = synopsis_account(client)
         self._members = tuple(name.lower() for name in request.roster)
         self._is_repeatable = bool(request.token)
@@ -61,7 +62,7 @@ class SynopsisSession:
 
         with votes.state.reader() as db:
             epoch = paid.epoch(db) if request.token else b""
-        self.sharing = Sharing(votes.privacy, request.roster, votes.schema, plan.outcome, _signed(request), epoch)
+        self.sharing = Sharing(votes.privacy, request.roster, asked, plan.outcome, _signed(request), epoch)
         # An analyst may finish through another hub than the one that began.
         asker = f"analyst {plan.analyst}" if plan.analyst else f"client {client}"
         self._request = _digest(json.dumps([asker.lower(), self.sharing.request], sort_keys=True).encode())

@@ -160,7 +160,9 @@ class PrivateSession:
         self._opening = request
         self._question = request.question
         self._radii = [-math.inf, *request.radii]  # the first shell holds distance 0 too
-        self.sharing = Sharing(votes.privacy, request.roster, votes.schema, request.question.outcome, _signed(request))
+        asked, question = request.question.as_asked(votes.schema)  # the sites' own schemas may differ
+        signed = _signed(replace(request, question=question))
+        self.sharing = Sharing(votes.privacy, request.roster, asked, question.outcome, signed)
 
     def offer(self, stated: m.Guarantee, signer_pem: bytes) -> m.Guarantee | m.Offer:
         """The reply to the opening. Whatever it offers, the caller may still ask for the site's own noise."""

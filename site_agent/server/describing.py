@@ -21,4 +21,6 @@ def reply(call: AuditedCall[ClientPolicy], rows: ServedRows, data: bytes, policy
     request = dataclasses.replace(request, outcomes=admit_request(call, policy, request, schema))
     allowed = tuple(outcome.name for outcome in schema.outcomes if policy.allows_outcome(outcome, schema))
     aggregates = release.aggregates(rows, request, allowed, policy.min_cell)
+    if request.asked:
+        aggregates = aggregates.of_features([feature.name for feature in request.asked.summed])
     return give(call, aggregates, table=rows.origin | {"rows": len(rows)})

@@ -11,8 +11,10 @@ import grpc
 from fedknn import limits
 from fedknn.access.audited_call import AuditedCall
 from fedknn.access.control import AccessControl
-from fedknn.errors import UnavailableError
+from fedknn.errors import InputError, UnavailableError
+from fedknn.protocol import declared, wire
 from fedknn.rpc.calls import CallRunner, Context
+from fedknn.v1 import site_pb2 as pb
 from site_agent.config import ClientPolicy
 from site_agent.private.pacing import PrivateQueue
 from site_agent.private.votes import share_of
@@ -34,7 +36,7 @@ class SiteService:
         self._private = PrivateQueue()
         self._memory = ClientMemory()
 
-    async def _status(self, _: bytes, context: Context) -> bytes:
+    async def _status(self, data: bytes, context: Context) -> bytes:
         async with self.runner.accept(context, "Status") as call:
             policy = call.admit()
             served = self._served()
@@ -46,8 +48,10 @@ class SiteService:
                 private=served.votes is not None,
                 max_radius=served.votes.privacy.max_radius if served.votes else None,
             )
+            request = wire.parse(pb.StatusRequest, data, InputError)
+            asked = await asyncio.to_thread(declared.decode, request.declared, served.rows.schema)
             await self._wait_in_line(call)  # a shell that began meanwhile may have held up the check
-            return self.runner.status(served.rows.schema, policy.access, allowed, use)
+            return self.runner.status(served.rows.schema, policy.access, allowed, use, asked=asked)
 
     async def _query(self, _: object, context: Context) -> None:
         async with self.runner.accept(context, "Query", streaming=True) as call:

@@ -55,7 +55,7 @@ class SumSteps:
         if request.keys:
             self._agree(request)
 
-        layout = Layout(rows.schema, request.scope)
+        layout = Layout(request.schema or rows.schema, request.scope)
         digest = self._digest(request)
         details: dict[str, Any] = {
             "given": {"kind": request.asked.name, "features": request.scope.features, "sha256": digest.hex()},
@@ -81,6 +81,6 @@ class SumSteps:
     def _digest(self, request: m.ExactSum) -> bytes:
         """Of all that bears on the sum, so that masks cancel only between sites that were asked the same."""
         scope = msgspec.json.encode(request.scope).decode().casefold()  # members may spell a name in another case
-        schema = exact_sums.fingerprint(self._served.rows.schema, request.scope)
+        schema = exact_sums.fingerprint(request.schema or self._served.rows.schema, request.scope)
         asked = [schema.hex(), scope, request.asked.name, request.asked.parameters()]
         return hashlib.sha256(msgspec.json.encode(asked)).digest()
