@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -25,6 +26,8 @@ from site_agent.config import Privacy
 from site_agent.private import ledger, noise, pacing
 from site_agent.private.budget import UNITS, Budget
 from site_agent.private.synopsis import SynopsisSession
+from site_agent.private.votes import PrivateSession
+from site_agent.server.private_steps import PrivateSteps
 from tests.support import inprocess, raw, ward
 from tests.support.sums import four_sums
 
@@ -115,6 +118,16 @@ def test_a_plan_whose_later_round_could_hold_the_site_too_long_is_refused_at_the
     assert inprocess.Stream(site).send(m.OpenSynopsis(plan())).sigma
     with pytest.raises(RefusedError, match="fewer features, classes or times"):
         inprocess.Stream(site).send(m.OpenSynopsis(replace(plan("death"), at=tuple(range(1, 32)))))
+
+
+def test_a_shell_that_would_hold_the_site_too_long_is_refused_before_any_vote(site, monkeypatch):
+    monkeypatch.setattr(pacing, "_LEAST_ROWS", 2**35)
+    served = SimpleNamespace(votes=site.votes)
+    steps = PrivateSteps(None, served, lambda: served)
+    steps._session = PrivateSession(site.votes, m.OpenPrivate(raw.question(SCHEMA, ward.OLD), [99.0]))
+    with pytest.raises(RefusedError, match="fewer points"):
+        steps.answer(m.Shell([0]), None, None)
+    assert site.votes.demand().units == {}
 
 
 @pytest.mark.parametrize("portions", [(0.6, 0.6), (1.0, -0.5), (math.nan,), (0.01,) * 17])
