@@ -38,7 +38,7 @@ bench: $(VENV)/has-dev
 	for name in search codes loading batches federated memory tuning paper privacy shared_noise synopsis groups membership cluster web; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 soak: $(VENV)/has-dev
-	for name in faults failover load fuzz; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in faults failover interruptions load fuzz; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fedknn needs Python 3.11 or later. Set PYTHON.")'
