@@ -46,7 +46,10 @@ def status(
         names = ", ".join(f"{member.name} ({member.state})" for member in troubled)
         note(f"Not ready: {names}.")
         raise typer.Exit(min(_EXIT_STATUS.get(member.state, 4) for member in troubled))
-    note("All are up, and the schemas agree.")
+    if any(member.detail for member in statuses):
+        note("All are up, and the schemas agree on the label and on your features.")
+    else:
+        note("All are up, and the schemas agree.")
 
 
 def _table(statuses: "list[Status]") -> str:

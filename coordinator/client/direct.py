@@ -1,5 +1,6 @@
 """Asking the sites directly, as a coordinator or a hub does."""
 
+import copy
 import random
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -63,6 +64,14 @@ class SiteClient(Members):
         chosen = set(map(fold, sites))
         links = {name: link for name, link in self.links.items() if fold(name) in chosen}
         return SiteClient(links, self.schema, for_analysts=self.for_analysts)
+
+    def under(self, schema: Schema) -> "SiteClient":
+        """The same connections, for a hub's analyst who has this schema."""
+        if schema is self.schema:
+            return self
+        client = copy.copy(self)
+        client.schema = schema
+        return client
 
     def in_the_way(self, statuses: Sequence[Status], min_sites: int | None) -> list[Status]:
         troubled = [status for status in statuses if status.state != "ok"]

@@ -40,7 +40,7 @@ _ANSWERED = {
     grpc.StatusCode.INVALID_ARGUMENT: "invalid",
     grpc.StatusCode.ABORTED: "failing",
 }
-_FACTS: dict[str, type] = {"minimum": int, "maximum": int, "left": int, "site_rule": str}
+_FACTS: dict[str, type] = {"minimum": int, "maximum": int, "left": int, "site_rule": str, "difference": list}
 
 
 class Fault(Exception):

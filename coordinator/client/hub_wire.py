@@ -33,8 +33,10 @@ def encode_ask(question: Question, options: Options, schema: Schema, seconds: fl
 
 
 def decode_ask(data: bytes, schema: Schema) -> tuple[Question, Options]:
+    """The question is laid out by the hub's `schema`, and the options by the analyst's."""
     ask = wire.parse(pb.AskRequest, data, InputError)
     question = questions.decode_question(ask.question, schema, None if ask.radii else ask.k)
+    analysts_schema, as_asked = question.as_asked(schema)
     options = Options(
         ask.k,
         strategy=ask.strategy,
@@ -43,10 +45,10 @@ def decode_ask(data: bytes, schema: Schema) -> tuple[Question, Options]:
         timeout=ask.timeout_seconds,
         radii=tuple(ask.radii),
         at=tuple(ask.at),
-        groups=len(group_names(schema, question.by)) or 1,
-        **question.options(),
+        groups=len(group_names(analysts_schema, question.by)) or 1,
+        **as_asked.options(),
     )
-    return dataclasses.replace(question, own_noise=not ask.knows_shared_noise), options.checked(schema)
+    return dataclasses.replace(question, own_noise=not ask.knows_shared_noise), options.checked(analysts_schema)
 
 
 def encode_answer(results: Sequence[Result]) -> bytes:

@@ -5,7 +5,7 @@ import functools
 import time
 from collections.abc import AsyncIterator, Callable, Iterable
 from contextlib import asynccontextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime
 from typing import Literal, TypeVar, cast
 
@@ -21,12 +21,13 @@ from fedknn.errors import ProtocolError
 from fedknn.names import tls_name
 from fedknn.pki import certificates as certs
 from fedknn.pki.credentials import Credentials, Identity
-from fedknn.protocol import older, supports, wire
+from fedknn.protocol import declared, older, supports, wire
 from fedknn.protocol.messages import PrivateUse
 from fedknn.protocol.status import decode_permissions
 from fedknn.rpc import HUB_SERVICE, SITE_SERVICE
 from fedknn.rpc.channel import call_once, dial, proxy_trouble
-from fedknn.schema import Schema
+from fedknn.schema import Schema, matching
+from fedknn.schema.matching import Difference
 from fedknn.text import printable
 from fedknn.v1 import site_pb2 as pb
 
@@ -121,25 +122,31 @@ class Link:
             raise self.fault("misbehaving", str(error)) from None
 
     async def status(self, timeout: float) -> Status:
+        status, _ = await self.compare(self._schema, timeout)
+        return status
+
+    async def compare(self, schema: Schema, timeout: float) -> tuple[Status, list[Difference]]:
+        """The member's status for a caller with this schema, and how the member's own differs from it."""
         second_look = asyncio.create_task(self._takes_connections(after=timeout / 2))
         try:
             async with asyncio.timeout(timeout), self.channel() as channel:
                 started = time.perf_counter()
-                status, chain = await self._ask_status(channel)
+                status, chain = await self._ask_status(channel, schema)
                 latency = round((time.perf_counter() - started) * 1000, 2)
                 if self.kind == "hub":
-                    status, _ = await self._ask_status(channel, with_sites=True)
+                    status, _ = await self._ask_status(channel, schema, with_sites=True)
         except TimeoutError:
             if second_look.done() and second_look.result():
                 detail = f"it is up, but did not answer within {timeout:g} seconds. It may be in a long private round"
-                return Status(self.name, self.address, "busy", detail)
+                return Status(self.name, self.address, "busy", detail), []
             who = f"it, or your proxy {split_proxy(self._proxy)[0]}," if self._proxy else "it"
-            return Status(self.name, self.address, "down", f"{who} did not answer within {timeout:g} seconds")
+            return Status(self.name, self.address, "down", f"{who} did not answer within {timeout:g} seconds"), []
         except Fault as fault:
-            return Status(self.name, self.address, fault.state, fault.detail)
+            return Status(self.name, self.address, fault.state, fault.detail), []
         finally:
             second_look.cancel()
-        return self._described(status, chain[0].not_valid_after_utc, latency)
+        described = self._described(status, chain[0].not_valid_after_utc, latency)
+        return _with_differences(described, status, schema), declared.decode_differences(status.differences)
 
     async def _takes_connections(self, after: float) -> bool:
         """A site keeps a private caller's calls in line, but completes a handshake at once, unless it is frozen."""
@@ -230,9 +237,11 @@ class Link:
         return channel if self.kind == "site" else cast(grpc.aio.Channel, UploadChannel(channel, connect))
 
     async def _ask_status(
-        self, channel: grpc.aio.Channel, *, with_sites: bool = False
+        self, channel: grpc.aio.Channel, schema: Schema | None = None, *, with_sites: bool = False
     ) -> tuple[pb.StatusResponse, list[x509.Certificate]]:
-        request = pb.StatusRequest(with_sites=with_sites).SerializeToString()
+        """With a `schema`, the member says how its own differs."""
+        packed = declared.encode(schema) if schema else b""
+        request = pb.StatusRequest(with_sites=with_sites, declared=packed).SerializeToString()
         try:
             reply = await call_once(channel, self.service, "Status", request, _GREETING_SECONDS)
             status = wire.parse(pb.StatusResponse, reply, ProtocolError)
@@ -244,7 +253,7 @@ class Link:
         supported = frozenset(status.supports) or older.supported(status.version)
         if self._schema.coded:
             self._require([supports.CODES], supported)  # or it could not read our schema
-        if status.schema != self._schema.fingerprint:
+        if supports.OTHER_SCHEMAS not in supported and status.schema != self._schema.fingerprint:
             raise self.fault("different schema", older.DIFFERENT_SCHEMA)
         self.supports = supported
         return status, chain
@@ -276,3 +285,18 @@ class Link:
     async def _close_if_unused(self, connection: _Connection) -> None:
         if connection is not self._connection and not connection.users:
             await connection.channel.close()
+
+
+def _with_differences(described: Status, sent: pb.StatusResponse, schema: Schema) -> Status:
+    """A member that is ahead is ok, since it answers all that the caller can ask. So is one that lacks an outcome."""
+    differences = declared.decode_differences(sent.differences)
+    at_sites = declared.decode_differences(sent.site_differences)
+    clauses = [matching.in_words(differences), matching.in_words(at_sites, "a site's")]
+    state = described.state
+    if sent.schema != schema.fingerprint:
+        if not differences:  # it is too old to say, or cannot read our schema
+            clauses.insert(0, older.DIFFERENT_SCHEMA)
+        if not differences or any(difference.hinders() for difference in differences):
+            state = "different schema"
+    detail = "; ".join(filter(None, [described.detail.rstrip("."), *clauses])) if any(clauses) else described.detail
+    return replace(described, state=state, detail=detail)

@@ -107,4 +107,5 @@ class Retries:
         if was_silent and len(self._links) - len(self.dropped) == 1:
             return False  # a flood of queries may delay a status call too, and must not isolate one site
         statuses = await asyncio.gather(*(self._links[fault.name].status(_OUTAGE_SECONDS) for fault in faults))
-        return all(status.state not in ("ok", "busy") for status in statuses)
+        # A site that gives its version has answered. If its schema differs, that stops only some questions.
+        return all(status.state != "busy" and status.version is None for status in statuses)

@@ -5,6 +5,8 @@ import secrets
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
+import msgspec
+
 from coordinator.client import hub_wire, private, similarity
 from coordinator.config import AnalystPolicy, Grid
 from coordinator.options import Options
@@ -15,7 +17,8 @@ from fedknn.access.policy import Refusal
 from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableError
 from fedknn.protocol.messages import ID_BYTES, Question
 from fedknn.protocol.permissions import COUNTED, Permissions, common, least
-from fedknn.schema import Schema
+from fedknn.schema import Schema, matching
+from fedknn.schema.matching import Difference
 from fedknn.schema.values import spell
 from fedknn.text import some
 
@@ -46,6 +49,8 @@ class Accepted(NamedTuple):
     question: Question
     options: Options
     kind: Kind
+    schema: Schema
+    """The analyst's. The sites are asked under it, so that the answer is the one that it would get directly."""
 
 
 def permitted(
@@ -88,10 +93,11 @@ def accept(
         raise Refusal("grids", f"it gives survival only at {','.join(map(spell, grid))}. Retry with some of those")
     with call.allowed():
         call.record("ask")
-    asked = dataclasses.replace(question, analyst=call.client)
-    kind = dataclasses.replace(options, at=options.at or grid).kind(schema)
+    analysts_schema, asked = dataclasses.replace(question, analyst=call.client).as_asked(schema)
+    kind = dataclasses.replace(options, at=options.at or grid).kind(analysts_schema)
     # Every strategy gives one answer, and this one stays within what a site sets aside when a batch opens.
-    return Accepted(asked, dataclasses.replace(options, at=grid, strategy="ranks", group_limit=policy.max_k), kind)
+    for_sites = dataclasses.replace(options, at=grid, strategy="ranks", group_limit=policy.max_k)
+    return Accepted(asked, for_sites, kind, analysts_schema)
 
 
 def answer(call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, results: list[Result], asked: Accepted) -> bytes:
@@ -109,10 +115,10 @@ def _logged(verdict: Result) -> dict[str, object]:
     return {name: value for name, value in verdict.to_dict().items() if name in told}
 
 
-def discreet(error: FedknnError, codes: Sequence[str]) -> FedknnError:
+def discreet(error: FedknnError, codes: Sequence[str], schema: Schema) -> FedknnError:
     """Reword a site's failure for an analyst, so that it shows neither which site failed nor in which round.
 
-    `codes` are those of all the sites that failed.
+    `codes` are those of all the sites that failed, and `schema` is the one that they were asked under.
     """
     if isinstance(error, RefusedError):
         rule = next((rule for rule in _ADVICE if rule in codes), "site")
@@ -120,9 +126,20 @@ def discreet(error: FedknnError, codes: Sequence[str]) -> FedknnError:
         return Refusal("site", f"a site refused: {_ADVICE.get(rule, fallback)}", site_rule=rule)
     if isinstance(error, InputError) and "upgrade" in codes:
         return InputError("a site must be upgraded to take this request. The hub's operator can see which in its log")
+    if isinstance(error, InputError) and (told := matching.for_analyst(_reported(error), schema)):
+        words = matching.in_words(told, "a site's")
+        return InputError(f"{words}. The hub's operator can see which site in its log", code="schema")
     if isinstance(error, InputError):
         return InputError("a site cannot take this request. The hub's operator can see why in its log")
     return UnavailableError("a site is unavailable. Retry, or see `coordinator status`")
+
+
+def _reported(error: FedknnError) -> list[Difference]:
+    """The difference in the schemas that a site gave as its reason, if it gave one."""
+    try:
+        return [msgspec.convert(error.facts.get("difference"), Difference)]
+    except msgspec.ValidationError:
+        return []
 
 
 def _verdict(result: Result, policy: AnalystPolicy, asked: Accepted) -> Result:

@@ -3,6 +3,7 @@
 import asyncio
 import dataclasses
 import gc
+import itertools
 import logging
 import tempfile
 from collections import defaultdict
@@ -31,11 +32,11 @@ from fedknn.access.statistics import admit_request, give
 from fedknn.addresses import check_free
 from fedknn.errors import FedknnError, InputError, ProtocolError, UnavailableError
 from fedknn.pki.credentials import Credentials
-from fedknn.protocol import wire
+from fedknn.protocol import declared, wire
 from fedknn.rpc import HUB_SERVICE
 from fedknn.rpc.calls import CallRunner, Context
 from fedknn.rpc.server import DRAIN_SECONDS, Server
-from fedknn.schema import Schema
+from fedknn.schema import Schema, matching
 from fedknn.statistics import wire as statistics_wire
 from fedknn.statistics.messages import Wanted
 from fedknn.v1 import site_pb2 as pb
@@ -141,13 +142,21 @@ class Hub:
             policy = call.admit()
             await self._runner.check_log()
             _track(asyncio.current_task(), self._calls)
-            links = self.sites.links.values() if wire.parse(pb.StatusRequest, data, InputError).with_sites else ()
-            statuses = await asyncio.gather(*(link.status(timeout=3) for link in links))
+            request = wire.parse(pb.StatusRequest, data, InputError)
+            schema = self.sites.schema
+            asked = await asyncio.to_thread(declared.decode, request.declared, schema) or schema
+            links = self.sites.links.values() if request.with_sites else ()
+            compared = await asyncio.gather(*(link.compare(asked, timeout=3) for link in links))
+            statuses = [status for status, _ in compared]
+            at_sites = matching.for_analyst(itertools.chain(*(differences for _, differences in compared)), asked)
             uses = [site.private for site in statuses if site.private]
             most_used = min(uses, key=lambda use: (use.left, use.share, -use.questions), default=None)
-            at_hub = await asyncio.to_thread(call.permissions, self.sites.schema)
+            at_hub = await asyncio.to_thread(call.permissions, schema)
             allowed = release.permitted(at_hub, policy, self._grids, [site.permissions for site in statuses])
-            return self._runner.status(self.sites.schema, "answers", allowed, most_used, release.troubles(statuses))
+            troubles = release.troubles(statuses)
+            return self._runner.status(
+                schema, "answers", allowed, most_used, troubles, asked=asked, site_differences=at_sites
+            )
 
     async def ask(self, data: bytes, context: Context) -> bytes:
         sites = self.sites
@@ -155,36 +164,37 @@ class Hub:
         _track(asyncio.current_task(), self._calls)
         async with self._runner.accept(context, "Ask") as call:
             asked = await self._runner.run(call, lambda policy: release.accept(call, policy, data, sites.schema, grids))
-            question, options, _ = asked
-            large = is_large(options, sites.schema, len(question.points))
+            question, options, _, schema = asked
+            large = is_large(options, schema, len(question.points))
             try:
                 async with (
                     self._analysts_limiters[call.client].take(options, large) as after_analyst_s_turn,
                     self._limiter.take(after_analyst_s_turn, large) as after_waiting,
                 ):
-                    results = await sites.ask(question, after_waiting)
+                    results = await sites.under(schema).ask(question, after_waiting)
             except (Faults, ProtocolError) as failure:
-                raise await self._discreet(call, failure) from None
+                raise await self._discreet(call, failure, schema) from None
             return await self._runner.run(call, lambda policy: release.answer(call, policy, list(results), asked))
 
     async def describe(self, data: bytes, context: Context) -> bytes:
         """Pool the figures of all sites, or fail: a total without one site would reveal that site's by subtraction."""
         sites = self.sites
-        schema = sites.schema
         _track(asyncio.current_task(), self._calls)
         async with self._runner.accept(context, "Describe") as call:
 
             def accept(policy: AnalystPolicy) -> Wanted:
-                request = dataclasses.replace(statistics_wire.decode_request(data, schema), analyst="")
+                request = dataclasses.replace(statistics_wire.decode_request(data, sites.schema), analyst="")
                 call.note_statistics(request)
-                return Wanted(admit_request(call, policy, request, schema), request.products, call.client)
+                outcomes = admit_request(call, policy, request, sites.schema)
+                return dataclasses.replace(request, outcomes=outcomes, analyst=call.client)
 
             request = await self._runner.run(call, accept)
+            schema = request.asked or sites.schema
             seconds = min(context.time_remaining() or limits.MAX_WAITING_SECONDS, limits.MAX_WAITING_SECONDS)
             try:
                 answers, _ = await asking.ask_sites(sites.links, request, schema, seconds - min(0.5, seconds / 10))
             except Faults as failure:
-                raise await self._discreet(call, failure) from None
+                raise await self._discreet(call, failure, schema) from None
             pooled, _ = await self._runner.run(
                 call, lambda _: description.combine(answers, request, schema, named=False)
             )
@@ -194,13 +204,13 @@ class Hub:
         sites = self.sites
         _track(asyncio.current_task(), self._calls)
         async with self._runner.accept(context, "Synopsis") as call:
-            job = await self._runner.run(call, lambda policy: synopses.accept(call, policy, data, sites.schema))
+            job, schema = await self._runner.run(call, lambda policy: synopses.accept(call, policy, data, sites.schema))
 
             async def make() -> bytes:
                 try:
-                    reply = await sites.run(job)
+                    reply = await sites.under(schema).run(job)
                 except (Faults, FedknnError) as failure:
-                    error = await self._discreet(call, failure)
+                    error = await self._discreet(call, failure, schema)
                     if isinstance(failure, FedknnError) and "spent" in failure.facts:
                         error.followed_by(job.order.after_paying("The sites may have spent"))
                     raise error from None
@@ -211,7 +221,9 @@ class Hub:
             # It has been paid for, so it is finished and logged if the analyst leaves.
             return await asyncio.shield(task)
 
-    async def _discreet(self, call: AuditedCall[AnalystPolicy], failure: Faults | FedknnError) -> FedknnError:
+    async def _discreet(
+        self, call: AuditedCall[AnalystPolicy], failure: Faults | FedknnError, schema: Schema
+    ) -> FedknnError:
         """Logs the cause for the hub's operator, and returns what the analyst is told."""
         if isinstance(failure, Faults):
             cause = failure.error()
@@ -220,7 +232,7 @@ class Hub:
             cause = failure
             codes = [failure.code]
         log.warning("%s", cause, extra={"fields": {"analyst": call.client}})
-        error = release.discreet(cause, codes)
+        error = release.discreet(cause, codes, schema)
         if isinstance(error, UnavailableError):
             await self._runner.run(call, lambda _: call.record("failed"))
         return error

@@ -14,15 +14,18 @@ from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
 from fedknn.errors import InputError
 from fedknn.protocol import wire
-from fedknn.protocol.private import checked_token, decode_plan
+from fedknn.protocol.private import checked_token, decode_asked_plan
 from fedknn.schema import Schema
 from fedknn.v1 import hub_pb2 as pb
 
 
-def accept(call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, data: bytes, schema: Schema) -> SynopsisJob:
-    """Check and log the analyst's request, and say what to ask the sites."""
+def accept(
+    call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, data: bytes, schema: Schema
+) -> tuple[SynopsisJob, Schema]:
+    """Check and log the analyst's request, and say what to ask the sites and under which schema."""
     request = wire.parse(pb.SynopsisRequest, data, InputError)
-    plan = replace(decode_plan(request.plan, schema), analyst="", rounds=fitting.ROUNDS)
+    analysts_schema, as_sent = decode_asked_plan(request.plan, schema)
+    plan = replace(as_sent, analyst="", rounds=fitting.ROUNDS)
     options = Options(1, min_sites=request.min_sites or None, timeout=request.timeout_seconds).checked(schema)
     token = checked_token(request.token)
     call.note_synopsis(plan)
@@ -31,11 +34,12 @@ def accept(call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, data: bytes,
     policy.check_outcome(plan.outcome, schema)
     policy.check_by(plan.by)
     policy.check_sites(options.min_sites)
-    content.check_writable(schema, plan)
+    content.check_writable(analysts_schema, plan)
     with call.allowed():
         call.record("ask")
     file_format = min(request.newest_format or content.FIRST_FORMAT, content.FORMAT)
-    return SynopsisJob(making.Order(replace(plan, analyst=call.client), token, request.dry_run, file_format), options)
+    order = making.Order(replace(plan, analyst=call.client), token, request.dry_run, file_format)
+    return SynopsisJob(order, options), analysts_schema
 
 
 def answer(call: AuditedCall[AnalystPolicy], reply: making.Reply) -> bytes:

@@ -227,7 +227,8 @@ def test_an_outcome_that_a_site_defines_differently_is_not_answered(trial):
     other = Schema.from_tables(study.SCHEMA | {"outcomes": {"death": swapped}})
     with raw.Client(trial["north"], trial.folder, other) as client:
         assert isinstance(client.converse(raw.opening(other, POINT, 3))[0], m.Answers)
-        assert "lacks that outcome" in raw.failure(client.converse, raw.opening(other, POINT, 3, outcome="death"))[1]
+        _, words = raw.failure(client.converse, raw.opening(other, POINT, 3, outcome="death"))
+        assert "differs from the caller's in `values` of the outcome 'death'" in words
 
 
 def test_an_analyst_gets_the_curve_on_the_grid_and_no_patients_time(trial, federation):
