@@ -27,8 +27,10 @@ from fedknn.sums.vectors import Floats
 ROUNDS = FOUR_ROUNDS
 """The sums that `fit` asks for."""
 
-_CLEAR_BEND = 4  # standard errors. A bend that is not needed costs accuracy
-_SLIGHT_NOISE = 0.01  # on the mean of a product
+_CLEAR_BEND = 4  # standard errors
+_SLIGHT_BEND = 1
+_RIVALRY = 1.2
+_SLIGHT_NOISE = 0.03  # on the mean of a product
 
 
 def fit(layout: Layout, noise: Noise, *, even_bands: bool = False) -> Generator[Sum, Sequence[int], ModelSums]:
@@ -37,7 +39,7 @@ def fit(layout: Layout, noise: Noise, *, even_bands: bool = False) -> Generator[
     overview = Overview(layout, totals, noise.totals)
     link = link_of(layout, overview)
     centres = _short(np.concatenate([figures.means for figures in overview.figures]), 8)
-    units = _short(np.maximum(np.concatenate([figures.units for figures in overview.figures]), 1e-9))
+    units = _short(np.maximum(np.concatenate([figures.term_units for figures in overview.figures]), 1e-9))
 
     terms = every_term(layout)
     targets = _short(link.targets().ravel(), 8)
@@ -96,16 +98,22 @@ def _norm(overview: Overview, terms: tuple[int, ...], noise: Noise) -> float:
 
 
 def _needed_terms(layout: Layout, overview: Overview, link: Link, effects: Measured) -> tuple[int, ...]:
-    """All straight terms, and the bends with a clear effect.
+    """All straight terms, and the bends that seem to have an effect. Each term that is kept adds noise to the others.
 
-    Where the link itself is curved, any strong feature seems to bend. There a bend must outdo its straight term.
+    The chance of a rare outcome curves upward with any strong feature, and the model's curve sees to that. So the more
+    an outcome leans, the more a bend must outdo its feature's straight terms.
     """
     variances = overview.term_covariance().diagonal()
     strength = strengths(effects, variances, link.target_covariance(), max(overview.rows, 1))
+    features = np.array([term.variable.feature.name for term in layout.terms])
+    is_bend = np.array([term.shape is bend for term in layout.terms])
+    rivalry = min(_RIVALRY * abs(link.lean()), 1)
     needed = []
-    for place, term in enumerate(layout.terms):
-        rival = strength[place - 1] if link.is_curved else 0
-        if term.shape is not bend or strength[place] > rival + _CLEAR_BEND:
+    for place, feature in enumerate(features):
+        least = _SLIGHT_BEND
+        if link.is_curved:
+            least = _CLEAR_BEND + rivalry * strength[(features == feature) & ~is_bend].max()
+        if not is_bend[place] or strength[place] > least:
             needed.append(place)
     return tuple(needed)
 

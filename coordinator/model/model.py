@@ -16,7 +16,7 @@ from fedknn.model import Score, Scores, as_matrix
 from fedknn.sums.layout import Layout
 from fedknn.sums.vectors import Floats
 
-_MISFIT = 0.15  # how far a linear regression's weight tends to be from that of the true model, as a share of it
+_MISFIT = 0.17  # how far a linear regression's weight tends to be from that of the true model, as a share of it
 _STEADYING = 0.02  # of each term's variance is added to it, so that no term follows wholly from the others
 
 

@@ -14,6 +14,7 @@ CLEAR = 4.5
 """The standard errors by which evidence must stand out. Noise alone gets so far once in some 100,000 tries."""
 
 _LEAST_CORRELATION = 0.02  # the mean square that is allowed for, however little the products show
+_CAUTION = 0.6  # features that go together share their effect, so their weights are smaller than it suggests
 _VAGUE_VARIANCE = 0.5  # how far a term's variance may be from that which the totals suggest, as a share of it
 _VAGUE_FACTOR = 0.3  # the same for the share of all variance that the terms have in common
 
@@ -146,7 +147,7 @@ def _direction(effects: Floats, covariance: Floats, error: float) -> Floats:
 def _usual_square(effects: Measured, covariance: Floats, target_variance: float, rows: float) -> float:
     """The mean square of a weight that would account for effects of this size. It is the weights' prior variance."""
     by_chance = len(covariance) * effects.error**2 + target_variance * covariance.trace() / rows
-    real = max(effects.means @ effects.means - by_chance, 0.3 * by_chance)
+    real = _CAUTION * max(effects.means @ effects.means - by_chance, 0.3 * by_chance)
     explaining_a_tenth = 0.1 * target_variance / max(covariance.trace(), 1e-6)
     return float(max(real / max(np.sum(covariance**2), 1e-12), explaining_a_tenth))
 

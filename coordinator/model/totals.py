@@ -43,9 +43,18 @@ class Figures(NamedTuple):
         """A number's is half its scale, if the noisy spread allows that. A wide range leaves the spread vague."""
         if not isinstance(self.variable, NumberVariable):
             return [_CATEGORY_UNIT] * len(self.means)
-        least, most = self.sd_bounds
+        least, most = self._replace(variance=max(self.variance, 0)).sd_bounds
         low, high = self.variable.span
         return [min(max(self.variable.feature.scale / (high - low), least, most / 6), most)]
+
+    @property
+    def term_units(self) -> list[float]:
+        """Sites clip a number at 3 units. One whose mean is near an end of its range has a long tail, and gets 6."""
+        if not isinstance(self.variable, NumberVariable):
+            return self.units
+        (unit,) = self.units
+        from_end = 1 - abs(self.means[0]) + 2 * self.error
+        return [2 * unit if from_end < 0.75 * unit else unit]
 
 
 class Overview:

@@ -38,8 +38,8 @@ class CategoryLink(CountingLink):
             levels=np.log(counts[1:] / counts[0]),
             level_sds=1.5 * ones,
             slopes=0 * ones if trend is None else self._slopes(trend),
-            slope_sds=(2.0 if trend is None else 0.7) * ones,
-            bend_sds=0.5 * ones,
+            slope_sds=(2.0 if trend is None else 1.0) * ones,
+            bend_sds=0.3 * ones,
             kinship=(np.diag(ones) + 1) / 2,
         )
 

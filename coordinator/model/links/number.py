@@ -27,7 +27,9 @@ class NumberLink(Link):
         self.span = layout.bins.span
         self._name = layout.outcome.name
         self._mean, self._variance = _moments(overview.bins, overview.error / overview.stress)
-        self._unit = math.sqrt(2 * self._variance)
+        # Near an end of the range, noise leaves the variance vague, and the distance to that end bounds the bulk.
+        from_end = 1 - abs(self._mean) + overview.error / max(overview.rows, 1)
+        self._unit = _ROOT_2 * max(min(math.sqrt(self._variance), 1.2 * from_end), math.sqrt(_LEAST_VARIANCE))
 
     def targets(self) -> Floats:
         """A site shrinks a target to 1, which is two standard deviations. So a few huge values cannot set the score."""
