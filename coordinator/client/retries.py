@@ -107,5 +107,6 @@ class Retries:
         if was_silent and len(self._links) - len(self.dropped) == 1:
             return False  # a flood of queries may delay a status call too, and must not isolate one site
         statuses = await asyncio.gather(*(self._links[fault.name].status(_OUTAGE_SECONDS) for fault in faults))
-        # A site that gives its version has answered. If its schema differs, that stops only some questions.
-        return all(status.state != "busy" and status.version is None for status in statuses)
+        if any(status.state == "different schema" and status.version for status in statuses):
+            return False  # it has answered, so its schema may stop only the questions that use what differs
+        return all(status.state not in ("ok", "busy") for status in statuses)
