@@ -7,12 +7,14 @@ from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableErro
 
 if TYPE_CHECKING:
     from coordinator.federation import Federation
+    from coordinator.fitted.model import FittedModel
     from coordinator.results import Result, Results
     from coordinator.synopsis.answering import Synopsis
 
 __all__ = [
     "Federation",
     "FedknnError",
+    "FittedModel",
     "InputError",
     "RefusedError",
     "Result",
@@ -21,7 +23,13 @@ __all__ = [
     "UnavailableError",
 ]
 
-_LAZY = {"Federation": "federation", "Result": "results", "Results": "results", "Synopsis": "synopsis.answering"}
+_LAZY = {
+    "Federation": "federation",
+    "FittedModel": "fitted.model",
+    "Result": "results",
+    "Results": "results",
+    "Synopsis": "synopsis.answering",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -75,6 +75,8 @@ class FederationConfig(Settings, frozen=True):
     hubs: dict[str, Endpoint] = field(default_factory=dict)
     hub: HubSettings | None = None
     analysts: dict[str, AnalystPolicy] = field(default_factory=dict)
+    models: dict[str, Path] = field(default_factory=dict)
+    """By outcome, the model or synopsis that adjusts this asker's answers by default."""
 
     def __post_init__(self) -> None:
         for names in (self.sites, self.hubs, self.analysts):

@@ -54,6 +54,10 @@ class Engine(ABC):
     def check_ready(self, options: Options) -> None:  # noqa: B027
         """Raise the error that a query would meet because too few members are up."""
 
+    def caveat(self, options: Options) -> str:
+        """One line on what such answers are, and how to get better ones. It is empty if there is nothing to say."""
+        return ""
+
     def unfinished(self) -> Unfinished:
         return Unfinished(self.folder, self.schema, self.member_names)
 

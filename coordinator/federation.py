@@ -8,6 +8,8 @@ from typing import Self
 
 from coordinator.asker import Asker
 from coordinator.config import FederationConfig
+from coordinator.fitted import job as fitting
+from coordinator.fitted.model import FittedModel, check_replaceable
 from coordinator.options import Options
 from coordinator.remote import STATUS_SECONDS, RemoteEngine
 from coordinator.results import Status
@@ -55,7 +57,7 @@ class Federation(Asker):
         With `out`, the file is checked before anything is spent, and then written. Otherwise call the result's `save`.
         If it is interrupted, the same call finishes it at no further cost.
         """
-        keywords = {"outcome": outcome, "features": features, "at": at, "by": by}
+        keywords = {"outcome": outcome, "features": features, "at": at, "by": by, "adjust": False}
         options = self._engine.options(1, keywords | {"sites": sites, "min_sites": min_sites, "timeout": timeout})
         purchase = Purchase(self._engine, options, share, new_rows, None if out is None else Path(out))
 
@@ -64,6 +66,32 @@ class Federation(Asker):
                 warnings.warn(caution, stacklevel=5)
 
         return purchase.make(before_spending=warn)
+
+    def fit(
+        self,
+        *,
+        outcome: str | None = None,
+        features: str | Sequence[str] | None = None,
+        at: float | Sequence[float] | None = None,
+        sites: str | Sequence[str] | None = None,
+        min_sites: int | None = None,
+        timeout: float = fitting.TIMEOUT,
+        out: str | os.PathLike[str] | None = None,
+    ) -> FittedModel:
+        """Fit a model to the sites' exact sums, to give to a query as `adjust`. It is not for publishing.
+
+        With `out`, it is saved there too.
+        """
+        keywords = {"outcome": outcome, "features": features, "at": at, "adjust": False}
+        options = self._engine.options(1, keywords | {"sites": sites, "min_sites": min_sites, "timeout": timeout})
+        job = fitting.FitJob(fitting.scope_of(self.schema, options), options)
+        if out is not None:
+            check_replaceable(Path(out))
+        content, notes = self._engine.run(job, options)
+        model = FittedModel(content, notes + fitting.unscored_notes(self.schema, options))
+        if out is not None:
+            model.save(out)
+        return model
 
     def describe(self, *, min_sites: int | None = None, timeout: float = Options.timeout) -> Description:
         """Counts, means and standard deviations, pooled and by site, with warnings about sites that stand apart."""
@@ -100,5 +128,5 @@ class Federation(Asker):
     def _aggregates(
         self, request: Wanted, min_sites: int | None, timeout: float
     ) -> tuple[Aggregates, dict[str, Aggregates]]:
-        options = self._engine.options(1, {"min_sites": min_sites, "timeout": timeout})
+        options = self._engine.options(1, {"min_sites": min_sites, "timeout": timeout, "adjust": False})
         return self._engine.run(StatisticsJob(request, options), options)

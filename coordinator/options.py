@@ -18,6 +18,7 @@ from fedknn.errors import InputError
 from fedknn.text import suggestion
 
 if TYPE_CHECKING:
+    from coordinator.model.adjusting.adjuster import Adjuster
     from coordinator.outcomes import Kind
     from fedknn.protocol.messages import Question
     from fedknn.schema import Column, Schema
@@ -85,6 +86,10 @@ class Keywords(TypedDict, total=False):
         Mapping[str, float] | str | os.PathLike[str] | None,
         Option("Replace the schema's scales, such as by those in a TOML file.", str, "FILE"),
     ]
+    adjust: Annotated[
+        object,
+        Option("Adjust for how the neighbours differ from the patient, by a model or a synopsis.", str, "FILE|none"),
+    ]
     strategy: Annotated[str, Option("How to select. All give one answer.", str, "ranks|paper|gather", default="ranks")]
     where: Annotated[
         str | Sequence[str],
@@ -151,6 +156,8 @@ class Options:
     """Empty for all."""
     ignored: tuple[str, ...] = ()
     """The features that an infinite scale leaves out."""
+    adjust: "Adjuster | None" = None
+    """A federation's engine makes it from the keyword."""
 
     @staticmethod
     def of(schema: "Schema", k: int, keywords: Mapping[str, Any]) -> "Options":
@@ -205,6 +212,8 @@ class Options:
             questions.check_radii(self.radii)
         if self.by:
             groups.check_apart(schema, groups.grouping(schema, self.by), self.outcome)
+        if self.adjust:
+            self._check_model(self.adjust, schema)
         if self.private:
             if self.by:
                 raise InputError(
@@ -214,6 +223,23 @@ class Options:
                 raise InputError(f"{reason}.", option="private")
             self.forbid_distances("Private votes")
         return self
+
+    def _check_model(self, adjuster: "Adjuster", schema: "Schema") -> None:
+        scope = adjuster.scope
+        if self.private:
+            raise InputError(
+                "Private votes cannot be adjusted. For a private risk, ask the synopsis itself with --synopsis.",
+                option="adjust",
+            )
+        outcome = schema.outcome(self.outcome).name
+        if outcome != scope.outcome:
+            raise InputError(f"The model is of {scope.outcome!r}, and not of {outcome!r}.", option="adjust")
+        if not set(self.at) <= set(scope.at):
+            times = ",".join(f"{time:g}" for time in scope.at)
+            raise InputError(
+                f"The model has survival only at {times}. Choose some of those, or fit it again with your --at.",
+                option="at",
+            )
 
     @property
     def list_length(self) -> int:
@@ -227,7 +253,8 @@ class Options:
 
     @property
     def scores(self) -> str:
-        return ""
+        """How the sites are to score their winners, if a model adjusts the answer."""
+        return self.adjust.scoring(self.features) if self.adjust else ""
 
     def decisive(self) -> dict[str, Any]:
         """Those that a resumed run must repeat. Defaults are left out, so that a new option changes no stored run."""

@@ -20,6 +20,7 @@ from coordinator.client.shells import default_radii, within
 from coordinator.client.tunnelled import status_through
 from coordinator.config import FederationConfig
 from coordinator.engine import Engine
+from coordinator.fitted.choosing import Models
 from coordinator.options import Options
 from coordinator.results import Result, Status
 from fedknn.addresses import Endpoint
@@ -35,6 +36,9 @@ T = TypeVar("T")
 STATUS_SECONDS = 5.0
 _BATCH_POINTS = 256
 _QUICK_SECONDS = 0.5
+_UNADJUSTED = "Unadjusted: this is how the nearest patients fared, and it understates the risk of the sickest. "
+_FOR_EXACT = "For a patient's own, run `coordinator fit` and add --adjust."
+_FOR_PRIVATE = "For a patient's own, run `coordinator synopsis` and add --synopsis."
 
 
 class RemoteEngine(Engine):
@@ -50,9 +54,10 @@ class RemoteEngine(Engine):
         self.role = self.members.asker_role
         self.member_names = list(self.members.links)
         self._limiter = BatchLimiter()
+        self._models = Models(self.schema, config.models)
 
     def options(self, k: int, keywords: Mapping[str, Any]) -> Options:
-        options = super().options(k, keywords)
+        options = super().options(k, self._models.with_adjuster(keywords))
         if not options.sites:
             return options
         names_as_configured = tuple(self.members.only(options.sites).links)
@@ -94,6 +99,11 @@ class RemoteEngine(Engine):
             if may_grow and time.monotonic() - started < min(options.timeout / 50, _QUICK_SECONDS):
                 wanted_size = largest_size  # each batch costs the same round trips and commits, however few its points
             yield answers
+
+    def caveat(self, options: Options) -> str:
+        if options.adjust:
+            return ""
+        return _UNADJUSTED + (_FOR_PRIVATE if options.private else _FOR_EXACT)
 
     def status(self) -> list[Status]:
         return self._status_of(self.members, STATUS_SECONDS)

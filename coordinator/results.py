@@ -91,6 +91,16 @@ class Shares(Extra):
     shares: dict[str, float]
 
 
+@dataclass(frozen=True)
+class Adjusted(Extra):
+    adjusted: bool
+    adjustment: str
+    """The neighbours' own answer and the adjusted one, in words."""
+
+    def lines(self) -> list[str]:
+        return [f"Adjusted: {self.adjustment}"]
+
+
 AnExtra = TypeVar("AnExtra", bound=Extra)
 
 

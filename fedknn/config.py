@@ -105,6 +105,8 @@ def _anchored(value: Any, folder: Path) -> Any:
     """`value`, with every relative path in it starting from `folder`."""
     if isinstance(value, Path):
         return folder / os.path.expanduser(value)
+    if isinstance(value, dict):
+        return {key: _anchored(entry, folder) for key, entry in value.items()}
     if isinstance(value, Settings):
         fields = {name: _anchored(getattr(value, name), folder) for name in value.__struct_fields__}
         return msgspec.structs.replace(value, **fields)

@@ -1,13 +1,14 @@
 """A result as plain text."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from coordinator.client.private import guarantees
 from coordinator.outcomes import Kind
 from coordinator.outcomes.base import spelled
 from coordinator.outcomes.comparison import Patients
-from coordinator.results import CompetingNeighbor, Neighbor, Result
+from coordinator.results import Adjusted, CompetingNeighbor, Neighbor, Result
 from fedknn.text import columns, counted, printable, some
 
 _LISTED = 20
@@ -21,9 +22,10 @@ def result(answer: Result, kind: Kind) -> str:
             heading = printable(f"{answer.by} = {name}")
             blocks.append(f"{heading}\n{result(group, kind)}")
         return "\n\n".join(blocks)
+    estimated = replace(answer, neighbors=None) if answer.extra(Adjusted) else answer  # or their own curve is drawn
     blocks = [
-        "\n".join(map(printable, _headlines(answer, kind))),
-        kind.drawing(answer),
+        "\n".join(map(printable, _headlines(estimated, kind))),
+        kind.drawing(estimated),
         _neighbors(answer),
         _rounds(answer),
         _disclosed(answer),
@@ -108,6 +110,7 @@ def _headlines(answer: Result, kind: Kind) -> list[str]:
         lines = ["Prediction: none (this noisy answer is not conclusive)", *details]
     else:
         lines = [*kind.risk_lines(answer), f"Prediction: {prediction}", *details]
+    lines += [line for extra in answer.extras for line in extra.lines()]
     if not answer.complete:
         absent = [f"{site} ({state})" for site, state in (answer.sites or {}).items() if state != "ok"]
         lines.append(f"Incomplete: without {', '.join(absent) or 'some sites'}")

@@ -46,7 +46,11 @@ def query(
     if as_json:
         print(json.dumps(result.to_dict()), flush=True)
     else:
-        print(display.result(result, engine_of(asker).options(k, options).kind(asker.schema)), flush=True)
+        engine = engine_of(asker)
+        checked = engine.options(k, options)
+        print(display.result(result, checked.kind(asker.schema)), flush=True)
+        if caveat := engine.caveat(checked):
+            print(f"\n{caveat}", flush=True)
     warn(*result.warnings)
 
 

@@ -57,7 +57,9 @@ def synopsis(
         raise InputError("Give --out FILE, or --dry-run to see what it would cost.")
     with Federation.open(config) as federation:
         engine = engine_of(federation)
-        purchase = Purchase(engine, engine.options(1, options | {"timeout": timeout}), share, new_rows, out)
+        purchase = Purchase(
+            engine, engine.options(1, options | {"timeout": timeout, "adjust": False}), share, new_rows, out
+        )
         if dry_run:
             provenance = purchase.quote()
             _print(_facts(engine.schema, purchase.plan, provenance, purchase.cautions), as_json)

@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import TypeVar
 
 from coordinator.batches import Batch, Listed
-from coordinator.client import assembly, private
+from coordinator.client import adjusted, assembly, private
 from coordinator.client.attempt import Attempt
 from coordinator.client.limiter import batch_limit
 from coordinator.client.link import Link
@@ -113,9 +113,7 @@ class SiteClient(Members):
         for question, winners in zip(questions, by_group, strict=True):
             # Its own warning of fewer than k rows gives their number, which would differ from point to point.
             any_count = replace(options, k=1)
-            answers = assembly.Exact(
-                winners, question.points, self.schema, any_count, size // len(questions), retries.states
-            )
+            answers = self._answers(winners, question, any_count, size // len(questions), retries)
             answers.warn(f"Fewer than {options.k} rows are in reach.", winners.lengths < options.k)
             self._warn_of_sites(answers, retries)
             batches.append(answers)
@@ -132,4 +130,13 @@ class SiteClient(Members):
             return await attempt.run(rounds, needs)
 
         selections, size = await retries.run(select)
-        return assembly.Exact(selections, question.points, self.schema, options, size, retries.states)
+        return self._answers(selections, question, options, size, retries)
+
+    def _answers(
+        self, winners: batch.Selections, question: m.Question, options: Options, size: int, retries: Retries
+    ) -> Batch:
+        plain = assembly.Exact(winners, question.points, self.schema, options, size, retries.states)
+        if options.adjust is None:
+            return plain
+        cells = adjusted.cells_of(winners, options.adjust, options.kind(self.schema))
+        return adjusted.AdjustedBatch(plain, cells, question.points, self.schema, options)

@@ -109,6 +109,8 @@ class HubClient(Members):
         notes = [link.warning] if link.warning else []
         if options.private and supports.RETIREMENT not in link.supports:
             notes.append(f"Hub {link.name} {private.CANNOT_TELL}")
+        if options.adjust:
+            notes += options.adjust.warnings
         kind = options.kind(self.schema)
 
         def finished(sent: Result) -> Result:

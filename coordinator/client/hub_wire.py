@@ -8,7 +8,7 @@ from coordinator.client.private import stated
 from coordinator.estimates import CurvePoint, IncidencePoint
 from coordinator.options import Options
 from coordinator.outcomes.comparison import Patients, SameReach
-from coordinator.results import Extra, Result
+from coordinator.results import Adjusted, Extra, Result, Shares
 from fedknn.errors import InputError, ProtocolError
 from fedknn.protocol import questions, wire
 from fedknn.protocol.messages import Question
@@ -20,8 +20,10 @@ from fedknn.v1 import hub_pb2 as pb
 
 
 def encode_ask(question: Question, options: Options, schema: Schema, seconds: float) -> bytes:
+    adjust = pb.Adjust(model=options.adjust.encoded, features=options.features) if options.adjust else None
     return pb.AskRequest(
-        question=questions.encode_question(question, schema),
+        question=questions.encode_question(dataclasses.replace(question, scores=""), schema),
+        adjust=adjust,
         k=options.k,
         strategy=options.strategy,
         min_sites=options.min_sites or 0,
@@ -35,6 +37,8 @@ def encode_ask(question: Question, options: Options, schema: Schema, seconds: fl
 def decode_ask(data: bytes, schema: Schema) -> tuple[Question, Options]:
     """The question is laid out by the hub's `schema`, and the options by the analyst's."""
     ask = wire.parse(pb.AskRequest, data, InputError)
+    if ask.question.scores:
+        raise InputError("a hub gives no scores. It takes a model, and adjusts the answer by that")
     question = questions.decode_question(ask.question, schema, None if ask.radii else ask.k)
     analysts_schema, as_asked = question.as_asked(schema)
     options = Options(
@@ -49,6 +53,12 @@ def decode_ask(data: bytes, schema: Schema) -> tuple[Question, Options]:
         **as_asked.options(),
     )
     return dataclasses.replace(question, own_noise=not ask.knows_shared_noise), options.checked(analysts_schema)
+
+
+def decode_adjust(data: bytes) -> pb.Adjust | None:
+    """The model that came with a request, still unread."""
+    ask = wire.parse(pb.AskRequest, data, InputError)
+    return ask.adjust if ask.HasField("adjust") else None
 
 
 def encode_answer(results: Sequence[Result]) -> bytes:
@@ -76,6 +86,11 @@ def _encode_verdict(result: Result) -> pb.Verdict:
         verdict.patients = counted.patients
     if reach := result.extra(SameReach):
         verdict.same_reach = reach.same_reach
+    if adjusted := result.extra(Adjusted):
+        verdict.adjustment = adjusted.adjustment
+        for name, share in (result.shares or {}).items():
+            low, high = (result.intervals or {})[name]
+            verdict.shares.add(label=name, share=share, low=low, high=high)
     if isinstance(result.prediction, str):
         verdict.category = result.prediction
     elif result.prediction is not None:
@@ -141,6 +156,7 @@ def decode_answer(data: bytes, points: int, leader: str, groups: Sequence[str] =
             may_have_retired=verdict.may_have_retired if verdict.HasField("may_have_retired") else None,
             privacy={site: dict(entry) for site, entry in privacy.items()} or None,
             warnings=[printable(warning) for warning in verdict.warnings],
+            intervals={share.label: [share.low, share.high] for share in verdict.shares} or None,
             interval=list(verdict.interval) or None,
             survival=list(map(_decode_point, verdict.survival)) or None,
             groups={name: decoded(verdict.groups[name]) for name in names} or None,
@@ -152,6 +168,10 @@ def decode_answer(data: bytes, points: int, leader: str, groups: Sequence[str] =
 
 def _decode_extras(verdict: pb.Verdict) -> tuple[Extra, ...]:
     extras: list[Extra] = []
+    if verdict.shares:
+        extras.append(Shares({share.label: share.share for share in verdict.shares}))
+    if verdict.adjustment:
+        extras.append(Adjusted(True, printable(verdict.adjustment)))
     if verdict.patients:
         extras.append(Patients(verdict.patients))
     if verdict.same_reach:
@@ -163,6 +183,8 @@ def _check_figures(verdict: pb.Verdict) -> None:
     if len(verdict.interval) not in (0, 2) or not 0 <= verdict.standard_error < 1e15:
         raise ProtocolError("it sent an impossible interval or standard error")
     _check_finite([verdict.number, *verdict.interval])
+    if not all(0 <= share.low <= share.share <= share.high <= 1 for share in verdict.shares):
+        raise ProtocolError("it sent an impossible share")
     for point in verdict.survival:
         _check_finite([point.time, point.probability, point.low, point.high])
 

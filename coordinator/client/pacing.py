@@ -134,6 +134,8 @@ def _prices(options: Options, members: Iterable[Permissions | None]) -> dict[str
         labels += distances
     elif options.outcome:
         labels = distances
+    if options.adjust:  # each winner's score is charged as a distance
+        distances += options.list_length
     for_one_group = {"queries": 1, "labels": labels, "distances": distances}
     return {kind: price * options.groups for kind, price in for_one_group.items()}
 

@@ -9,9 +9,10 @@ import msgspec
 
 from coordinator.client import hub_wire, private, similarity
 from coordinator.config import AnalystPolicy, Grid
+from coordinator.hub import models
 from coordinator.options import Options
 from coordinator.outcomes import Kind, comparison
-from coordinator.results import Result, Status
+from coordinator.results import Adjusted, Result, Status
 from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
 from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableError
@@ -19,7 +20,6 @@ from fedknn.protocol.messages import ID_BYTES, Question
 from fedknn.protocol.permissions import COUNTED, Permissions, common, least
 from fedknn.schema import Schema, matching
 from fedknn.schema.matching import Difference
-from fedknn.schema.values import spell
 from fedknn.text import some
 
 # Refusals that follow from a site's settings and the request alone. Others depend on how much the site has disclosed.
@@ -34,6 +34,7 @@ _ADVICE = {
     "by": "it does not let patients be compared by that",
     "scales": "it allows no scales of your own. Retry without them",
     "statistics": "it gives no statistics",
+    "adjust": "it does not let models be fitted or answers be adjusted",
     "synopsis_share": "too little of this hub's share for synopses is left, if any. Ask for less, or add --new-rows",
     "repeat": "it cannot go on with the synopsis that was begun. The hub's operator can see why in its log",
     "deadline": "one step would take it too long. Ask about fewer points, features, classes or times",
@@ -85,12 +86,19 @@ def accept(
     question, options = hub_wire.decode_ask(data, schema)
     question = dataclasses.replace(question, analyst="", group="", retry_token=secrets.token_bytes(ID_BYTES))
     terms = {"k": options.k, "radii": options.radii, "min_sites": options.min_sites}
-    call.note(question, schema, b"", **{name: value for name, value in terms.items() if value})
+    logged = {name: value for name, value in terms.items() if value}
+    call.note(question, schema, b"", **logged)
     policy.check(question, options.k, schema)
     policy.check_sites(options.min_sites)
     grid = grids.get(question.outcome, ())
-    if not set(options.at) <= set(grid):
-        raise Refusal("grids", f"it gives survival only at {','.join(map(spell, grid))}. Retry with some of those")
+    models.check_times(options.at, grid)
+    if sent_model := hub_wire.decode_adjust(data):
+        policy.check_adjust()
+        options = models.adjusting(options, sent_model, question.as_asked(schema)[0], grid)
+        assert options.adjust is not None
+        grid = options.adjust.scope.at
+        question = dataclasses.replace(question, scores=options.scores)
+        call.note(question, schema, b"", **logged)
     with call.allowed():
         call.record("ask")
     analysts_schema, asked = dataclasses.replace(question, analyst=call.client).as_asked(schema)
@@ -111,7 +119,9 @@ def _logged(verdict: Result) -> dict[str, object]:
     if verdict.groups:
         groups = {name: _logged(group) for name, group in verdict.groups.items()}
         return {"groups": groups, "comparable": not verdict.warnings}
-    told = ("prediction", "votes", "interval", "survival", "patients")
+    told: tuple[str, ...] = ("prediction", "votes", "interval", "survival", "patients")
+    if verdict.extra(Adjusted):
+        told += ("shares", "adjustment")
     return {name: value for name, value in verdict.to_dict().items() if name in told}
 
 

@@ -19,7 +19,7 @@ from coordinator.client.faults import Faults
 from coordinator.client.limiter import BatchLimiter, is_large
 from coordinator.client.link import Link
 from coordinator.config import AnalystPolicy, FederationConfig, Grid, HubSettings
-from coordinator.hub import release, synopses
+from coordinator.hub import models, release, synopses
 from coordinator.hub.tunnels import Tunnels
 from coordinator.statistics import asking, description
 from fedknn import limits
@@ -82,6 +82,7 @@ async def serve(path: Path, listen: str | None, metrics_at: str | None) -> None:
             "Ask": grpc.unary_unary_rpc_method_handler(hub.ask),
             "Describe": grpc.unary_unary_rpc_method_handler(hub.describe),
             "Synopsis": grpc.unary_unary_rpc_method_handler(hub.synopsis),
+            "Fit": grpc.unary_unary_rpc_method_handler(hub.fit),
             "Tunnel": grpc.stream_stream_rpc_method_handler(tunnels.accept),
         }
         server = Server(analysts, HUB_SERVICE, methods, [listen])
@@ -220,6 +221,22 @@ class Hub:
             _track(task, self._calls)
             # It has been paid for, so it is finished and logged if the analyst leaves.
             return await asyncio.shield(task)
+
+    async def fit(self, data: bytes, context: Context) -> bytes:
+        sites = self.sites
+        grids = self._grids
+        _track(asyncio.current_task(), self._calls)
+        async with self._runner.accept(context, "Fit") as call:
+            job, schema = await self._runner.run(
+                call, lambda policy: models.accept(call, policy, data, sites.schema, grids)
+            )
+            try:
+                model, notes = await sites.under(schema).run(job)
+            except (Faults, ProtocolError) as failure:
+                raise await self._discreet(call, failure, schema) from None
+            for note in notes:
+                log.warning("%s", note, extra={"fields": {"analyst": call.client}})
+            return await self._runner.run(call, lambda _: models.answer(call, model))
 
     async def _discreet(
         self, call: AuditedCall[AnalystPolicy], failure: Faults | FedknnError, schema: Schema

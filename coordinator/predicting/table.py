@@ -64,6 +64,8 @@ class Predictions:
             carried = None
         ids = read_column(source, carried)[skipped:] if carried else []
         notes += [f"{source.origin}: {notice}." for notice in source.notices.lines()]
+        if caveat := engine_of(asker).caveat(options):
+            notes.append(caveat)
         return cls(asker, options, points, carried, ids, notes)
 
     def batches(self, done: int = 0) -> Iterator[list[Record]]:

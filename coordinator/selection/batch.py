@@ -7,6 +7,7 @@ from random import Random
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coordinator.selection import gather, paper, ranks
 from coordinator.selection.known import Known, Misbehaviour, Sent, Strategy
@@ -60,6 +61,8 @@ class Selections:
     labels: list[m.Label]
     other_distances: Ints
     rounds: History
+    scores: NDArray[np.float64]
+    """NaN where the site sent none."""
 
     def exchanges(self) -> Ints:
         """How many sites were asked about each point in each round, of shape (rounds, points)."""
@@ -160,6 +163,7 @@ def claim(known: Known, counts: Ints, fits: Callable[[m.Label], bool], history: 
     sites = known.sites
     shown: list[Sent] = []
     labels: list[m.Label] = []
+    scores = [np.zeros(0)]
     claims = {site: m.Claims(np.flatnonzero(won), won[won > 0]) for site, won in enumerate(counts.T) if won.any()}
     if claims:
         replies = yield {sites[site]: request for site, request in claims.items()}
@@ -171,6 +175,7 @@ def claim(known: Known, counts: Ints, fits: Callable[[m.Label], bool], history: 
             raise Misbehaviour(sites[site], "its labels do not fit the schema")
         shown.append(Sent(site, request.points.repeat(request.counts), runs.places(request.counts) + 1, reply.keys))
         labels += reply.labels
+        scores.append(np.array(reply.scores) if reply.scores else np.full(len(reply.labels), np.nan))
         history[-1][site] = (request, reply)
     known.learn(shown)
     known.check_ids()
@@ -179,7 +184,8 @@ def claim(known: Known, counts: Ints, fits: Callable[[m.Label], bool], history: 
     owners = np.array(sites, object).repeat(counts.sum(axis=0))[order].tolist()
     lengths = counts.sum(axis=1)
     others = np.bincount(known.lists // len(sites), minlength=len(counts)) - lengths
-    return Selections(sites, lengths, keys[order], owners, [labels[at] for at in order.tolist()], others, history)
+    labels = [labels[at] for at in order.tolist()]
+    return Selections(sites, lengths, keys[order], owners, labels, others, history, np.concatenate(scores)[order])
 
 
 def _by_point(request: m.Probes | m.Claims, reply: m.Answers | m.Labels) -> Iterator[tuple[int, Exchange]]:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from coordinator.asker import Asker, engine_of
 from coordinator.federation import Federation
+from coordinator.fitted.model import FittedModel
 from coordinator.options import OPTIONS, Options
 from coordinator.results import Neighbor, Results
 from coordinator.rows import share_columns
@@ -42,6 +43,7 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
     scales: choices.Given | None = None
     synopsis: Synopsis | str | os.PathLike[str] | None = None
     sites: Sequence[str] | None = None
+    adjust: object = None
 
     def __init__(
         self,
@@ -56,6 +58,7 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         scales: choices.Given | None = None,
         synopsis: Synopsis | str | os.PathLike[str] | None = None,
         sites: Sequence[str] | None = None,
+        adjust: FittedModel | Synopsis | str | os.PathLike[str] | bool | None = None,
     ) -> None:
         self.config = config
         self.n_neighbors = n_neighbors
@@ -67,6 +70,7 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         self.scales = scales
         self.synopsis = synopsis
         self.sites = sites
+        self.adjust = adjust
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
         """Check that the federation can answer and that X fits its schema. Neither X nor y is sent or kept."""

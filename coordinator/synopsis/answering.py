@@ -110,8 +110,8 @@ class SynopsisEngine(Engine):
         self.usual_k = self.least_k
         self.warnings = list(map(text.printable, made.provenance.warnings))
         needed = max(rows_needed(self.layout, made.provenance.noise), self.least_k)
-        self._too_small = self.totals.rows < needed
-        if self._too_small:
+        self.too_small = self.totals.rows < needed
+        if self.too_small:
             self.warnings.append(
                 f"The table was too small for this budget: it had about {max(self.totals.rows, 0):,.0f} rows, and "
                 f"needs about {needed:,}. These answers are mostly noise."
@@ -134,6 +134,12 @@ class SynopsisEngine(Engine):
         chosen = {name: value for name, value in keywords.items() if value is not None}
         if text.fold(str(chosen.get("outcome", plan.outcome))) != text.fold(plan.outcome):
             raise InputError(f"This synopsis answers only for {plan.outcome!r}.", option="outcome")
+        if chosen.pop("adjust", False) not in (False, "none"):
+            raise InputError(
+                "A synopsis has no neighbours to adjust. To adjust a federation's answer by it, give it as --adjust "
+                "in place of --synopsis.",
+                option="adjust",
+            )
         if "by" in chosen and text.fold(str(chosen["by"])) != text.fold(plan.by):
             raise InputError(f"This synopsis was not made with --by {chosen['by']!s:.60}.", option="by")
         options = Options.of(
@@ -161,7 +167,7 @@ class SynopsisEngine(Engine):
         for start in range(0, len(points), _POINTS_AT_ONCE):
             part = points[start : start + _POINTS_AT_ONCE]
             scores = score_points(self.model.score, self.layout, self.schema, part, used)
-            scored = Scored(self.model, answers, scores, str(self.content.date), too_small=self._too_small)
+            scored = Scored(self.model, answers, scores, str(self.content.date), too_small=self.too_small)
             if self.content.plan.by and not options.by:
                 scored.warn(
                     f"This answer is for all groups together, whatever the patient's {self.content.plan.by}. "

@@ -21,7 +21,7 @@ from fedknn.tables.options import TableOptions
 
 Base64 = Annotated[str, msgspec.Meta(extra_json_schema={"contentEncoding": "base64"})]
 
-OPTIONS: dict[str, Any] = {"k": int} | TYPES | {"scales": dict[str, float]}
+OPTIONS: dict[str, Any] = {"k": int} | TYPES | {"scales": dict[str, float], "adjust": bool | dict[str, Any]}
 READING: dict[str, Any] = {
     name: TableOptions.__annotations__[name]
     for name in ("header", "encoding", "delimiter", "decimal", "sheet", "row_names", "guess_rows")

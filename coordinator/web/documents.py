@@ -27,7 +27,7 @@ _ERRORS = {
 def schema(asker: Asker) -> dict[str, Any]:
     engine = engine_of(asker)
     agreed = engine.schema
-    usual = engine.options(1, {})
+    usual = engine.options(1, {"adjust": False})
     outcomes = [agreed.outcome(usual.outcome)] if engine.role == "synopsis" else agreed.outcomes
     return {
         "asker": engine.role,

@@ -159,7 +159,9 @@ class Run:
 
 def _unused_features(asker: Asker, options: Options) -> list[str]:
     """The features that the same question would use by default, but these options leave out."""
-    defaults = engine_of(asker).options(1, {"by": options.by or None, "outcome": options.outcome or None})
+    defaults = engine_of(asker).options(
+        1, {"by": options.by or None, "outcome": options.outcome or None, "adjust": False}
+    )
     used = options.used(asker.schema)
     return [feature.name for feature in defaults.used(asker.schema) if feature not in used]
 

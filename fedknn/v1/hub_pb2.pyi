@@ -33,6 +33,7 @@ class AskRequest(_message.Message):
     RADII_FIELD_NUMBER: _builtins.int
     AT_FIELD_NUMBER: _builtins.int
     KNOWS_SHARED_NOISE_FIELD_NUMBER: _builtins.int
+    ADJUST_FIELD_NUMBER: _builtins.int
     k: _builtins.int
     strategy: _builtins.str
     min_sites: _builtins.int
@@ -50,6 +51,10 @@ class AskRequest(_message.Message):
     def at(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
         """For survival, times from the hub's grid. None means all of them."""
 
+    @_builtins.property
+    def adjust(self) -> Global___Adjust:
+        """For a hub that supports "scores". The hub works out from it what to ask the sites, and keeps their scores."""
+
     def __init__(
         self,
         *,
@@ -61,14 +66,69 @@ class AskRequest(_message.Message):
         radii: _abc.Iterable[_builtins.float] | None = ...,
         at: _abc.Iterable[_builtins.float] | None = ...,
         knows_shared_noise: _builtins.bool = ...,
+        adjust: Global___Adjust | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["question", b"question"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["adjust", b"adjust", "question", b"question"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["at", b"at", "k", b"k", "knows_shared_noise", b"knows_shared_noise", "min_sites", b"min_sites", "question", b"question", "radii", b"radii", "strategy", b"strategy", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["adjust", b"adjust", "at", b"at", "k", b"k", "knows_shared_noise", b"knows_shared_noise", "min_sites", b"min_sites", "question", b"question", "radii", b"radii", "strategy", b"strategy", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___AskRequest: _TypeAlias = AskRequest  # noqa: Y015
+
+@_typing.final
+class Adjust(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MODEL_FIELD_NUMBER: _builtins.int
+    FEATURES_FIELD_NUMBER: _builtins.int
+    model: _builtins.bytes
+    """A model's file, which coordinator/model/file.py defines. For survival, its times must be from the hub's grid."""
+    @_builtins.property
+    def features(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The features that the query uses. None means all."""
+
+    def __init__(
+        self,
+        *,
+        model: _builtins.bytes = ...,
+        features: _abc.Iterable[_builtins.str] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["features", b"features", "model", b"model"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Adjust: _TypeAlias = Adjust  # noqa: Y015
+
+@_typing.final
+class Share(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    LABEL_FIELD_NUMBER: _builtins.int
+    SHARE_FIELD_NUMBER: _builtins.int
+    LOW_FIELD_NUMBER: _builtins.int
+    HIGH_FIELD_NUMBER: _builtins.int
+    label: _builtins.str
+    share: _builtins.float
+    low: _builtins.float
+    high: _builtins.float
+    def __init__(
+        self,
+        *,
+        label: _builtins.str = ...,
+        share: _builtins.float = ...,
+        low: _builtins.float = ...,
+        high: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["high", b"high", "label", b"label", "low", b"low", "share", b"share"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Share: _TypeAlias = Share  # noqa: Y015
 
 @_typing.final
 class Vote(_message.Message):
@@ -173,6 +233,8 @@ class Verdict(_message.Message):
     GROUPS_FIELD_NUMBER: _builtins.int
     PATIENTS_FIELD_NUMBER: _builtins.int
     SAME_REACH_FIELD_NUMBER: _builtins.int
+    ADJUSTMENT_FIELD_NUMBER: _builtins.int
+    SHARES_FIELD_NUMBER: _builtins.int
     category: _builtins.str
     number: _builtins.float
     tie: _builtins.bool
@@ -185,6 +247,8 @@ class Verdict(_message.Message):
     """For a group, how many patients its figures rest on. 0 if the hub withholds them, or is of version 0.3.0."""
     same_reach: _builtins.bool
     """Beside `groups`: all were taken from within one distance of the point. Version 0.3.0 took k of each."""
+    adjustment: _builtins.str
+    """Set if a model has adjusted the figures: both answers in words. `votes` and `at_risk` stay the neighbours' own."""
     @_builtins.property
     def votes(self) -> _containers.RepeatedCompositeFieldContainer[Global___Vote]: ...
     @_builtins.property
@@ -200,6 +264,10 @@ class Verdict(_message.Message):
     @_builtins.property
     def groups(self) -> _containers.MessageMap[_builtins.str, Global___Verdict]:
         """For a question with `by`, each group's verdict. Then the warnings here say why they are not comparable, if so."""
+
+    @_builtins.property
+    def shares(self) -> _containers.RepeatedCompositeFieldContainer[Global___Share]:
+        """For an adjusted category, the likeliest class first."""
 
     def __init__(
         self,
@@ -217,10 +285,12 @@ class Verdict(_message.Message):
         groups: _abc.Mapping[_builtins.str, Global___Verdict] | None = ...,
         patients: _builtins.int = ...,
         same_reach: _builtins.bool = ...,
+        adjustment: _builtins.str = ...,
+        shares: _abc.Iterable[Global___Share] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "may_have_retired", b"may_have_retired", "number", b"number", "prediction", b"prediction", "standard_error", b"standard_error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "groups", b"groups", "interval", b"interval", "may_have_retired", b"may_have_retired", "number", b"number", "patients", b"patients", "prediction", b"prediction", "same_reach", b"same_reach", "standard_error", b"standard_error", "survival", b"survival", "tie", b"tie", "votes", b"votes", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "adjustment", b"adjustment", "category", b"category", "conclusive", b"conclusive", "groups", b"groups", "interval", b"interval", "may_have_retired", b"may_have_retired", "number", b"number", "patients", b"patients", "prediction", b"prediction", "same_reach", b"same_reach", "shares", b"shares", "standard_error", b"standard_error", "survival", b"survival", "tie", b"tie", "votes", b"votes", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__conclusive: _TypeAlias = _typing.Literal["conclusive"]  # noqa: Y015
     _WhichOneofArgType__conclusive: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive"]  # noqa: Y015
@@ -357,6 +427,55 @@ class SynopsisResponse(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___SynopsisResponse: _TypeAlias = SynopsisResponse  # noqa: Y015
+
+@_typing.final
+class FitRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SCHEMA_FIELD_NUMBER: _builtins.int
+    SCOPE_FIELD_NUMBER: _builtins.int
+    DECLARED_FIELD_NUMBER: _builtins.int
+    TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
+    schema: _builtins.bytes
+    """As in ExactSum. The scope has no ranges, which the hub finds. With no times it takes the hub's grid."""
+    scope: _builtins.bytes
+    declared: _builtins.bytes
+    timeout_seconds: _builtins.float
+    def __init__(
+        self,
+        *,
+        schema: _builtins.bytes = ...,
+        scope: _builtins.bytes = ...,
+        declared: _builtins.bytes = ...,
+        timeout_seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["declared", b"declared", "schema", b"schema", "scope", b"scope", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FitRequest: _TypeAlias = FitRequest  # noqa: Y015
+
+@_typing.final
+class FitResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    CONTENT_FIELD_NUMBER: _builtins.int
+    content: _builtins.bytes
+    """The model's file."""
+    def __init__(
+        self,
+        *,
+        content: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["content", b"content"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___FitResponse: _TypeAlias = FitResponse  # noqa: Y015
 
 @_typing.final
 class TunnelRequest(_message.Message):
