@@ -120,6 +120,7 @@ def cases(trial, cable):
 
 
 def main():
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # or a background job's children would ignore Ctrl-C
     tables = {name: pa.table(ward.patients(1000, seed)) for seed, name in enumerate(["north", "south"])}
     with (
         tempfile.TemporaryDirectory() as folder,

@@ -97,6 +97,11 @@ def rounds_logged(site):
         return db.execute("SELECT count(*) FROM noisy_sums").fetchone()[0]
 
 
+def slow_down(site, factor):
+    site.edit(lambda tables: tables["privacy"].update(deadline_factor=factor))
+    assert site.reload()
+
+
 def test_a_site_that_restarts_half_way_is_waited_for_and_never_left_out(trial, monkeypatch):
     before_round(monkeypatch, 3, trial["south"].restart)
     with trial.open() as federation:
@@ -117,15 +122,22 @@ def test_after_a_site_has_stayed_down_the_same_command_finishes_for_nothing(tria
 
 def test_an_analyst_who_presses_ctrl_c_and_loses_its_hub_finishes_for_nothing(trial):
     flags = ["synopsis", "--share", "0.05", "--out", "s"]
+    slow_down(trial["south"], 20)
     before = rounds_logged(trial["south"])
     asker = subprocess.Popen(
-        command("coordinator", *flags), cwd=trial.home("ana"), env=environment(), stderr=subprocess.PIPE, text=True
+        command("coordinator", *flags),
+        cwd=trial.home("ana"),
+        env=environment(),
+        stderr=subprocess.PIPE,
+        text=True,
+        preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),  # a shell's background job ignores it
     )
     eventually(lambda: rounds_logged(trial["south"]) > before, 60)
-    trial["main"].signal(signal.SIGSTOP)
     asker.send_signal(signal.SIGINT)
-    assert "Nothing is lost" in asker.communicate()[1] and asker.returncode == 130
+    said = asker.communicate()[1]
     trial["main"].restart()
+    slow_down(trial["south"], 1)
+    assert "Nothing is lost" in said and asker.returncode == 130
     assert "Going on" in ask(trial, *flags[1:], analyst="ana").stderr
     assert Synopsis.open(trial.home("ana") / "s").privacy and spent(trial) == [0.8, 0.8]
 
@@ -171,8 +183,7 @@ def test_what_bears_on_the_decision_is_said_before_anything_is_spent(trial):
 
 def test_a_site_in_a_long_round_is_busy_and_a_frozen_one_is_down(trial):
     north = trial["north"]
-    north.edit(lambda site: site["privacy"].update(deadline_factor=30))
-    assert north.reload()
+    slow_down(north, 30)
     before = rounds_logged(north)
     with trial.open() as federation, ThreadPoolExecutor(1) as pool:
         pool.submit(ask, trial, "--share", 0.01, "--sites", "north", "--timeout", 4, "--out", "slow", status=4)
