@@ -110,7 +110,7 @@ class Predictions:
         return types | self._answer_columns()
 
     def _leading_columns(self) -> dict[str, type]:
-        leading = self._kind.leading_columns()
+        leading = {name: held for name, held in self._kind.leading_columns().items() if name not in _NESTED}
         if not self.options.by:
             return leading
         return {"comparable": bool} | _for_each_group(group_names(self.asker.schema, self.options.by), leading)

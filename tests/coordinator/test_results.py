@@ -86,3 +86,18 @@ def test_a_deferred_result_is_an_ordinary_one_from_the_first_look(look):
     assert look(result) == look(TIED) and result == TIED and asked == [7]
     with pytest.raises(dataclasses.FrozenInstanceError):
         result.tie = False
+
+
+def test_a_result_as_0_3_0_kept_it_for_an_unfinished_run_is_read_back():
+    kept = """
+        {"prediction":2.0, "votes":{}, "tie":false, "neighbors":[{"id":"9f", "site":"north", "distance":0.25,
+        "label":2.0, "event":true}], "complete":true, "sites":null, "cost":{"round_trips":1, "messages":2,
+        "bytes":3, "other_distances":0, "labels":1}, "leader":null, "standard_error":null, "conclusive":null,
+        "privacy":null, "rounds":null, "warnings":[], "intervals":null, "interval":null,
+        "survival":[{"time":2.0, "probability":0.0, "low":null, "high":null, "at_risk":1}],
+        "may_have_retired":null, "synopsis":null, "by":null, "groups":null, "differences":null,
+        "comparable":null, "caveat":null}
+    """
+    result = Result.from_dict(json.loads(kept))
+    assert result.neighbors == [Neighbor("9f", "north", 0.25, 2.0, True)] and result.cost.bytes == 3
+    assert result.survival[0].at_risk == 1 and result.shares is None
