@@ -66,12 +66,17 @@ class Asker(ABC):
         *,
         each_site: bool = False,
         group: str | None = None,
+        leave_out: str | None = None,
         **options: Unpack[Keywords],
     ) -> "Evaluation":
-        """Score held-out points at each k. `rows` is a table, mappings or a file's name, with the true outcome too."""
+        """Score held-out points at each k. `rows` is a table, mappings or a file's name, with the true outcome too.
+
+        `leave_out` is a column that names a site. Each point is then answered by the other sites.
+        """
         from coordinator.evaluation.study import Study, source_of
 
-        return Study(self._engine, lambda wanted: source_of(rows, wanted), k, options, each_site, group).run()
+        study = Study(self._engine, lambda wanted: source_of(rows, wanted), k, options, each_site, group, leave_out)
+        return study.run()
 
     @abstractmethod
     def describe(self) -> Description: ...

@@ -14,7 +14,7 @@ from fedknn.cli import flags as shared
 from fedknn.errors import InputError
 
 app = cli.group("")
-_KS = "The values to compare. By default up to 1,5,15,51, or for survival 25,50,100."
+_KS = "The values to compare. By default 1,5,15,51, or for survival 25,50,100, and more for a rare outcome."
 
 
 @app.command(
@@ -22,6 +22,7 @@ _KS = "The values to compare. By default up to 1,5,15,51, or for survival 25,50,
     coordinator evaluate --points labelled.csv --k 1,5,15,51
     coordinator evaluate --points labelled.csv --each-site --report out.html
     coordinator evaluate --points labelled.csv --outcome death --at 180
+    coordinator evaluate --points labelled.csv --leave-out hospital
     """)
 )
 @flags.asking(without=["explain", "by"])
@@ -35,6 +36,9 @@ def evaluate(
     group: Annotated[
         str | None, typer.Option(metavar="COLUMN", help="Also score each value of this column of the points.")
     ] = None,
+    leave_out: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Score each point without the site that this column names.")
+    ] = None,
     report: flags.Report = None,
     *,
     options: dict[str, Any],
@@ -45,7 +49,7 @@ def evaluate(
     config: flags.Config = flags.DEFAULT,
     reading: dict[str, Any],
 ) -> None:
-    """Score labelled points: which k, and is federating worth it?"""
+    """Score labelled points: are the risks right, which k, and is federating worth it?"""
     from coordinator.asker import engine_of
     from coordinator.cli import spending
     from coordinator.evaluation import terminal
@@ -65,7 +69,7 @@ def evaluate(
         check_path(report)
     with flags.asker(config, synopsis) as asker:
         read = functools.partial(open_table, points, TableOptions(**reading))
-        study = Study(engine_of(asker), read, ks, options, each_site, group)
+        study = Study(engine_of(asker), read, ks, options, each_site, group, leave_out)
         for notice in study.notices:
             note(notice)
         if not spending.agreed(asker, study.queries_at_a_site, study.largest, study.mean_k, dry_run=dry_run, yes=yes):

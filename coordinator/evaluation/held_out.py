@@ -1,8 +1,9 @@
 """The labelled points of a study, read from the user's table."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+from coordinator.evaluation import leaving_out
 from coordinator.evaluation.answers import Spellings
 from coordinator.options import Options
 from fedknn.errors import InputError
@@ -61,6 +62,19 @@ class HeldOut:
             notices=[f"{source.origin}: {notice}." for notice in source.notices.lines()],
         )
 
+    def by_site(self, sites: Sequence[str]) -> "HeldOut":
+        """The same points, with each group named as its site is, and each site's points together."""
+        site_of = {
+            value: leaving_out.site_named(value, self.group or "", sites) for value in dict.fromkeys(self.groups)
+        }
+        order = sorted(range(len(self.truth)), key=lambda row: site_of[self.groups[row]])
+        return replace(
+            self,
+            points=self.points.take(order),
+            truth=[self.truth[row] for row in order],
+            groups=[site_of[self.groups[row]] for row in order],
+        )
+
 
 def _read_labels(source: Source, schema: Schema, options: Options, spelling: Spellings) -> list[Label | None]:
     feature_names = [feature.name for feature in schema.features]
@@ -71,7 +85,7 @@ def _read_labels(source: Source, schema: Schema, options: Options, spelling: Spe
 
 
 def _read_groups(source: Source, column: str, rows: Sequence[int]) -> list[str]:
-    source.column(column, "--group takes a column of the points.", [])
+    source.column(column, "--group and --leave-out take a column of the points.", [])
     cells = read_column(source, column)
     spellings: dict[str, str] = {}
     names = []
@@ -82,5 +96,5 @@ def _read_groups(source: Source, column: str, rows: Sequence[int]) -> list[str]:
             names.append(first_spelling(spell(cells[row]), spellings))
     count = len(set(names))
     if count > _MAX_GROUPS:
-        raise InputError(f"{column!r} has {count:,} values, and --group takes up to {_MAX_GROUPS}.", option="group")
+        raise InputError(f"{column!r} has {count:,} values. At most {_MAX_GROUPS} can be scored apart.", option="group")
     return names

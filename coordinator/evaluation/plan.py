@@ -1,18 +1,23 @@
 """What a study will ask: of whom, and at which k."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+import math
+import statistics
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from coordinator.client.pacing import answering
 from coordinator.engine import Engine
 from coordinator.options import Options
+from coordinator.outcomes import Kind
 from coordinator.results import Status
 from fedknn.errors import InputError
+from fedknn.protocol.permissions import least
 
 _RECEIVED_BY_ROLE = {"coordinator": "neighbors", "analyst": "answers", "synopsis": "a synopsis"}
 _USUAL_MIN_K = 5
 _PRIVATE_K = 51
+_EVENTS_WANTED = 15  # among a point's neighbours. Chance then moves a risk by about a quarter of itself
 
 
 @dataclass(frozen=True)
@@ -23,7 +28,7 @@ class Plan:
     ks: list[int]
     """Those to score, in ascending order."""
     ks_are_ours: bool
-    """Whether the user left them to us, so that they may be raised to a hub's least."""
+    """Whether the user left them to us, so that they may be fitted to the outcome and to the members' rules."""
     members: list[str]
     alone: list[str]
     """The sites that are also asked one at a time."""
@@ -59,28 +64,38 @@ class Plan:
         """The neighbours at the largest k give the answers at all smaller ones."""
         return self.ks[-1:] if self.received == "neighbors" else self.ks
 
+    @property
+    def mean_k(self) -> int:
+        return math.ceil(statistics.mean(self.asked_ks))
+
+    def ladder(self, kind: Kind, truth: Sequence[Any]) -> list["Plan"]:
+        """This plan, and then each with one larger k, until the neighbours hold enough events.
+
+        Private votes are spent for good, and a synopsis has one k, so neither goes on.
+        """
+        plans = [self]
+        event_rate = kind.event_rate(truth)
+        if self.received in ("neighbors", "answers") and event_rate:
+            for k in kind.larger_ks:
+                if plans[-1].ks[-1] * event_rate < _EVENTS_WANTED:
+                    plans.append(replace(self, ks=[*plans[-1].ks, k]))
+        return plans
+
+    def allowed_by(self, statuses: Sequence[Status]) -> "Plan":
+        """With its ks moved into the range that the members allow. An older hub tells its least k only by refusing."""
+        rules = [member.permissions for member in answering(statuses, self.options.sites) if member.permissions]
+        most = least(rule.max_private_k if self.options.private else rule.max_k for rule in rules)
+        fewest = max((rule.min_k for rule in rules), default=1)
+        return replace(self, ks=sorted({max(min(k, most or k), fewest) for k in self.ks}))
+
 
 def _usual_ks(engine: Engine, keywords: Mapping[str, Any], received: str) -> list[int]:
     """The ks to score if the user names none."""
     kind = engine.options(1, keywords).kind(engine.schema)
-    ks = list(kind.usual_ks)
     if engine.usual_k:
         return [engine.usual_k]
+    if received == "private votes":
+        return [_PRIVATE_K]
     if received == "answers":
-        ks = [k for k in ks if k >= _USUAL_MIN_K]
-    elif received == "private votes":
-        ks = [_PRIVATE_K]
-    if engine.role == "analyst":
-        return _nearest_allowed(ks, engine.status(), private=received == "private votes")
-    return ks
-
-
-def _nearest_allowed(ks: list[int], hubs: list[Status], *, private: bool) -> list[int]:
-    """Move the ks into the range that the leading hub allows. An older hub tells its least k only when it refuses."""
-    rules = answering(hubs)[0].permissions
-    if rules is None:
-        return ks
-    most = rules.max_private_k if private else rules.max_k
-    if most:
-        ks = [min(k, most) for k in ks]
-    return [max(k, rules.min_k) for k in ks]
+        return [k for k in kind.usual_ks if k >= _USUAL_MIN_K]
+    return list(kind.usual_ks)

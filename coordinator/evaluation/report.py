@@ -1,6 +1,6 @@
 """An evaluation as one HTML page, which loads nothing and runs nothing."""
 
-from coordinator.evaluation import terminal
+from coordinator.evaluation import risks, terminal
 from coordinator.evaluation.findings import Evaluation, Run
 from coordinator.outcomes import figures
 from coordinator.reports import html
@@ -10,19 +10,41 @@ _MOST_TICKS = 11
 
 
 def page(evaluation: Evaluation) -> str:
-    points = f"{len(evaluation.truth):,} labelled points and {evaluation.weights} weights."
-    parts = [html.paragraph(f"{points} Brackets and bars are 95% intervals.")]
+    points = f"{len(evaluation.truth):,} labelled points{terminal.answered_by(evaluation)}."
+    parts = [html.paragraph(f"{points} The weights are {evaluation.weights}. Brackets and bars are 95% intervals.")]
     parts += [html.paragraph(warning, "warning") for warning in evaluation.warnings]
+    parts += _risks(evaluation)
+    if evaluation.group:
+        parts += _groups(evaluation)
     parts.append("<h2>What was evaluated</h2>")
     parts += [html.paragraph(line, "note") for line in terminal.evaluated(evaluation)]
     parts += _which_k(evaluation)
-    if evaluation.group:
-        parts += [f"<h2>By {inert(evaluation.group)}</h2>", html.table(terminal.by_group(evaluation))]
     if evaluation.sites:
         parts += _worth_it(evaluation)
     parts += _errors(evaluation)
     parts += ["<h2>What was disclosed</h2>", *_disclosed(evaluation)]
     return html.page(f"Predicting {evaluation.label} from nearest neighbours", parts)
+
+
+def _risks(evaluation: Evaluation) -> list[str]:
+    best = evaluation.federation.best
+    return [
+        f"<h2>Can the answers be believed, at k = {best.k}?</h2>",
+        *map(html.paragraph, evaluation.summary),
+        html.table(risks.table(best)),
+        html.plots([_calibration(evaluation)]),
+        html.table(terminal.calibration(best)),
+    ]
+
+
+def _groups(evaluation: Evaluation) -> list[str]:
+    heading = "Does it hold at another hospital?" if evaluation.left_out else f"By {evaluation.group}"
+    return [
+        f"<h2>{inert(heading)}</h2>",
+        html.paragraph(f"{terminal.group_heading(evaluation)}."),
+        html.table(terminal.by_group(evaluation)),
+        html.plots([forest.svg() for forest in terminal.forests(evaluation)]),
+    ]
 
 
 def _which_k(evaluation: Evaluation) -> list[str]:
@@ -52,21 +74,29 @@ def _worth_it(evaluation: Evaluation) -> list[str]:
 
 
 def _errors(evaluation: Evaluation) -> list[str]:
+    """For classes: which are taken for which."""
     best = evaluation.federation.best
-    heading = f"<h2>The errors at k = {best.k}</h2>{html.table(terminal.calibration(best))}"
     if best.confusion is None:
-        return [heading, html.plots([_calibration(evaluation)])]
+        return []
+    heading = f"<h2>The errors at k = {best.k}</h2>"
     matrix = terminal.confusion(best)
     if not matrix:
         return [heading, html.paragraph("There are too many classes to draw. The confusion matrix is in --json.")]
-    tables = [html.table(matrix, shaded=True), html.table(terminal.rates(best))]
-    return [heading, *tables, html.plots([_roc(evaluation), _calibration(evaluation)])]
+    return [
+        heading,
+        *map(html.paragraph, terminal.one_sided(best)),
+        html.table(matrix, shaded=True),
+        html.table(terminal.rates(best)),
+        html.plots([_roc(evaluation)]),
+    ]
 
 
 def _disclosed(evaluation: Evaluation) -> list[str]:
     if evaluation.received == "a synopsis":
         return [html.paragraph(terminal.NOTHING_SENT)]
     sites_saw = "Every site that was asked saw the features of every point, and never its label."
+    if evaluation.left_out:
+        sites_saw = "Each site saw the features of the other sites' points, and never a label."
     totals = html.table(terminal.disclosure(evaluation))
     if evaluation.received != "neighbors":
         asker_saw = (
@@ -86,7 +116,7 @@ def _disclosed(evaluation: Evaluation) -> list[str]:
     return [
         html.paragraph(f"{sites_saw} {asker_saw}"),
         totals,
-        html.paragraph("When all sites were asked, the labels came from:"),
+        html.paragraph("When the sites were asked together, the labels came from:"),
         html.table([["site", "labels", "share"], *by_site]),
     ]
 
@@ -156,10 +186,12 @@ def _calibration(evaluation: Evaluation) -> str:
     main = calibrations[0]
     if "class" not in main.about:
         calibrations = [main]
+    if len(calibrations) > terminal.MAX_CLASSES:
+        return ""
     lines = []
     for calibration in calibrations:
         points = [(group["predicted"], group["observed"]) for group in calibration.bins]
-        lines.append(Line(terminal.subject(calibration), points))
+        lines.append(Line(risks.subject(calibration), points))
     values = [value for line in lines for point in line.points for value in point]
     x_axis = Axis.over(f"predicted {main.what}", values)
     y_axis = Axis.over(f"true {main.what}", values)

@@ -2,16 +2,16 @@
 
 import functools
 import itertools
-import math
 import os
-import statistics
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
+from coordinator.client import pacing
 from coordinator.engine import Engine
+from coordinator.evaluation import leaving_out
 from coordinator.evaluation.answers import Collected
 from coordinator.evaluation.findings import Evaluation, Run
 from coordinator.evaluation.held_out import HeldOut
@@ -21,6 +21,7 @@ from coordinator.outcomes.scores import Forecast, Scorer
 from fedknn.errors import FedknnError, InputError, RefusedError, UnavailableError
 from fedknn.protocol.messages import Label
 from fedknn.schema import scales
+from fedknn.schema.points import Points
 from fedknn.tables.arrays import from_cells
 from fedknn.tables.base import Source
 from fedknn.tables.opening import from_memory, open_table
@@ -51,18 +52,28 @@ class Study:
         keywords: Mapping[str, Any],
         each_site: bool,
         group: str | None = None,
+        leave_out: str | None = None,
     ) -> None:
         """Reads and checks every row, and asks about none. `open_source` takes the columns that will be read."""
         self._engine = engine
         self._unfinished = engine.unfinished()
         self._plan = Plan.of(engine, ks, keywords, each_site)
+        self._leaves_out = bool(leave_out)
         options = self._plan.options
-        self._held_out = HeldOut.read(open_source, engine.schema, options, group)
+        if leave_out:
+            leaving_out.check(engine, leave_out, group, each_site=each_site)
+        self._held_out = HeldOut.read(open_source, engine.schema, options, leave_out or group)
+        if leave_out:
+            self._held_out = self._held_out.by_site(engine.member_names)
+
         times = options.kind(engine.schema).times_to_score(self._held_out.truth)
         if not options.at and self._plan.received != "answers":  # a hub has its own grid
             options = replace(options, at=times)
         self._options = options
         self._kind = options.kind(engine.schema)
+        self._warnings_of_plan: list[str] = []
+        if self._plan.ks_are_ours:
+            self._choose_ks()
 
     @property
     def notices(self) -> list[str]:
@@ -75,7 +86,7 @@ class Study:
 
     @property
     def mean_k(self) -> int:
-        return math.ceil(statistics.mean(self._plan.asked_ks))
+        return self._plan.mean_k
 
     @property
     def queries(self) -> int:
@@ -85,13 +96,7 @@ class Study:
     @property
     def queries_at_a_site(self) -> int:
         """The most that any site is still to be asked."""
-        points = self._held_out.points
-
-        def to_ask(site: str | None) -> int:
-            kept = (self._unfinished.count(points, self._at(k, site)) for k in self._plan.asked_ks)
-            return sum(len(points) - count for count in kept)
-
-        return to_ask(None) + max(map(to_ask, self._plan.alone), default=0)
+        return self._still_to_ask(self._plan)
 
     def run(self, advance: Callable[[int], None] = lambda count: None) -> Evaluation:
         """`advance` is told the number of queries just finished."""
@@ -110,6 +115,38 @@ class Study:
             evaluation.warnings.append(f"{unfinished.reused:,} of the answers were kept from a run that stopped early.")
         return evaluation
 
+    def _choose_ks(self) -> None:
+        """Go as far up the ladder of ks as the members' rules and today's allowances let a run finish."""
+        statuses = self._engine.status()
+        ladder = self._plan.ladder(self._kind, self._held_out.truth)
+        plans = [plan.allowed_by(statuses) for plan in ladder]
+
+        def was_begun(plan: Plan) -> bool:
+            return any(self._unfinished.count(*request) for request in self._requests(plan.ks[-1], None))
+
+        def fits(plan: Plan) -> bool:
+            return not pacing.shortfall(statuses, self._still_to_ask(plan), replace(self._options, k=plan.mean_k))
+
+        # A run that stopped goes on at its own ks, whatever is left of the allowances now.
+        possible = list(filter(was_begun, plans)) or list(filter(fits, plans)) or plans[:1]
+        self._plan = possible[-1]
+        largest = self._plan.ks[-1]
+        if len(ladder) > 1 and largest < ladder[-1].ks[-1]:
+            limit = "today's allowance" if largest < plans[-1].ks[-1] else "your `max_k`"
+            self._warnings_of_plan.append(
+                f"An outcome this rare may do better with a k of up to {ladder[-1].ks[-1]}, but {limit} "
+                f"reaches only {largest}."
+            )
+
+    def _still_to_ask(self, plan: Plan) -> int:
+        """The most queries that any one member has yet to answer."""
+        by_member = Counter[str]()
+        for site, k in itertools.product([None, *plan.alone], plan.asked_ks):
+            for points, options in self._requests(k, site):
+                unanswered = len(points) - self._unfinished.count(points, options)
+                by_member.update(dict.fromkeys(options.sites or plan.members, unanswered))
+        return max(by_member.values())
+
     def _score(self, advance: Callable[[int], None]) -> Evaluation:
         together = self._ask(None, advance)
         answered = together.answered
@@ -117,10 +154,11 @@ class Study:
         if not truth:
             self._unfinished.discard()
             raise InputError("No point has rows in reach, so there is nothing to score.")
-        scorer = self._scorer(together, answered)
+        every_forecast = [forecast for k in together.estimates for forecast in _forecasts(together, k, answered)]
+        scorer = self._kind.scorer(truth, every_forecast)
         federation = _run(scorer, together, answered)
         matches = together.matches(self._held_out.truth)
-        warnings = self._doubts(truth, matches)
+        warnings = self._doubts(truth, matches) + self._warnings_of_plan
         warnings += scorer.doubts(federation.scores[-1].estimates)
         warnings += _repeated(together, "")
 
@@ -156,7 +194,8 @@ class Study:
             scorer=scorer,
             evaluated=self._evaluated(),
             group=self._held_out.group,
-            groups=self._by_group(together, scorer.positive),
+            groups=self._by_group(together, scorer),
+            left_out=self._leaves_out,
         )
 
     def _check_access(self) -> None:
@@ -183,13 +222,13 @@ class Study:
         while waiting:
             # The smallest first and then the largest, so that a limit on k is met before most of the cost.
             k = waiting.pop(-1 if answers.estimates else 0)
-            options = self._at(k, site)
-            ask = functools.partial(self._engine.results, options=options)
             try:
-                for results in self._unfinished.results(ask, self._held_out.points, options):
-                    for result in results:
-                        answers.add(result, options, self._plan.ks)
-                    advance(len(results))
+                for points, options in self._requests(k, site):
+                    ask = functools.partial(self._engine.results, options=options)
+                    for results in self._unfinished.results(ask, points, options):
+                        for result in results:
+                            answers.add(result, options, self._plan.ks)
+                        advance(len(results))
             except RefusedError as refusal:
                 # An older hub tells its least k only by refusing. If the ks are ours, we raise them and start again.
                 least = refusal.facts.get("minimum", 0) if refusal.code == "min_k" else 0
@@ -198,28 +237,31 @@ class Study:
                 waiting = sorted({max(planned, least) for planned in (k, *waiting)})
         return answers
 
-    def _at(self, k: int, site: str | None) -> Options:
-        """The options for asking at this k: of this site alone, or with None of all."""
+    def _requests(self, k: int, site: str | None) -> list[tuple[Points, Options]]:
+        """All the points in order, with the options for asking at this k: of this site alone, or with None of all."""
+        points = self._held_out.points
+        options = replace(self._options, k=k)
         if site:
-            return replace(self._options, k=k, sites=(site,), min_sites=None)
-        return replace(self._options, k=k)
+            return [(points, replace(options, sites=(site,), min_sites=None))]
+        if not self._leaves_out:
+            return [(points, options)]
+        requests = []
+        start = 0
+        for left_out, count in Counter(self._held_out.groups).items():  # each site's points lie together
+            others = leaving_out.others(left_out, self._plan.members)
+            min_sites = options.min_sites and min(options.min_sites, len(others))
+            requests.append((points[start : start + count], replace(options, sites=others, min_sites=min_sites)))
+            start += count
+        return requests
 
-    def _scorer(self, answers: Collected, chosen: Sequence[bool]) -> Scorer:
-        """A scorer for the chosen points."""
-        truth = list(itertools.compress(self._held_out.truth, chosen))
-        forecasts = [forecast for k in answers.estimates for forecast in _forecasts(answers, k, chosen)]
-        return self._kind.scorer(truth, forecasts)
-
-    def _by_group(self, answers: Collected, positive: str | None) -> dict[str, Run]:
-        """Score each group's points apart, all with the same positive class."""
+    def _by_group(self, answers: Collected, scorer: Scorer) -> dict[str, Run]:
+        """Score each group's points apart. `scorer` is that of all the points that were answered."""
         groups = self._held_out.groups
         answered = answers.answered
         runs = {}
         for name in sorted(set(itertools.compress(groups, answered))):
             chosen = [group == name and has_answer for group, has_answer in zip(groups, answered, strict=True)]
-            scorer = self._scorer(answers, chosen)
-            scorer.positive = positive
-            runs[name] = _run(scorer, answers, chosen)
+            runs[name] = _run(scorer.among(list(itertools.compress(chosen, answered))), answers, chosen)
         return runs
 
     def _evaluated(self) -> dict[str, Any]:

@@ -1,12 +1,15 @@
 """An evaluation as sentences and rows of cells, for the terminal and the report alike."""
 
 import math
+from collections import Counter
 
+from coordinator.evaluation import risks
 from coordinator.evaluation.answers import Disclosed
 from coordinator.evaluation.findings import Evaluation, Run
 from coordinator.outcomes.calibration import Calibration
 from coordinator.outcomes.figures import Figure
 from coordinator.outcomes.scores import Score
+from coordinator.reports.forest import Forest, Row
 from fedknn.text import columns, printable
 
 Rows = list[list[str]]
@@ -23,11 +26,19 @@ TITLES = {
 MAX_CLASSES = 20
 NOTHING_SENT = "The answers came from a synopsis, so nothing was sent anywhere."
 
+_SLOPE = "calibration slope"
+_RATIO = "observed / expected"
+_VERDICT = "fault"
+_RANKINGS = ("auc", "c_index", "r2")
+_NEARLY_ALL = 0.95
+
 
 def text(evaluation: Evaluation) -> str:
     best = evaluation.federation.best
     blocks = [
-        f"{len(evaluation.truth):,} points. In brackets, 95% intervals.",
+        f"{len(evaluation.truth):,} points{answered_by(evaluation)}. In brackets, 95% intervals.",
+        "\n".join([f"At k = {best.k}:", *map(printable, evaluation.summary)]),
+        columns(risks.table(best)),
         columns(by_k(evaluation.federation)),
         f"{choice(evaluation)}\n{baseline(evaluation)}",
         f"Calibration at k = {best.k}, where 1 is ideal:\n{columns(calibration(best))}",
@@ -35,8 +46,10 @@ def text(evaluation: Evaluation) -> str:
     matrix = confusion(best)
     if matrix:
         blocks += [f"Confusion matrix at k = {best.k}:\n{columns(matrix)}", columns(rates(best))]
+        blocks += map(printable, one_sided(best))
     if evaluation.group:
-        blocks.append(f"By {printable(evaluation.group)}, at k = {best.k}:\n{columns(by_group(evaluation))}")
+        blocks.append(f"{printable(group_heading(evaluation))}:\n{columns(by_group(evaluation))}")
+        blocks += [forest.text() for forest in forests(evaluation)]
     if evaluation.sites:
         blocks += [columns(alone(evaluation)), columns(by_site(evaluation)), verdict(evaluation)]
     if evaluation.received == "a synopsis":
@@ -46,6 +59,11 @@ def text(evaluation: Evaluation) -> str:
     return "\n\n".join(blocks)
 
 
+def answered_by(evaluation: Evaluation) -> str:
+    """A clause about the points, if not all sites answered for them."""
+    return ", each answered without its own site" if evaluation.left_out else ""
+
+
 def main_title(evaluation: Evaluation) -> str:
     """The name of the figure that chooses the best k."""
     return _titles(evaluation.federation.best)[0]
@@ -53,7 +71,11 @@ def main_title(evaluation: Evaluation) -> str:
 
 def choice(evaluation: Evaluation) -> str:
     best = evaluation.federation.best
-    return f"Best k: {best.k}, with {main_title(evaluation)} {shown(best.main)}."
+    sentence = f"Best k: {best.k}, with {main_title(evaluation)} {shown(best.main)}."
+    scores = evaluation.federation.scores
+    if len(scores) > 1 and best is scores[-1]:
+        sentence += " It is the largest that was tried, so a larger one may do better."
+    return sentence
 
 
 def baseline(evaluation: Evaluation) -> str:
@@ -72,7 +94,7 @@ def verdict(evaluation: Evaluation) -> str:
     worse = []
     unclear = []
     for site in evaluation.sites:
-        gain = evaluation.gain_over(site)
+        gain = evaluation.error_saved_over(site)
         if gain.low is not None and gain.low > 0:
             better.append(site)
         elif gain.high is not None and gain.high < 0:
@@ -103,24 +125,54 @@ def by_site(evaluation: Evaluation) -> Rows:
         [TOGETHER, str(best.k), shown(best.main), ""],
     ]
     for site, run in evaluation.sites.items():
-        rows.append([site, str(run.best.k), shown(run.best.main), shown(evaluation.gain_over(site), "+")])
+        rows.append([site, str(run.best.k), shown(run.best.main), shown(evaluation.error_saved_over(site), "+")])
     return rows
+
+
+def group_heading(evaluation: Evaluation) -> str:
+    best = evaluation.federation.best
+    by = "At each site, from the other sites' rows" if evaluation.left_out else f"By {evaluation.group}"
+    return f"{by}, at k = {best.k}, with calibration for {risks.subject(best.calibrations[0])}"
 
 
 def by_group(evaluation: Evaluation) -> Rows:
     """Each group's figures, at the k that is best over all points."""
     best = evaluation.federation.best
-    rows = [["group", "points", *_titles(best), "calibration slope", "observed / expected"]]
+    rows = [["site" if evaluation.left_out else "group", "points", *_titles(best), _SLOPE, _RATIO, _VERDICT]]
     for name, run in evaluation.groups.items():
         score = run.at(best.k)
-        slope = None
-        ratio = None
-        for calibrated in score.calibrations:
-            if calibrated.about == best.calibrations[0].about:
-                slope = calibrated.slope
-                ratio = calibrated.observed_over_expected
-        rows.append([name, f"{len(score.merits):,}", *_figures(score), shown(slope), shown(ratio)])
+        calibrated = evaluation.main_calibration(score)
+        cells = _calibration_cells(calibrated) if calibrated else [shown(None), shown(None), ""]
+        rows.append([name, f"{len(score.errors):,}", *_figures(score), *cells])
     return rows
+
+
+def forests(evaluation: Evaluation) -> list[Forest]:
+    """For the groups and for all points: how well the predictions rank, and whether their level is right."""
+    best = evaluation.federation.best
+    scores = [(name, run.at(best.k)) for name, run in evaluation.groups.items()]
+    scores.append(("all points", best))
+    ranking = next(name for name in best.figures if name in _RANKINGS)
+    rankings = []
+    ratios = []
+    for name, score in scores:
+        calibrated = evaluation.main_calibration(score)
+        if figure := score.figures[ranking]:
+            rankings.append(_forest_row(name, figure))
+        if calibrated and calibrated.observed_over_expected:
+            ratios.append(_forest_row(name, calibrated.observed_over_expected))
+    plots = []
+    if overall := best.figures[ranking]:
+        plots.append(Forest(TITLES[ranking], rankings, guide=overall.value))
+    if ratios:
+        plots.append(Forest(_RATIO.capitalize(), ratios, guide=1))
+    return plots
+
+
+def _forest_row(name: str, figure: Figure) -> Row:
+    if figure.low is None or figure.high is None:
+        return Row(name, figure.value, figure.value, figure.value)
+    return Row(name, figure.value, figure.low, figure.high)
 
 
 def evaluated(evaluation: Evaluation) -> list[str]:
@@ -167,27 +219,35 @@ def rates(score: Score) -> Rows:
     return rows
 
 
+def one_sided(score: Score) -> list[str]:
+    """A note, if one class is the prediction for nearly all points."""
+    predicted = Counter(forecast.prediction for forecast in score.estimates)
+    commonest, count = predicted.most_common(1)[0]
+    if count < _NEARLY_ALL * len(score.estimates):
+        return []
+    return [
+        f"The likeliest class is {commonest!r} for {count:,} of the {len(score.estimates):,} points, "
+        "so accuracy and sensitivity say little. Go by the risks."
+    ]
+
+
 def calibration(score: Score) -> Rows:
     """A row for each class or time. Survival also has a Brier score at each time."""
     calibrations = sorted(score.calibrations[:MAX_CLASSES], key=lambda calibrated: calibrated.about.get("time", 0))
-    titles = ["for", "calibration slope", "observed / expected"]
+    titles = ["for", _SLOPE, _RATIO, _VERDICT]
     if calibrations[0].brier:
         titles.append(TITLES["brier"])
     rows = [titles]
     for calibrated in calibrations:
-        row = [subject(calibrated), shown(calibrated.slope), shown(calibrated.observed_over_expected)]
+        row = [risks.subject(calibrated), *_calibration_cells(calibrated)]
         if calibrated.brier:
             row.append(shown(calibrated.brier))
         rows.append(row)
     return rows
 
 
-def subject(calibrated: Calibration) -> str:
-    """What a calibration is for, in a few words."""
-    about = calibrated.about
-    if "time" in about:
-        return f"the event by {about['time']:g}"
-    return str(about.get("class", "all points"))
+def _calibration_cells(calibrated: Calibration) -> list[str]:
+    return [shown(calibrated.slope), shown(calibrated.observed_over_expected), " and ".join(calibrated.verdicts)]
 
 
 def disclosure(evaluation: Evaluation) -> Rows:
@@ -196,7 +256,7 @@ def disclosure(evaluation: Evaluation) -> Rows:
         return [asked, f"{disclosed.queries:,}", f"{labels:,}", f"{disclosed.other_distances:,}"]
 
     rows = [["asking", "points sent", "labels with distances", "other distances"]]
-    rows.append(row(TOGETHER, evaluation.disclosed))
+    rows.append(row("the other sites" if evaluation.left_out else TOGETHER, evaluation.disclosed))
     rows += [row(f"{site} alone", disclosed) for site, disclosed in evaluation.disclosed_alone.items()]
     return rows
 

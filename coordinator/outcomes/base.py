@@ -45,6 +45,8 @@ class Kind(ABC):
 
     usual_ks: tuple[int, ...] = (1, 5, 15, 51)
     """What `evaluate` compares by default."""
+    larger_ks: tuple[int, ...] = ()
+    """What it goes on to, if the usual ones hold too few events."""
 
     def __init__(self, outcome: Outcome, weights: str, at: tuple[float, ...]) -> None:
         self.outcome = outcome
@@ -192,6 +194,10 @@ class Kind(ABC):
     def times_to_score(self, truth: Sequence[Any]) -> tuple[float, ...]:
         """What `evaluate` takes for `at` if it is not given."""
         return ()
+
+    def event_rate(self, truth: Sequence[Any]) -> float:
+        """The share of these labels that are events. The rarer they are, the more neighbours a risk needs."""
+        return 1.0
 
     @abstractmethod
     def scorer(self, truth: Sequence[Any], forecasts: Sequence[Forecast]) -> Scorer:

@@ -13,8 +13,32 @@ from coordinator.outcomes.intervals import Z, wilson
 from fedknn.protocol.messages import FollowUp
 from fedknn.protocol.runs import Ints
 
+ALL = "all"
+_ENDS = (("highest", 2), ("highest", 10), ("lowest", 10))  # in percent of the points
 _LEAST_IN_A_BIN = 10
 _NEWTON_STEPS = 30
+_CERTAIN = 1e-12  # a risk within this of 0 or 1 is 0 or 1, but for rounding
+_TO_99_PERCENT = 2.576 / Z
+"""The slope and the ends are judged by wider intervals, or chance would fault one perfect evaluation in five."""
+
+
+@dataclass(frozen=True)
+class Part:
+    """All the points, or those with the highest or the lowest predictions."""
+
+    name: str
+    points: int
+    predicted: float
+    observed: Figure
+
+    @property
+    def verdict(self) -> str | None:
+        """Whether its predictions are clearly too high or too low."""
+        widened = 1.0 if self.name == ALL else _TO_99_PERCENT
+        return _verdict(self.observed, self.predicted, widened, below="too high", above="too low")
+
+    def to_dict(self) -> dict[str, Any]:
+        return vars(self) | {"observed": vars(self.observed), "verdict": self.verdict}
 
 
 @dataclass(frozen=True)
@@ -24,37 +48,71 @@ class Calibration:
     about: dict[str, Any]
     """The `class` or the `time` that it is for."""
     slope: Figure | None
-    observed_over_expected: Figure | None
+    parts: list[Part]
+    """All the points first, and then the ends. Empty if the points were not followed for long enough."""
     bins: list[dict[str, float]]
     brier: Figure | None = None
 
+    @property
+    def overall(self) -> Part | None:
+        return next((part for part in self.parts if part.name == ALL), None)
+
+    @property
+    def observed_over_expected(self) -> Figure | None:
+        """The predictions count as given, so the interval is that of what was observed."""
+        if self.overall is None or not self.overall.predicted > 1e-200:
+            return None
+        observed = self.overall.observed
+        expected = self.overall.predicted
+        if observed.low is None or observed.high is None:
+            return Figure(observed.value / expected)
+        return Figure(observed.value / expected, observed.low / expected, observed.high / expected)
+
+    @property
+    def slope_verdict(self) -> str | None:
+        if self.slope is None:
+            return None
+        return _verdict(self.slope, 1, _TO_99_PERCENT, below="too extreme", above="too moderate")
+
+    @property
+    def verdicts(self) -> list[str]:
+        """What is clearly wrong with the predictions as a whole: their level, their spread, or both."""
+        level = self.overall.verdict if self.overall else None
+        return [verdict for verdict in (level, self.slope_verdict) if verdict]
+
     def to_dict(self) -> dict[str, Any]:
         figures = {"slope": self.slope, "observed_over_expected": self.observed_over_expected}
-        if self.brier:
+        if "time" in self.about:
             figures["brier"] = self.brier
-        plain_figures = {name: figure and vars(figure) for name, figure in figures.items()}
-        return self.about | plain_figures | {"bins": self.bins}
+        plain = self.about | {name: figure and vars(figure) for name, figure in figures.items()}
+        plain["verdicts"] = self.verdicts
+        plain["parts"] = [part.to_dict() for part in self.parts]
+        plain["bins"] = self.bins
+        return plain
 
 
-def of_class(name: str, shares: Floats, is_it: Mask, k: int) -> Calibration:
+def of_class(name: str, shares: Floats, is_it: Mask) -> Calibration:
     """The slope is that of a logistic regression on the shares' log odds."""
-    risks = _inside(shares, k)
-    terms = np.column_stack([np.ones(len(risks)), np.log(risks / (1 - risks))])
 
-    def derivatives(weights: Floats) -> tuple[Floats, Floats]:
-        fitted = 1 / (1 + np.exp(-terms @ weights))
-        return terms.T @ (is_it - fitted), terms.T * (fitted * (1 - fitted)) @ terms
+    def observed(rows: Ints) -> Figure:
+        return Figure(float(is_it[rows].mean()), *wilson(float(is_it[rows].sum()), len(rows)))
 
-    observed = Figure(float(is_it.mean()), *wilson(float(is_it.sum()), len(is_it)))
-    slope = None
-    if np.ptp(risks) and 0 < is_it.sum() < len(is_it):
-        slope = _newton(derivatives, 2)
+    fitted = _rows_for_slope(shares)
+    slope = _logistic_slope(np.log(shares[fitted] / (1 - shares[fitted])), is_it[fitted])
     bins = _bins(shares, lambda rows: is_it[rows].mean())
-    return Calibration("share", {"class": name}, slope, _over_expected(observed, shares), bins)
+    return Calibration("risk", {"class": name}, slope, _parts(shares, observed), bins)
 
 
 def of_number(predicted: Floats, truth: Floats) -> Calibration:
     """The slope is that of least squares."""
+
+    def observed(rows: Ints) -> Figure | None:
+        """Its interval comes from the errors, since the predictions count as given."""
+        errors = truth[rows] - predicted[rows]
+        if not np.ptp(errors):
+            return Figure(float(truth[rows].mean()))
+        return _normal(float(truth[rows].mean()), float(errors.var(ddof=1) / len(rows)))
+
     count = len(truth)
     centred = predicted - predicted.mean()
     slope = None
@@ -63,22 +121,60 @@ def of_number(predicted: Floats, truth: Floats) -> Calibration:
             value = float(centred @ truth / (centred @ centred))
             residuals = truth - truth.mean() - value * centred
             slope = _normal(value, float(residuals @ residuals / (count - 2) / (centred @ centred)))
-        observed = _normal(float(truth.mean()), float(truth.var() / max(count - 1, 1)))
-    ratio = _over_expected(observed, predicted) if observed else None
-    return Calibration("mean", {}, slope, ratio, _bins(predicted, lambda rows: truth[rows].mean()))
+        parts = _parts(predicted, observed)
+    return Calibration("mean", {}, slope, parts, _bins(predicted, lambda rows: truth[rows].mean()))
 
 
-def of_survival(time: float, survival: Floats, truth: Sequence[FollowUp], k: int, brier: Figure) -> Calibration:
+def of_survival(time: float, survival: Floats, truth: Sequence[FollowUp], brier: Figure | None) -> Calibration:
     """Of the risk of the event by `time`, which is 1 less `survival`. Competing events make it an incidence."""
+    what = f"risk by {time:g}"
+    if time > known_until(truth):
+        return Calibration(what, {"time": time}, None, [], [])
     risks = 1 - survival
     competing = any(label.competing for label in truth)
 
-    def observed(labels: Sequence[FollowUp]) -> Figure:
-        return Figure(*Curve(labels, competing=competing).at(time).risk)
+    def risk_among(rows: Ints) -> Figure:
+        risk, low, high = Curve([truth[row] for row in rows], competing=competing).at(time).risk
+        if low is None or high is None:  # none had the event, or all did
+            known = sum(time <= known_until([truth[row]]) for row in rows)
+            low, high = wilson(risk * known, known)
+        return Figure(risk, low, high)
 
-    bins = _bins(risks, lambda rows: observed([truth[row] for row in rows]).value)
-    slope = _hazard_slope(np.log(-np.log(_inside(survival, k))), truth, time)
-    return Calibration(f"risk by {time:g}", {"time": time}, slope, _over_expected(observed(truth), risks), bins, brier)
+    def observed(rows: Ints) -> Figure | None:
+        return risk_among(rows) if time <= known_until([truth[row] for row in rows]) else None
+
+    fitted = _rows_for_slope(risks)
+    slope = _hazard_slope(np.log(-np.log(survival[fitted])), [truth[row] for row in fitted], time)
+    bins = _bins(risks, lambda rows: risk_among(rows).value)
+    return Calibration(what, {"time": time}, slope, _parts(risks, observed), bins, brier)
+
+
+def known_until(truth: Sequence[FollowUp]) -> float:
+    """The last time at which these patients' risk can be told. There is no such limit if the last one had an event."""
+    end = max(label.time for label in truth)
+    last_was_censored = any(label.time == end and not (label.event or label.competing) for label in truth)
+    return end if last_was_censored else math.inf
+
+
+def _rows_for_slope(risks: Floats) -> Ints:
+    """A risk of 0 or 1 has no log odds, and any stand-in for it would bend the slope. So those points are left out.
+
+    If they are most of the points, all are left out, since a slope would not speak for them.
+    """
+    rows = np.flatnonzero((risks > _CERTAIN) & (risks < 1 - _CERTAIN))
+    return rows if 2 * len(rows) >= len(risks) else rows[:0]
+
+
+def _logistic_slope(log_odds: Floats, is_it: Mask) -> Figure | None:
+    if not (0 < is_it.sum() < len(is_it) and np.ptp(log_odds)):
+        return None
+    terms = np.column_stack([np.ones(len(log_odds)), log_odds])
+
+    def derivatives(weights: Floats) -> tuple[Floats, Floats]:
+        fitted = 1 / (1 + np.exp(-terms @ weights))
+        return terms.T @ (is_it - fitted), terms.T * (fitted * (1 - fitted)) @ terms
+
+    return _newton(derivatives, 2)
 
 
 def _hazard_slope(terms: Floats, truth: Sequence[FollowUp], until: float) -> Figure | None:
@@ -86,6 +182,8 @@ def _hazard_slope(terms: Floats, truth: Sequence[FollowUp], until: float) -> Fig
 
     With competing events it is Fine and Gray's: whoever had one stays at risk, by its chance to be followed since.
     """
+    if not truth:
+        return None
     longest_first = np.argsort([-label.time for label in truth], kind="stable")
     terms = terms[longest_first]
     times, events, competing = (np.array(column)[longest_first] for column in zip(*truth, strict=True))
@@ -108,12 +206,6 @@ def _hazard_slope(terms: Floats, truth: Sequence[FollowUp], until: float) -> Fig
         return np.array([(terms[events] - mean).sum()]), np.array([[(second / total - mean**2).sum()]])
 
     return _newton(derivatives, 1)
-
-
-def _inside(shares: Floats, k: int) -> Floats:
-    """A share of 0 or 1 has no log odds, so it is taken as half a vote from there."""
-    edge = 0.5 / max(k, 2)
-    return np.clip(shares, edge, 1 - edge)
 
 
 def _newton(derivatives: Callable[[Floats], tuple[Floats, Floats]], size: int) -> Figure | None:
@@ -140,12 +232,34 @@ def _normal(value: float, variance: float) -> Figure | None:
     return Figure(value, value - Z * math.sqrt(variance), value + Z * math.sqrt(variance))
 
 
-def _over_expected(observed: Figure, predicted: Floats) -> Figure | None:
-    """The predictions count as given, so the interval is that of what was observed."""
-    expected = float(predicted.mean())
-    if not expected > 1e-200:
+def _verdict(figure: Figure, ideal: float, widened: float, *, below: str, above: str) -> str | None:
+    """`below` or `above`, if the figure's interval, `widened` by this factor, lies on that side of the ideal."""
+    if figure.low is None or figure.high is None:
         return None
-    return Figure(observed.value / expected, *(end and end / expected for end in (observed.low, observed.high)))
+    if figure.value + widened * (figure.high - figure.value) < ideal - _CERTAIN:
+        return below
+    if figure.value - widened * (figure.value - figure.low) > ideal + _CERTAIN:
+        return above
+    return None
+
+
+def _parts(predicted: Floats, observed: Callable[[Ints], Figure | None]) -> list[Part]:
+    """All the points, and each end that has ten or more. Equal predictions stay together, so an end may be larger."""
+    rows_by_name = {ALL: np.arange(len(predicted))}
+    for end, percent in _ENDS:
+        size = len(predicted) * percent // 100
+        if size < _LEAST_IN_A_BIN:
+            continue
+        heights = predicted if end == "highest" else -predicted
+        rows = np.flatnonzero(heights >= np.sort(heights)[-size])
+        if not any(np.array_equal(rows, earlier) for earlier in rows_by_name.values()):
+            rows_by_name[f"{end} {percent}%"] = rows
+    parts = []
+    for name, rows in rows_by_name.items():
+        figure = observed(rows)
+        if figure is not None:
+            parts.append(Part(name, len(rows), float(predicted[rows].mean()), figure))
+    return parts
 
 
 def _bins(predicted: Floats, observed: Callable[[Ints], float]) -> list[dict[str, float]]:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -30,6 +31,8 @@ _CLASSES_IN_WORDS = 6
 
 
 class Category(Kind):
+    larger_ks = (151, 501)
+
     @property
     def declared(self) -> list[str]:
         """The classes that the schema names, if it names them."""
@@ -204,6 +207,10 @@ class Category(Kind):
             shares = (f"{name} {low:.0%} to {high:.0%}" for name, (low, high) in result.intervals.items())
             lines.append(f"Shares, as 95% intervals: {some(shares)}")
         return lines
+
+    def event_rate(self, truth: Sequence[Any]) -> float:
+        """The share of the points that are not of the commonest class."""
+        return 1 - max(Counter(truth).values()) / len(truth)
 
     def scorer(self, truth: Sequence[Any], forecasts: Sequence[Forecast]) -> Scorer:
         return CategoryScorer(truth, self.outcome, {name for forecast in forecasts for name in forecast.shares})

@@ -65,16 +65,14 @@ def roc(positive: Mask, score: Floats) -> list[tuple[float, float]]:
     return [(0.0, 0.0), *zip(rates(score[~positive]), rates(score[positive]), strict=True)]
 
 
-def brier(truth: Sequence[str], shares: Sequence[Mapping[str, float]], *, halved: bool) -> Figure:
-    """The squared error of the shares, summed over the classes. With two classes it is usual to count only one."""
+def brier_errors(truth: Sequence[str], shares: Sequence[Mapping[str, float]], *, halved: bool) -> Floats:
+    """Each point's squared error, summed over the classes. With two classes it is usual to count only one."""
 
     def error(true: str, by_class: Mapping[str, float]) -> float:
         return math.fsum((by_class.get(name, 0.0) - (name == true)) ** 2 for name in {true, *by_class})
 
     errors = np.array([error(true, by_class) for true, by_class in zip(truth, shares, strict=True)])
-    if halved:
-        errors /= 2
-    return _positive(float(errors.mean()), errors)
+    return errors / 2 if halved else errors
 
 
 def concordance(
@@ -116,30 +114,27 @@ class Followed:
     def up_to(self, times: Floats) -> Floats:
         return self._chances[np.searchsorted(self._ends, times, "left")]
 
-    def beyond(self, times: Floats) -> Floats:
-        return self._chances[np.searchsorted(self._ends, times, "right")]
 
-
-def censored_brier(
+def censored_brier_errors(
     times: Floats, events: Mask, grid: Sequence[float], curves: Floats, competing: Mask | None = None
-) -> Figure:
-    """Graf's Brier score, as a mean over the grid. `curves` has a row a point and a column a time.
+) -> Floats:
+    """Each point's part in Graf's Brier score at each time. Like `curves`, it has a row a point and a column a time.
 
     A point whose fate is known stands in for those censored earlier, by the inverse of its chance to be followed.
-    The fate of one with a `competing` event is known: it is spared this event.
+    The fate of one with a `competing` event is known: it is spared this event. So is that of one who is censored at the
+    very time that is scored, as all survivors are on a study's last day.
     """
     ended = events if competing is None else events | competing
-    followed = Followed(times, ~ended)
-    still_followed = times[:, None] > np.array(grid)
-    spared = still_followed | ~events[:, None]
-    known = still_followed | ended[:, None]
-    chance = np.where(still_followed, followed.beyond(np.array(grid)), followed.up_to(times)[:, None])
-    errors = np.divide((spared - curves) ** 2, chance, out=np.zeros(curves.shape), where=known).mean(axis=1)
-    return _positive(float(errors.mean()), errors)
+    scored_times = np.array(grid)
+    spared = (times[:, None] > scored_times) | ~events[:, None]
+    known = (times[:, None] >= scored_times) | ended[:, None]
+    chance = Followed(times, ~ended).up_to(np.minimum(times[:, None], scored_times))
+    errors: Floats = np.divide((spared - curves) ** 2, chance, out=np.zeros(curves.shape), where=known)
+    return errors
 
 
-def mae(errors: Floats) -> Figure:
-    """From each point's absolute error."""
+def mean_error(errors: Floats) -> Figure:
+    """The mean of each point's error, such as its absolute error or its part in a Brier score."""
     return _positive(float(errors.mean()), errors)
 
 

@@ -1,5 +1,7 @@
 """How each kind of outcome is scored against the truth."""
 
+import copy
+import itertools
 import statistics
 from collections import Counter
 from collections.abc import Sequence
@@ -9,6 +11,7 @@ import numpy as np
 from coordinator.outcomes import calibration, figures
 from coordinator.outcomes.curve import Curve
 from coordinator.outcomes.scores import Figures, Forecast, Score, Scorer
+from fedknn.errors import InputError
 from fedknn.protocol.messages import FollowUp
 from fedknn.schema import Outcome
 from fedknn.text import some
@@ -43,15 +46,20 @@ class CategoryScorer(Scorer):
         calibrations = []
         for name in [self.positive] if self.positive else rates:
             is_of_class, class_shares = figures.one_against_rest(name, self._truth, shares)
-            calibrations.append(calibration.of_class(name, class_shares, is_of_class, k))
+            calibrations.append(calibration.of_class(name, class_shares, is_of_class))
 
+        errors = figures.brier_errors(self._truth, shares, halved=self._at_most_two)
         overall: Figures = {
-            "accuracy": figures.accuracy(correct),
+            "brier": figures.mean_error(errors),
             "auc": figures.auc(self._truth, shares),
-            "brier": figures.brier(self._truth, shares, halved=self._at_most_two),
+            "accuracy": figures.accuracy(correct),
         }
-        merit = float(correct.mean())
-        return Score(k, overall, merit, correct, forecasts, calibrations, confusion, rates, self.positive)
+        return Score(k, overall, errors, correct, forecasts, calibrations, confusion, rates, self.positive)
+
+    def among(self, chosen: Sequence[bool]) -> Scorer:
+        scorer = copy.copy(self)
+        scorer._truth = list(itertools.compress(self._truth, chosen))
+        return scorer
 
     def baseline(self) -> Forecast:
         counts = Counter(sorted(self._truth))
@@ -59,7 +67,7 @@ class CategoryScorer(Scorer):
         return Forecast(counts.most_common(1)[0][0], shares, {})
 
     def describe_baseline(self, scored: str) -> str:
-        return f"Baseline, always the majority, {self.baseline().prediction!r}: {scored}."
+        return f"Baseline, the same risk for all, which always predicts {self.baseline().prediction!r}: {scored}."
 
     def doubts(self, forecasts: Sequence[Forecast]) -> list[str]:
         absent = sorted(set(self._truth) - {name for forecast in forecasts for name in forecast.shares})
@@ -89,15 +97,28 @@ class NumberScorer(Scorer):
     def score(self, k: int, forecasts: Sequence[Forecast]) -> Score:
         predicted = np.array([forecast.prediction for forecast in forecasts], dtype=np.float64)
         errors = np.abs(predicted - self._truth)
-        mae = figures.mae(errors)
-        overall = {"mae": mae, "r2": figures.r2(self._truth, errors)}
-        return Score(k, overall, -mae.value, -errors, forecasts, [calibration.of_number(predicted, self._truth)])
+        overall = {"mae": figures.mean_error(errors), "r2": figures.r2(self._truth, errors)}
+        return Score(k, overall, errors, -errors, forecasts, [calibration.of_number(predicted, self._truth)])
+
+    def among(self, chosen: Sequence[bool]) -> Scorer:
+        return NumberScorer(list(itertools.compress(self._truth, chosen)))
 
     def baseline(self) -> Forecast:
         return Forecast(statistics.fmean(self._truth), {}, {})
 
     def describe_baseline(self, scored: str) -> str:
         return f"Baseline, always the mean, {self.baseline().prediction:.4g}: {scored}."
+
+
+def within_follow_up(truth: Sequence[FollowUp], times: Sequence[float]) -> list[float]:
+    """Those of the times that can be scored. After the points' follow-up, only the events would count."""
+    end = calibration.known_until(truth)
+    if min(times) > end:
+        raise InputError(
+            f"The points were followed until {end:g}, so no later time can be scored. Choose earlier ones with --at.",
+            option="at",
+        )
+    return [time for time in times if time <= end]
 
 
 class SurvivalScorer(Scorer):
@@ -109,18 +130,33 @@ class SurvivalScorer(Scorer):
         self._competing = np.array([label.competing for label in truth])
 
     def score(self, k: int, forecasts: Sequence[Forecast]) -> Score:
+        """A group of the points may not have been followed until the last times. It then has no Brier score."""
         curves = np.array([[forecast.curve[time] for time in self._grid] for forecast in forecasts])
         # Rounded, so that equal curves tie whichever way their products were taken.
         outlooks = curves.mean(axis=1).round(12)
         c_index, merits = figures.concordance(self._times, self._events, outlooks, self._competing)
-        brier = figures.censored_brier(self._times, self._events, self._grid, curves, self._competing)
-        overall = {"c_index": c_index, "brier": brier}
+
+        known = np.array(self._grid) <= calibration.known_until(self._truth)
+        errors_by_time = figures.censored_brier_errors(self._times, self._events, self._grid, curves, self._competing)
+        errors_by_time[:, ~known] = 0
+        errors = errors_by_time.mean(axis=1)
+        overall = {"brier": figures.mean_error(errors) if known.all() else None, "c_index": c_index}
+
         calibrations = []
         for step, time in enumerate(self._grid):
-            brier_then = figures.censored_brier(self._times, self._events, [time], curves[:, [step]], self._competing)
-            calibrations.append(calibration.of_survival(time, curves[:, step], self._truth, k, brier_then))
+            brier = figures.mean_error(errors_by_time[:, step])
+            calibrations.append(calibration.of_survival(time, curves[:, step], self._truth, brier))
         middle = calibrations.pop(len(calibrations) // 2)
-        return Score(k, overall, c_index.value if c_index else 0.5, merits, forecasts, [middle, *calibrations])
+        return Score(k, overall, errors, merits, forecasts, [middle, *calibrations])
+
+    def among(self, chosen: Sequence[bool]) -> Scorer:
+        return SurvivalScorer(list(itertools.compress(self._truth, chosen)), self._grid)
+
+    def doubts(self, forecasts: Sequence[Forecast]) -> list[str]:
+        too_late = [f"{time:g}" for time in forecasts[0].curve if time not in self._grid]
+        if not too_late:
+            return []
+        return [f"No point was followed until these times, so they are not scored: {some(too_late)}."]
 
     def baseline(self) -> Forecast:
         curve = Curve(self._truth, competing=bool(self._competing.any()))

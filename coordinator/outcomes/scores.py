@@ -25,10 +25,10 @@ class Score:
     k: int
     figures: Figures
     """The first is the one that chooses the best k."""
-    merit: float
-    """That figure, or minus it where lower is better."""
+    errors: Floats
+    """Each point's part in that figure, which is their mean. Lower is better."""
     merits: Floats
-    """Each point's part in it: their mean is `merit`."""
+    """Each point's part in the accuracy, in C, or in minus the mean absolute error."""
     estimates: Sequence[Forecast]
     calibrations: list[Calibration]
     """The first is the main one."""
@@ -73,6 +73,9 @@ class Scorer(Protocol):
     """Of two classes, the one that sensitivity and calibration are for."""
 
     def score(self, k: int, forecasts: Sequence[Forecast]) -> Score: ...
+
+    def among(self, chosen: Sequence[bool]) -> "Scorer":
+        """A scorer for some of the points, with the same classes or times, so that their figures can be compared."""
 
     def baseline(self) -> Forecast:
         """The best guess for all points alike, knowing only how their outcomes are spread."""

@@ -16,7 +16,7 @@ from coordinator.outcomes import drawing, intervals
 from coordinator.outcomes.base import Compared, Kind, percent
 from coordinator.outcomes.curve import Curve, median
 from coordinator.outcomes.life_table import LifeTable
-from coordinator.outcomes.scorers import SurvivalScorer
+from coordinator.outcomes.scorers import SurvivalScorer, within_follow_up
 from coordinator.outcomes.scores import Forecast, Scorer
 from coordinator.results import CompetingNeighbor, Neighbor, Result
 from fedknn import limits
@@ -44,6 +44,7 @@ _FEWEST_FOR_A_HEADLINE = 10  # patients still at risk
 
 class Survival(Kind):
     usual_ks = (25, 50, 100)
+    larger_ks = (250, 500)
 
     def check_options(self) -> None:
         if len(self.at) > limits.MAX_TIMES or not all(0 <= time < math.inf for time in self.at):
@@ -208,17 +209,22 @@ class Survival(Kind):
         ]
 
     def times_to_score(self, truth: Sequence[Any]) -> tuple[float, ...]:
-        """The deciles of the points' own events."""
+        """The deciles of the points' own events. Points that cannot be scored are refused before any is sent."""
+        if self.at:
+            within_follow_up(truth, self.at)
         event_times = [label.time for label in truth if label.event]
         if not event_times:
             raise InputError("No point had the event, so there is nothing to rank. Check the event's column.")
         deciles = np.quantile(event_times, np.arange(1, 10) / 10, method="lower")
         return tuple(np.unique(deciles).tolist())
 
+    def event_rate(self, truth: Sequence[Any]) -> float:
+        return sum(1 for label in truth if label.event) / len(truth)
+
     def scorer(self, truth: Sequence[Any], forecasts: Sequence[Forecast]) -> Scorer:
         if len({tuple(forecast.curve) for forecast in forecasts}) > 1:
             raise InputError("The hubs gave survival at different times. Choose some with --at.", option="at")
-        return SurvivalScorer(truth, list(forecasts[0].curve))
+        return SurvivalScorer(truth, within_follow_up(truth, list(forecasts[0].curve)))
 
     def _curve_of(self, neighbors: Sequence[Neighbor]) -> Curve:
         return Curve(list(map(self.label_of, neighbors)), competing=self.outcome.competing)

@@ -31,18 +31,18 @@ def assert_quoted(page, output):
     """Every line of a `text` block was printed, in order. An ellipsis stands for any text."""
     printed = iter(output.splitlines())
     quoted = [
-        (line, "AUC" in text) for kind, text in manual.blocks(page) if kind == "text" for line in text.split("\n")
+        (line, "Brier" in text) for kind, text in manual.blocks(page) if kind == "text" for line in text.split("\n")
     ]
     assert quoted
-    for line, has_auc in quoted:
+    for line, has_scores in quoted:
         if line.strip("…"):
-            assert any(fits(line, each, has_auc) for each in printed), f"{line!r} is not in:\n{output}"
+            assert any(fits(line, each, has_scores) for each in printed), f"{line!r} is not in:\n{output}"
 
 
-def fits(quoted, printed, has_auc):
-    if not has_auc or FIGURE.sub("#", quoted) != FIGURE.sub("#", printed):
+def fits(quoted, printed, has_scores):
+    if not has_scores or FIGURE.sub("#", quoted) != FIGURE.sub("#", printed):
         return re.fullmatch(".*".join(map(re.escape, quoted.split("…"))), printed)
-    # Ties move an AUC by 0.001. One patient moves the accuracy by 0.004.
+    # A tie moves a Brier score by up to 0.002.
     pairs = zip(FIGURE.findall(quoted), FIGURE.findall(printed), strict=True)
     return all(abs(float(a) - float(b)) < 0.0025 for a, b in pairs)
 
@@ -50,15 +50,13 @@ def fits(quoted, printed, has_auc):
 def test_the_tutorial(tmp_path):
     output = follow(TUTORIAL, tmp_path)
     prose = " ".join(TUTORIAL.read_text().split())
-    usual = re.search(r"^va .*\]$", TUTORIAL.read_text(), re.MULTILINE)[0]
-    after_a_tie = re.search(r"may read `(.*?)`", prose)[1]
-    assert_quoted(TUTORIAL, re.sub(" +".join(map(re.escape, after_a_tie.split())), usual, output))
-    accuracy = float(re.search(r"^all sites +\d+ +(\d\.\d+)", output, re.MULTILINE)[1])
+    assert_quoted(TUTORIAL, output)
+    accuracy = float(re.search(r"^51 .*\] +(\d\.\d+) \[[^[]*$", output, re.MULTILINE)[1])
+    together = float(re.search(r"^all sites +\d+ +(\d\.\d+)", output, re.MULTILINE)[1])
     gains = {site: float(gain) for site, gain in re.findall(r"^(\w+) .*\] +([-+]\d\.\d+) \[", output, re.MULTILINE)}
     assert f"right for {accuracy:.0%} of" in prose
-    assert (
-        f"{gains['switzerland'] * 100:.0f} points more than Switzerland alone and {gains['va'] * 100:.0f} more" in prose
-    )
+    assert f"Switzerland alone has {1 + gains['switzerland'] / together:.0f} times their error" in prose
+    assert 0.6 < gains["va"] / together < 1 and "the VA alone nearly twice" in prose
     assert (tmp_path / "heart/report.html").exists()
 
     served = {row for site in gains for row in (tmp_path / f"heart/{site}.csv").read_text().split()[1:]}

@@ -1,7 +1,9 @@
 """`coordinator evaluate` through real agents, against scikit-learn on the pooled rows."""
 
 import json
+from dataclasses import replace
 from html.parser import HTMLParser
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -14,10 +16,13 @@ from sklearn import metrics
 from sklearn.neighbors import KNeighborsClassifier, KNeighborsRegressor
 from typer.testing import CliRunner
 
-from coordinator import InputError, RefusedError
+from coordinator import InputError, RefusedError, Synopsis
+from coordinator.asker import engine_of
 from coordinator.cli import app
+from fedknn.protocol.permissions import Allowance
 from tests.support.harness import Trial
 
+STORED_SYNOPSIS = min((Path(__file__).parents[2] / "stored").rglob("*.synopsis"))
 FEATURES = ["a", "b", "c"]
 MARKUP = '<script>alert("x")</script> & [1]'
 
@@ -89,26 +94,29 @@ def test_class_figures_equal_scikit_learn_s(classes, weights):
     found = as_json(classes, classes.points, "--k", "15,1,5,5", "--each-site", "--weights", weights)
     X, y = classes.points[FEATURES], classes.points.y
     best = {}
+    least = {}
     for name, run in (found["sites"] | {"all": found["federation"]}).items():
         assert [score["k"] for score in run["scores"]] == [1, 5, 15]
         accuracies = {}
+        briers = {}
         for score in run["scores"]:
             rows = classes.rows[name]
             model = KNeighborsClassifier(score["k"], weights=weights).fit(rows[FEATURES], rows.y)
             accuracies[score["k"]] = model.score(X, y)
             assert score["accuracy"]["value"] == pytest.approx(accuracies[score["k"]])
             assert score["auc"]["value"] == pytest.approx(metrics.roc_auc_score(y, model.predict_proba(X)[:, 1]))
-            assert score["brier"]["value"] == pytest.approx(
-                metrics.brier_score_loss(y == "Well", model.predict_proba(X)[:, 1])
-            )
+            briers[score["k"]] = metrics.brier_score_loss(y == "Well", model.predict_proba(X)[:, 1])
+            assert score["brier"]["value"] == pytest.approx(briers[score["k"]])
             for figure, among in (("sensitivity", y == found["positive"]), ("specificity", y != found["positive"])):
                 assert score[figure]["value"] == pytest.approx(model.score(X[among], y[among]))
             matrix = [[score["confusion"][true].get(each, 0) for each in model.classes_] for true in model.classes_]
             assert matrix == metrics.confusion_matrix(y, model.predict(X)).tolist()
-        assert run["best_k"] == max(accuracies, key=accuracies.get)
-        best[name] = max(accuracies.values())
+        assert run["best_k"] == min(briers, key=briers.get)
+        best[name] = accuracies[run["best_k"]]
+        least[name] = min(briers.values())
     for name in ("north", "south"):
         assert found["sites"][name]["gain"]["value"] == pytest.approx(best["all"] - best[name])
+        assert found["sites"][name]["brier_gain"]["value"] == pytest.approx(least[name] - least["all"])
     assert (found["points"], found["matches"], found["warnings"]) == (60, 0, [])
     assert found["baseline"]["prediction"] == y.mode()[0]
     assert found["baseline"]["accuracy"]["value"] == pytest.approx(y.value_counts(normalize=True).max())
@@ -294,3 +302,118 @@ def test_survival_has_its_own_ks_and_calibration_at_each_time_and_an_analyst_is_
     assert [each["time"] for each in times] == [30, 90] and all(each["slope"] and each["bins"] for each in times)
     assert np.mean([each["brier"]["value"] for each in times]) == pytest.approx(score["brier"]["value"])
     assert any("cannot be checked" in each for each in found["warnings"])
+
+
+def pretend(monkeypatch, asker, change):
+    """The asker sees each member's real status with this change."""
+    engine = engine_of(asker)
+    statuses = [change(status) for status in engine.status()]
+    monkeypatch.setattr(engine, "status", lambda: statuses)
+
+
+def with_rules(**rules):
+    return lambda status: replace(status, permissions=replace(status.permissions, **rules))
+
+
+@pytest.mark.parametrize(
+    ("analyst", "rules", "ks", "warning"),
+    [
+        (None, {}, [1, 5, 15, 51, 151, 501], None),
+        (None, {"max_k": 30}, [1, 5, 15, 30], "up to 501, but your `max_k` reaches only 30"),
+        (None, {"allowances": {"labels": Allowance(9999, 3000)}}, [1, 5, 15, 51, 151], "allowance reaches only 151"),
+        ("ana", {"max_k": 100}, [7, 15, 51, 100], "`max_k` reaches only 100"),
+        ("ana", {"allowances": {"queries": Allowance(200, 50)}}, [7, 15, 51], "allowance reaches only 51"),
+    ],
+)
+def test_the_default_ks_reach_what_a_rare_outcome_needs_as_far_as_allowed(
+    classes, monkeypatch, analyst, rules, ks, warning
+):
+    points = classes.points.head(15).assign(y=[MARKUP] + ["Well"] * 14)
+    with classes.trial.open(analyst) as asker:
+        pretend(monkeypatch, asker, with_rules(**rules))
+        evaluation = asker.evaluate(points).to_dict()
+    assert [score["k"] for score in evaluation["federation"]["scores"]] == ks
+    limits = [text for text in evaluation["warnings"] if "this rare" in text]
+    assert len(limits) == bool(warning) and all(warning in text for text in limits)
+
+
+def test_a_run_that_stopped_goes_on_at_its_own_ks(classes, monkeypatch):
+    points = classes.points.head(15).assign(y=[MARKUP] + ["Well"] * 14)
+    with classes.trial.open() as federation:
+        with monkeypatch.context() as patch:
+            patch.setattr("coordinator.client.unfinished.Unfinished.discard", lambda self: None)
+            pretend(patch, federation, with_rules(allowances={"labels": Allowance(9999, 3000)}))
+            federation.evaluate(points)
+        resumed = federation.evaluate(points).to_dict()
+    assert resumed["federation"]["scores"][-1]["k"] == 151 and "15 of the answers were kept" in resumed["warnings"][-1]
+
+
+def test_times_after_the_points_follow_up_are_not_scored(classes):
+    short = classes.points.assign(
+        days=classes.points.days.clip(upper=60), died=classes.points.eval("died & days <= 60")
+    )
+    with classes.trial.open() as federation:
+        evaluation = federation.evaluate(short, 20, outcome="death", at=[30, 60, 90]).to_dict()
+        asked = classes.trial["north"].usage()
+        with pytest.raises(InputError, match="followed until 60"):
+            federation.evaluate(short, 20, outcome="death", at=90)
+    assert evaluation["times"] == [30, 60] and any("not scored: 90" in text for text in evaluation["warnings"])
+    assert classes.trial["north"].usage() == asked
+
+
+def test_each_point_is_scored_without_the_site_that_it_names(classes, tmp_path):
+    held = pd.concat([classes.rows["north"].head(40).assign(at="North"), classes.rows["south"].assign(at="south")])
+    points = held.sample(frac=1, random_state=0)
+    before = {name: site.usage().get("queries", 0) for name, site in classes.trial.sites.items()}
+    done = evaluate(classes, points, "-k", "1,5", "--leave-out", "at", "--report", tmp_path / "a.html")
+    asked = {name: site.usage()["queries"] - before[name] for name, site in classes.trial.sites.items()}
+    assert asked == {"north": 20, "south": 40}
+    assert "each answered without its own site" in done.stdout and "Observed / expected, with a line" in done.stdout
+    page = Page(tmp_path / "a.html")
+    assert {"Does it hold at another hospital?", "Observed / expected", "north"} <= set(page.texts)
+
+    with classes.trial.open() as federation:
+        evaluation = federation.evaluate(points, [1, 5], leave_out="at").to_dict()
+    assert (evaluation["leave_out"], evaluation["matches"]) == ("at", 0)
+    for site, other in (("north", "south"), ("south", "north")):
+        here, rows = points[points["at"].str.lower() == site], classes.rows[other]
+        risks = KNeighborsClassifier(5).fit(rows[FEATURES], rows.y).predict_proba(here[FEATURES])[:, 1]
+        score = evaluation["groups"][site]["scores"][1]
+        assert score["brier"]["value"] == pytest.approx(metrics.brier_score_loss(here.y == "Well", risks))
+
+
+@pytest.mark.parametrize(
+    ("analyst", "site", "arguments", "message"),
+    [
+        ("ana", "north", [], "A hub answers from all its sites"),
+        (None, "nort", [], "'nort', which is not a site. Did you mean"),
+        (None, None, [], "missing.*not a site"),
+        (None, "north", ["--sites", "north"], "Without north there is no site"),
+        (None, "north", ["--each-site"], "its own points"),
+        (None, "north", ["--group", "y"], "does not go with --group"),
+    ],
+)
+def test_leaving_out_is_refused_where_it_cannot_work(classes, analyst, site, arguments, message):
+    with pytest.raises(InputError, match=message):
+        evaluate(classes, classes.points.assign(at=site), "--leave-out", "at", *arguments, analyst=analyst)
+
+
+def test_no_site_is_left_out_of_totals(classes, monkeypatch):
+    with classes.trial.open() as federation:
+        pretend(monkeypatch, federation, lambda status: replace(status, access="totals"))
+        with pytest.raises(InputError, match="all sites or none"):
+            federation.evaluate(classes.points.assign(at="north"), leave_out="at")
+
+
+def test_no_site_is_left_out_of_a_synopsis():
+    synopsis = Synopsis.open(STORED_SYNOPSIS)
+    with pytest.raises(InputError, match="A synopsis holds all its sites"):
+        synopsis.evaluate([], leave_out="at")
+
+
+def test_a_site_at_which_the_risks_do_not_hold_is_named_in_the_summary(classes):
+    """South's few rows are nearly all of one class, which says little of north's patients."""
+    points = pd.concat([classes.rows[site].assign(at=site) for site in ("north", "south")])
+    with classes.trial.open() as federation:
+        summary = federation.evaluate(points, 15, leave_out="at").to_dict()["summary"]
+    assert any(sentence.startswith("At north, the risks of 'Well' are too low") for sentence in summary)

@@ -26,9 +26,9 @@ def figures():
     rows = rows.assign(alive=treated.survival(rows.severity / 2, 0, 365))
     truth = list(map(FollowUp, rows.days, rows.dead == 1))
     return rows, [
-        calibration.of_class("ill", rows.risk.to_numpy(), (rows.fate == "ill").to_numpy(), 100),
+        calibration.of_class("ill", rows.risk.to_numpy(), (rows.fate == "ill").to_numpy()),
         calibration.of_number(rows["mean"].to_numpy(), rows.stay.to_numpy()),
-        calibration.of_survival(365, rows.alive.to_numpy(), truth, 100, Figure(0)),
+        calibration.of_survival(365, rows.alive.to_numpy(), truth, Figure(0)),
     ]
 
 
@@ -53,4 +53,4 @@ def test_bins_hold_every_point_and_at_least_ten_each():
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("shares", [[0.5] * 4, [0, 0, 1, 1], [0.0] * 4])
 def test_there_is_no_slope_without_a_spread_or_with_a_perfect_split(shares):
-    assert calibration.of_class("ill", np.array(shares, float), np.array([0, 0, 1, 1], bool), 5).slope is None
+    assert calibration.of_class("ill", np.array(shares, float), np.array([0, 0, 1, 1], bool)).slope is None

@@ -50,7 +50,7 @@ def test_accuracy_has_wilson_s_interval(right):
     [
         pytest.param(lambda rng, size: auc(*votes(rng, size, 2)), id="auc"),
         pytest.param(lambda rng, size: auc(*votes(rng, size, 3)), id="mean auc"),
-        pytest.param(lambda rng, size: figures.mae(regression(rng, size)[1]), id="mae"),
+        pytest.param(lambda rng, size: figures.mean_error(regression(rng, size)[1]), id="mae"),
         pytest.param(lambda rng, size: figures.r2(*regression(rng, size)), id="r2"),
         pytest.param(lambda rng, size: figures.gain(rng.choice([-1.0, 0, 1], size, p=[0.1, 0.7, 0.2])), id="gain"),
     ],
@@ -67,7 +67,7 @@ def test_what_cannot_be_estimated_is_left_out():
     assert figures.auc(["a", "b", "b"], [{"a": 1}, {"b": 1}, {"b": 1}]) == Figure(1)
     assert figures.r2(np.full(3, 0.1), np.ones(3)) is None
     assert figures.r2(np.arange(3.0), np.zeros(3)) == Figure(1)
-    assert figures.mae(np.array([2.0])) == Figure(2)
+    assert figures.mean_error(np.array([2.0])) == Figure(2)
     assert figures.gain(np.zeros(5)) == Figure(0)
 
 
@@ -94,8 +94,10 @@ def test_an_axis_covers_its_values_with_a_few_distinct_ticks(values):
 
 def test_the_brier_score_of_several_classes_equals_scikit_learn_s():
     truth, shares = votes(np.random.default_rng(0), 200, 4)
-    found = figures.brier(list(map(str, truth)), [dict(zip("0123", row, strict=True)) for row in shares], halved=False)
-    assert found.value == pytest.approx(metrics.brier_score_loss(truth, shares))
+    by_class = [dict(zip("0123", row, strict=True)) for row in shares]
+    assert figures.brier_errors(list(map(str, truth)), by_class, halved=False).mean() == pytest.approx(
+        metrics.brier_score_loss(truth, shares)
+    )
 
 
 def follow_up(rng, size):
@@ -116,5 +118,13 @@ def test_harrell_s_c_equals_lifelines_with_ties_and_its_interval_covers():
 
 def test_the_censored_brier_score_recovers_the_one_without_censoring():
     life, times, events, outlook = follow_up(np.random.default_rng(0), 50_000)
-    found = figures.censored_brier(times, events, [6.0], outlook[:, None])
-    assert found.value == pytest.approx(metrics.brier_score_loss(life > 6, outlook), rel=0.02)
+    errors = figures.censored_brier_errors(times, events, [6.0], outlook[:, None])
+    assert errors.mean() == pytest.approx(metrics.brier_score_loss(life > 6, outlook), rel=0.02)
+
+
+def test_survivors_count_on_the_last_day_of_follow_up():
+    times, events = np.array([28.0, 28, 28, 5]), np.array([False, False, False, True])
+    assert figures.censored_brier_errors(times, events, [28], np.zeros((4, 1))).mean() == 0.75
+    life, times, events, outlook = follow_up(np.random.default_rng(0), 50_000)
+    errors = figures.censored_brier_errors(np.minimum(times, 6), events & (times <= 6), [6.0], outlook[:, None])
+    assert errors.mean() == pytest.approx(metrics.brier_score_loss(life > 6, outlook), rel=0.02)

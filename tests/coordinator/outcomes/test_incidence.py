@@ -72,8 +72,8 @@ def test_one_who_died_first_is_known_never_to_relapse():
     times = np.array([1.0, 5.0])
     relapsed = np.array([False, True])
     assert figures.concordance(times, relapsed, np.array([0.9, 0.2]), ~relapsed)[0].value == 1
-    brier = figures.censored_brier(times, relapsed, [9], np.array([[0.9], [0.2]]), ~relapsed)
-    assert brier.value == pytest.approx((0.1**2 + 0.2**2) / 2)
+    brier = figures.censored_brier_errors(times, relapsed, [9], np.array([[0.9], [0.2]]), ~relapsed)
+    assert brier.mean() == pytest.approx((0.1**2 + 0.2**2) / 2)
 
 
 @pytest.mark.parametrize(
@@ -105,6 +105,6 @@ def test_the_calibration_slope_is_fine_and_gray_s():
     rows = rivals.patients(400, 1)
     rows["days"] += np.random.default_rng(1).random(400)
     spared = 1 - rivals.incidence(rows["size"].to_numpy(), 365)
-    slope = calibration.of_survival(1e6, spared, follow_ups(rows.days, rows.status), 100, Figure(0)).slope
+    slope = calibration.of_survival(rows.days.max(), spared, follow_ups(rows.days, rows.status), Figure(0)).slope
     rows["term"] = np.log(-np.log(spared))
     assert [slope.value] == pytest.approx(cmprsk.run("cat(crr(d$days, d$status, d$term)$coef)", rows), rel=1e-5)
