@@ -118,6 +118,7 @@ class CallRunner(Generic[P]):
         *,
         asked: Schema | None = None,
         site_differences: Iterable[Difference] = (),
+        lacks: Iterable[str] = (),
     ) -> bytes:
         """`asked` is the schema that the caller declared."""
         differences = Match(asked or schema, schema).differences
@@ -133,6 +134,7 @@ class CallRunner(Generic[P]):
             permissions=encode_permissions(allowed),
             differences=declared.encode_differences(differences),
             site_differences=declared.encode_differences(site_differences),
+            lacks=lacks,
         )
         return status.SerializeToString()
 

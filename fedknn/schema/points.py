@@ -42,6 +42,15 @@ class Points:
         numbers = np.count_nonzero(~np.isnan(self.numbers), axis=1).tolist()
         return [count + len(row) - row.count(None) for count, row in zip(numbers, self.categories, strict=True)]
 
+    def have(self, feature: str, schema: Schema) -> NDArray[np.bool_]:
+        """Which points have a value for this feature."""
+        column = schema.feature(feature)
+        if column in schema.categorical:
+            place = schema.categorical.index(column)
+            return np.array([row[place] is not None for row in self.categories], dtype=bool)
+        known: NDArray[np.bool_] = ~np.isnan(self.numbers[:, schema.offsets[feature]])
+        return known
+
     @cached_property
     def canonical(self) -> list[bytes]:
         """For each point, bytes that are equal exactly when two points are."""

@@ -78,6 +78,7 @@ class StatusResponse(_message.Message):
     PERMISSIONS_FIELD_NUMBER: _builtins.int
     DIFFERENCES_FIELD_NUMBER: _builtins.int
     SITE_DIFFERENCES_FIELD_NUMBER: _builtins.int
+    LACKS_FIELD_NUMBER: _builtins.int
     version: _builtins.str
     schema: _builtins.bytes
     """The schema's fingerprint."""
@@ -109,6 +110,12 @@ class StatusResponse(_message.Message):
     def site_differences(self) -> _containers.RepeatedCompositeFieldContainer[Global___Difference]:
         """From a hub that was asked `with_sites`: where any of its sites' schemas falls short of the caller's."""
 
+    @_builtins.property
+    def lacks(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """For a caller who may ask for statistics: the features that at most a tenth of a site's rows have. A hub that was
+        asked `with_sites` gives those that some of its sites lack and others do not.
+        """
+
     def __init__(
         self,
         *,
@@ -122,10 +129,11 @@ class StatusResponse(_message.Message):
         permissions: Global___Permissions | None = ...,
         differences: _abc.Iterable[Global___Difference] | None = ...,
         site_differences: _abc.Iterable[Global___Difference] | None = ...,
+        lacks: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["permissions", b"permissions", "private_use", b"private_use"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "certificates", b"certificates", "differences", b"differences", "permissions", b"permissions", "private_use", b"private_use", "schema", b"schema", "site_differences", b"site_differences", "supports", b"supports", "troubled_sites", b"troubled_sites", "version", b"version"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["access", b"access", "certificates", b"certificates", "differences", b"differences", "lacks", b"lacks", "permissions", b"permissions", "private_use", b"private_use", "schema", b"schema", "site_differences", b"site_differences", "supports", b"supports", "troubled_sites", b"troubled_sites", "version", b"version"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

@@ -139,6 +139,7 @@ def _statistics(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
         "every cap above: asked before and after the table changes by one patient, they give that patient's "
         f"{disclosed}, and roughly its numbers."
     )
+    yield "It is also told, without a charge or an entry in the log, which features at most a tenth of the rows have."
 
 
 def _adjusting(client: ClientFacts, site: SiteFacts) -> Iterator[str]:

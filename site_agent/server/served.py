@@ -14,11 +14,13 @@ from fedknn.access import calendar
 from fedknn.access.state import State
 from fedknn.errors import InputError
 from fedknn.schema import Schema
+from fedknn.statistics.lacking import lacks
 from fedknn.tables.opening import open_parquet, open_table, parquet_files
 from site_agent.config import SiteConfig
 from site_agent.data import loading
 from site_agent.exact.rows import NO_PRIVACY_ON_RAY, MemoryRows, ServedRows
 from site_agent.private.votes import PrivateVotes
+from site_agent.statistics import presence
 
 
 @dataclass(frozen=True)
@@ -29,15 +31,22 @@ class Served:
     votes: PrivateVotes | None
     roster: Mapping[str, str] = field(default_factory=dict)
     """The key fingerprints, by name, of the sites with which this one masks its sums."""
+    present: Mapping[str, int] = field(default_factory=dict)
+    """How many rows have each feature."""
     version: bytes = field(default_factory=secrets.token_bytes)
     """New with each load, whether or not the rows have changed."""
+
+    def lacked(self, min_cell: int) -> list[str]:
+        """The features that few or none of the rows have."""
+        return [name for name, count in self.present.items() if lacks(count, len(self.rows), min_cell)]
 
 
 def prepare(rows: ServedRows, config: SiteConfig, state: State) -> Served:
     """Make loaded rows ready to serve, at the start and at each reload."""
     votes = PrivateVotes(rows, config.privacy, state) if config.privacy else None
     shared = config.privacy.shared if config.privacy else None
-    return Served(rows, votes, shared.fingerprints if shared else {})
+    present = presence.added(rows.each_part(presence.count))
+    return Served(rows, votes, shared.fingerprints if shared else {}, present)
 
 
 def load_rows(config: SiteConfig) -> ServedRows:

@@ -50,8 +50,9 @@ class SiteService:
             )
             request = wire.parse(pb.StatusRequest, data, InputError)
             asked = await asyncio.to_thread(declared.decode, request.declared, served.rows.schema)
+            lacks = served.lacked(policy.min_cell) if policy.statistics and policy.access == "neighbors" else []
             await self._wait_in_line(call)  # a shell that began meanwhile may have held up the check
-            return self.runner.status(served.rows.schema, policy.access, allowed, use, asked=asked)
+            return self.runner.status(served.rows.schema, policy.access, allowed, use, asked=asked, lacks=lacks)
 
     async def _query(self, _: object, context: Context) -> None:
         async with self.runner.accept(context, "Query", streaming=True) as call:
