@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from coordinator.statistics import oddities, pooling
+from coordinator.statistics import lacking, oddities, pooling
 from fedknn.schema import Column, Schema
 from fedknn.statistics.messages import Aggregates, Summary, Wanted
 
@@ -42,10 +42,12 @@ class Description:
 def combine(
     sites: Mapping[str, Aggregates], request: Wanted, schema: Schema, *, named: bool
 ) -> tuple[Aggregates, dict[str, Aggregates]]:
-    """The pooled aggregates and each site's. Unless `named`, the warnings tell nothing about any one site."""
+    """The pooled aggregates and each site's. Unless `named`, the warnings never tell which site they are about."""
     sites = pooling.respelled(sites, schema)
     pooled = pooling.pool(list(sites.values()))
     warnings = list(oddities.warnings(sites, schema)) if named and not request.products else []
+    if not request.products:
+        warnings += lacking.in_aggregates(sites, named=named)
     for site, aggregates in sites.items():
         warnings += _unanswered(f"Site {site}" if named else "At least one site", aggregates, request)
     if withheld := _withheld_columns(sites.values()):
