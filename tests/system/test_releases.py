@@ -222,3 +222,27 @@ def test_groups_share_one_reach_unless_the_hub_is_old_and_then_the_answer_says_s
     assert by_old_analyst["comparable"] and by_old_analyst["differences"] == direct.differences
     assert answers["to-old"].same_reach is False and "k nearest of each group" in answers["to-old"].warnings[0]
     assert [group.patients for group in answers["to-old"].groups.values()] == [40, 40]
+
+
+def test_an_older_member_needs_the_same_features_while_newer_ones_may_differ(release, mixed):
+    def add_feature(schema):
+        schema["features"]["site"] = {"kind": "category"}
+
+    def drop_feature(schema):
+        schema["features"].pop("site", None)
+
+    site = mixed["new"]
+    query = ("query", "--point", mixed.folder / "q.json")
+    edit_toml(site.folder / "schema.toml", add_feature)
+    try:
+        assert site.reload()
+        with mixed.open() as federation:
+            clinic.assert_exact(federation.query(clinic.POINT, 9), [DIRECT], clinic.POINT, 9)
+        assert "Site new cannot take part" in release.run("coordinator", *query, cwd=mixed.home(), status=2).stderr
+        edit_toml(mixed.home() / "schema.toml", add_feature)
+        said = mixed.run(*query, "--features", "x,y", status=2).stderr
+        assert "Site old cannot take part" in said and "new" not in said
+    finally:
+        edit_toml(mixed.home() / "schema.toml", drop_feature)
+        edit_toml(site.folder / "schema.toml", drop_feature)
+        assert site.reload()

@@ -3,6 +3,7 @@
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
+import tomli_w
 
 from tests.support import rivals, study, ward
 from tests.support.harness import Trial
@@ -53,9 +54,26 @@ def test_each_outcome_is_exact(tmp_path, postgres):  # noqa: F811
         trial["cluster"].environment = cluster.environment
         with trial.start().open() as federation:
             point, scales = {"age": 50, "dose": 2}, {"age": 4}
+            check_that_older_questions_keep_their_answers(trial, schema)
             for outcome in study.COLUMNS:
                 result = federation.query(point, 25, outcome=outcome, features=list(point), scales=scales)
                 study.assert_exact(result, tables.values(), point, 25, outcome, scales=scales)
             neighbors = federation.query(point, 25, outcome="relapse", features=list(point), scales=scales).neighbors
             statuses = [row["status"] for _, row in study.nearest(tables.values(), point, 25, "death", scales)]
             assert [neighbor.event + 2 * neighbor.competing for neighbor in neighbors] == statuses
+
+
+def check_that_older_questions_keep_their_answers(trial, schema):
+    """The sites begin with a schema of two features and no further outcome, and are then given the whole one."""
+    first_two = dict(list(schema["features"].items())[:2])
+    older = {"id": schema["id"], "label": schema["label"], "features": first_two}
+    point = {name: study.POINT[name] for name in first_two}
+    (trial.folder / "schema.toml").write_text(tomli_w.dumps(older))
+    answers = []
+    with trial.open() as federation:
+        for held in (older, schema):
+            for site in trial.sites.values():
+                (site.folder / "schema.toml").write_text(tomli_w.dumps(held))
+                assert site.reload()
+            answers.append(federation.query(point, 25, timeout=120).neighbors)
+    assert answers[0] == answers[1] and {neighbor.site for neighbor in answers[0]} == set(trial.sites)
