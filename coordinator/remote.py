@@ -23,6 +23,7 @@ from coordinator.engine import Engine
 from coordinator.fitted.choosing import Models
 from coordinator.options import Options
 from coordinator.results import Result, Status
+from coordinator.statistics import lacking
 from fedknn.addresses import Endpoint
 from fedknn.pki.certificates import expiry_warning
 from fedknn.pki.credentials import Credentials
@@ -81,6 +82,7 @@ class RemoteEngine(Engine):
             raise refusal
         pace = pacing.Pace(statuses, ask_status, options)
         max_radius = least(status.permissions.max_radius for status in pacing.answering(statuses) if status.permissions)
+        lacked = lacking.in_statuses(statuses, [feature.name for feature in options.used(self.schema)])
 
         largest_size = batch_limit(options, self.schema)
         wanted_size = min(_BATCH_POINTS, largest_size)
@@ -95,6 +97,8 @@ class RemoteEngine(Engine):
             else:
                 answers = self._wait_for(self._ask(members, batch_points, options))
             self._add_warnings(answers, batch_points, options)
+            for feature, warning in lacked.items():
+                answers.warn(warning, batch_points.have(feature, self.schema))
             done += size
             if may_grow and time.monotonic() - started < min(options.timeout / 50, _QUICK_SECONDS):
                 wanted_size = largest_size  # each batch costs the same round trips and commits, however few its points

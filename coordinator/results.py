@@ -437,3 +437,6 @@ class Status:
     """None if it serves no private votes, or is too old to say. A hub gives its own use of its most used site."""
     permissions: Permissions | None = None
     """What you may ask, and what is left of today's allowances. None if it is too old to say."""
+    lacks: tuple[str, ...] = ()
+    """If you may ask for statistics: the features that few or none of a site's rows have. A hub gives those that some
+    of its sites lack, and others do not."""

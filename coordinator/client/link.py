@@ -171,6 +171,7 @@ class Link:
             states = printable(", ".join(sorted(set(status.troubled_sites.values())))[:200])
             state = "failing"
             detail = f"{len(status.troubled_sites)} of its sites cannot answer ({states}). Its operator can see which"
+        lacked = set(status.lacks)
         use = status.private_use
         private_use = PrivateUse(use.questions, use.votes_per_record, use.share, use.left)
         return Status(
@@ -185,6 +186,7 @@ class Link:
             supports=tuple(name for name in supports.ALL if name in self.supports),
             private=private_use if use.votes_per_record else None,
             permissions=decode_permissions(status.permissions) if status.HasField("permissions") else None,
+            lacks=tuple(feature.name for feature in self._schema.features if feature.name in lacked),
         )
 
     async def close(self) -> None:

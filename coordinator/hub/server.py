@@ -21,7 +21,7 @@ from coordinator.client.link import Link
 from coordinator.config import AnalystPolicy, FederationConfig, Grid, HubSettings
 from coordinator.hub import models, release, synopses
 from coordinator.hub.tunnels import Tunnels
-from coordinator.statistics import asking, description
+from coordinator.statistics import asking, description, lacking
 from fedknn import limits
 from fedknn.access import metrics
 from fedknn.access.audited_call import AuditedCall
@@ -155,8 +155,9 @@ class Hub:
             at_hub = await asyncio.to_thread(call.permissions, schema)
             allowed = release.permitted(at_hub, policy, self._grids, [site.permissions for site in statuses])
             troubles = release.troubles(statuses)
+            lacks = list(lacking.among_sites(statuses)) if allowed.statistics else []
             return self._runner.status(
-                schema, "answers", allowed, most_used, troubles, asked=asked, site_differences=at_sites
+                schema, "answers", allowed, most_used, troubles, asked=asked, site_differences=at_sites, lacks=lacks
             )
 
     async def ask(self, data: bytes, context: Context) -> bytes:

@@ -7,8 +7,10 @@ hospitals alone.
 Sites say what they lack in their statistics, and in their status to a caller who may ask for statistics.
 """
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 
+from coordinator.client.pacing import answering
+from coordinator.results import Status
 from fedknn.statistics.lacking import lacks
 from fedknn.statistics.messages import Aggregates, Summary
 from fedknn.text import some
@@ -22,6 +24,23 @@ def in_aggregates(sites: Mapping[str, Aggregates], *, named: bool) -> list[str]:
         if aggregates.rows
     }
     return [_warning(feature, names if named else ()) for feature, names in _uneven(lacked).items()]
+
+
+def in_statuses(statuses: Sequence[Status], features: Iterable[str], sites: Sequence[str] = ()) -> dict[str, str]:
+    """By feature, a warning for each of these that some sites lack. `sites` are those asked, or empty for all."""
+    members = answering(statuses, sites)
+    if members and members[0].access == "answers":
+        sites_by_feature: dict[str, list[str]] = {feature: [] for feature in members[0].lacks}
+    else:
+        sites_by_feature = among_sites(members)
+    return {
+        feature: _warning(feature, sites_by_feature[feature]) for feature in features if feature in sites_by_feature
+    }
+
+
+def among_sites(statuses: Sequence[Status]) -> dict[str, list[str]]:
+    """Each feature that some of the sites that are up lack, and others do not, with the sites that lack it."""
+    return _uneven({status.name: status.lacks for status in statuses if status.state == "ok"})
 
 
 def _is_lacked(summary: Summary, rows: int) -> bool:
