@@ -58,25 +58,31 @@ class Collected:
         return [all(point) for point in zip(*self.estimates.values(), strict=True)]
 
     def add(self, result: Result, options: Options, ks: Sequence[int]) -> None:
-        """A result with neighbours serves every smaller k, which takes the nearest of them."""
+        """A result with neighbours serves every smaller k, which takes the nearest of them.
+
+        An adjusted one serves only its own k, since its estimate does not follow from the neighbours alone.
+        """
         self.warnings.update(result.warnings)
         if result.synopsis is None:
             self.disclosed.queries += 1
         if result.cost is not None:
             self.disclosed.other_distances += result.cost.other_distances
             self.disclosed.bytes += result.cost.bytes
+        self._keep(options.k, result)
         if result.neighbors is None:
-            self._keep(options.k, result)
+            return
+        for neighbor in result.neighbors:
+            self.disclosed.labels[neighbor.site] += 1
+        if options.k != ks[-1]:
             return
         distances = [neighbor.distance for neighbor in result.neighbors]
         labels = [self._label(neighbor) for neighbor in result.neighbors]
-        for k in ks:
-            self._keep(k, Result.of(self._kind.estimate(distances[:k], labels[:k])))
+        if not options.adjust:
+            for k in ks[:-1]:
+                self._keep(k, Result.of(self._kind.estimate(distances[:k], labels[:k])))
         self._nearest.append([pair for pair in zip(distances, labels, strict=True) if pair[0] == distances[0]])
         if distances:
             self._reaches.append(distances[-1])
-        for neighbor in result.neighbors:
-            self.disclosed.labels[neighbor.site] += 1
 
     def matches(self, truth: Sequence[Label]) -> int | None:
         """How many points have a row with their label at distance zero, give or take a float32 export's rounding."""

@@ -55,6 +55,8 @@ class Evaluation:
     """For each value of the column `group`, the federation's scores on those points."""
     left_out: bool = False
     """Whether the groups are sites, and each one's points were answered by the other sites."""
+    advice: str = ""
+    """How to get better answers, which is said if these have a fault."""
 
     @property
     def times(self) -> list[float]:
@@ -71,6 +73,8 @@ class Evaluation:
             if calibration:
                 where = f"At {name}" if self.left_out else f"Where {self.group} is {name!r}"
                 sentences += risks.of_group(where, calibration)
+        if self.advice and any(calibration.has_fault for calibration in best.calibrations):
+            sentences.append(self.advice)
         return sentences
 
     def main_calibration(self, score: Score) -> Calibration | None:

@@ -61,8 +61,10 @@ class Plan:
 
     @property
     def asked_ks(self) -> list[int]:
-        """The neighbours at the largest k give the answers at all smaller ones."""
-        return self.ks[-1:] if self.received == "neighbors" else self.ks
+        """The neighbours at the largest k give the answers at all smaller ones, unless a model adjusts them."""
+        if self.received == "neighbors" and not self.options.adjust:
+            return self.ks[-1:]
+        return self.ks
 
     @property
     def mean_k(self) -> int:
@@ -91,11 +93,12 @@ class Plan:
 
 def _usual_ks(engine: Engine, keywords: Mapping[str, Any], received: str) -> list[int]:
     """The ks to score if the user names none."""
-    kind = engine.options(1, keywords).kind(engine.schema)
+    options = engine.options(1, keywords)
+    kind = options.kind(engine.schema)
     if engine.usual_k:
         return [engine.usual_k]
     if received == "private votes":
         return [_PRIVATE_K]
-    if received == "answers":
+    if received == "answers" or options.adjust:
         return [k for k in kind.usual_ks if k >= _USUAL_MIN_K]
     return list(kind.usual_ks)

@@ -110,6 +110,8 @@ def _disclosed(evaluation: Evaluation) -> list[str]:
         "nearest rows, and the distances of some others. A row counts once for each point that it was near. "
         "No site sent a feature value, but enough distances can be used to work them out."
     )
+    if "model_sha256" in evaluation.evaluated:
+        asker_saw += " To adjust the answers, each smaller k was asked too, and each label came with its row's score."
     labels = evaluation.disclosed.labels
     total = sum(labels.values())
     by_site = [[site, f"{count:,}", f"{count / total:.0%}"] for site, count in labels.items()]

@@ -196,6 +196,7 @@ class Study:
             group=self._held_out.group,
             groups=self._by_group(together, scorer),
             left_out=self._leaves_out,
+            advice=self._engine.caveat(self._options),
         )
 
     def _check_access(self) -> None:
@@ -269,7 +270,7 @@ class Study:
         schema = self._engine.schema
         features = self._options.used(schema)
         chosen_scales = scales.chosen(self._options.scales, schema)
-        return {
+        evaluated = {
             "file": self._held_out.origin,
             "date": str(datetime.now(UTC).date()),
             "outcome": self._held_out.outcome.name,
@@ -278,10 +279,24 @@ class Study:
             "scales": {feature.name: chosen_scales.get(feature.name, feature.scale) for feature in features},
             _ANSWERED_BY[self._engine.role]: self._plan.members,
         }
+        if self._options.adjust:
+            evaluated["model_sha256"] = self._options.adjust.digest
+        return evaluated
 
     def _doubts(self, truth: list[Label], matches: int | None) -> list[str]:
-        """Warnings about the points themselves."""
+        """Warnings about what was scored, which may make the figures too good or too rough."""
         doubts = []
+        if self._options.adjust and self._leaves_out:
+            doubts.append(
+                "One model adjusts the answers for every site. If it was fitted on all sites, the left-out site shaped "
+                "the model, and the figures are too good. For a strict test of a site, give `fit` and `evaluate` the "
+                "other sites with --sites, and score that site's points."
+            )
+        if self._options.adjust and self._plan.alone:
+            doubts.append(
+                "Each site alone is adjusted by the same model. If other sites' rows shaped it, the gain from "
+                "federating is larger than it looks here."
+            )
         if matches:
             doubts.append(
                 f"{matches:,} of the {len(truth):,} points appear to be in the sites' data: a row there has the same "

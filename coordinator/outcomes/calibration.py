@@ -80,6 +80,10 @@ class Calibration:
         level = self.overall.verdict if self.overall else None
         return [verdict for verdict in (level, self.slope_verdict) if verdict]
 
+    @property
+    def has_fault(self) -> bool:
+        return bool(self.slope_verdict) or any(part.verdict for part in self.parts)
+
     def to_dict(self) -> dict[str, Any]:
         figures = {"slope": self.slope, "observed_over_expected": self.observed_over_expected}
         if "time" in self.about:

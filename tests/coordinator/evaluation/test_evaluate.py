@@ -417,3 +417,20 @@ def test_a_site_at_which_the_risks_do_not_hold_is_named_in_the_summary(classes):
     with classes.trial.open() as federation:
         summary = federation.evaluate(points, 15, leave_out="at").to_dict()["summary"]
     assert any(sentence.startswith("At north, the risks of 'Well' are too low") for sentence in summary)
+    assert "--adjust" in summary[-1]
+
+
+def test_adjusted_answers_are_scored_as_they_are_given_and_a_shared_model_is_owned_up_to(classes):
+    points = classes.points.assign(at="south")
+    with classes.trial.open() as federation:
+        model = federation.fit(outcome="death", at=[30, 90])
+        evaluation = federation.evaluate(points, [10, 30], adjust=model, leave_out="at").to_dict()
+        plain = federation.evaluate(points, [10, 30], outcome="death", at=[30, 90], leave_out="at").to_dict()
+        for score, unadjusted in zip(evaluation["federation"]["scores"], plain["federation"]["scores"], strict=True):
+            results = federation.query_many(points, score["k"], adjust=model, sites="north")
+            risk = np.mean([1 - result.survival[1].probability for result in results])
+            assert score["calibration"]["parts"][0]["predicted"] == pytest.approx(risk)
+            assert unadjusted["calibration"]["parts"][0]["predicted"] != pytest.approx(risk)
+    assert (evaluation["disclosed"]["federation"]["queries"], evaluation["matches"]) == (120, 0)
+    assert "the left-out site shaped the model" in evaluation["warnings"][0]
+    assert "model" not in str(plain["warnings"])
