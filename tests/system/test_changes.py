@@ -101,7 +101,8 @@ def asking(*askers):
 
 def figures(asker):
     groups = asker.query(POINT, K, by="ward").groups
-    return asker.describe().to_dict(), {name: group.votes for name, group in groups.items()}
+    adjusted = asker.query(POINT, K, adjust=asker.fit())
+    return asker.describe().to_dict(), adjusted.shares, {name: group.votes for name, group in groups.items()}
 
 
 def check_shared_noise(asker, sites):
@@ -122,6 +123,7 @@ def test_a_feature_a_value_and_an_outcome_are_added_under_load(trial):
         assert (north.state, south.state, south.detail) == ("ok", "ok", "")
         assert "is ahead of the caller's, and adds the value 'a' of 'ward', the feature 'bmi'" in north.detail
         assert coordinator.tune().scales == pytest.approx(scales)
+        assert [figures(coordinator), figures(analyst)] == before
         for asker in (coordinator, analyst):
             check_shared_noise(asker, 3)
             assert asker.synopsis(share=0.2).query(POINT).prediction in ("ill", "well")
@@ -134,7 +136,7 @@ def test_a_feature_a_value_and_an_outcome_are_added_under_load(trial):
         for site in ("south", "west"):
             change(trial[site], NEW)
             after_more()
-        assert [figures(coordinator), figures(analyst)] == before
+        assert figures(analyst) == before[1]
         check_shared_noise(analyst, 3)
         direct, through_hub = after_more()
     assert all(answer.neighbors == direct[0].neighbors for answer in direct)
