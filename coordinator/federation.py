@@ -7,9 +7,12 @@ from pathlib import Path
 from typing import Self
 
 from coordinator.asker import Asker
+from coordinator.client.pacing import answering
 from coordinator.config import FederationConfig
 from coordinator.fitted import job as fitting
+from coordinator.fitted import tuning as fitted_tuning
 from coordinator.fitted.model import FittedModel, check_replaceable
+from coordinator.model.file import ModelFile
 from coordinator.options import Options
 from coordinator.remote import STATUS_SECONDS, RemoteEngine
 from coordinator.results import Status
@@ -19,8 +22,9 @@ from coordinator.statistics.job import StatisticsJob
 from coordinator.synopsis import making
 from coordinator.synopsis.answering import Synopsis
 from coordinator.synopsis.purchase import Purchase
+from fedknn.protocol.permissions import Permissions, common
 from fedknn.statistics import wire
-from fedknn.statistics.messages import Aggregates, Wanted
+from fedknn.statistics.messages import Wanted
 
 
 class Federation(Asker):
@@ -84,10 +88,9 @@ class Federation(Asker):
         """
         keywords = {"outcome": outcome, "features": features, "at": at, "adjust": False}
         options = self._engine.options(1, keywords | {"sites": sites, "min_sites": min_sites, "timeout": timeout})
-        job = fitting.FitJob(fitting.scope_of(self.schema, options), options)
         if out is not None:
             check_replaceable(Path(out))
-        content, notes = self._engine.run(job, options)
+        content, notes = self._fitted(options)
         model = FittedModel(content, notes + fitting.unscored_notes(self.schema, options))
         if out is not None:
             model.save(out)
@@ -96,23 +99,35 @@ class Federation(Asker):
     def describe(self, *, min_sites: int | None = None, timeout: float = Options.timeout) -> Description:
         """Counts, means and standard deviations, pooled and by site, with warnings about sites that stand apart."""
         request = Wanted(tuple(outcome.name for outcome in self.schema.outcomes))
-        return Description.of(*self._aggregates(request, min_sites, timeout), self.schema)
+        options = self._engine.options(1, {"min_sites": min_sites, "timeout": timeout, "adjust": False})
+        return Description.of(*self._engine.run(StatisticsJob(request, options), options), self.schema)
 
     def tune(
         self,
         *,
         outcome: str | None = None,
         features: str | Sequence[str] | None = None,
+        sites: str | Sequence[str] | None = None,
         min_sites: int | None = None,
         timeout: float = Options.timeout,
     ) -> tuning.Tuning:
         """Learn scales for an outcome from the sites' sums. Pass the result's `scales` to a query."""
-        schema = self.schema
-        used = Options.of(schema, 1, {"outcome": outcome, "features": features}).used(schema)
-        wire.check_width(schema)
-        crossed, _ = self._aggregates(Wanted((schema.outcome(outcome).name,), products=True), min_sites, timeout)
-        described, _ = self._aggregates(Wanted(()), min_sites, timeout)
-        return tuning.tune(described, crossed, schema, schema.outcome(outcome), used)
+        keywords = {"outcome": outcome, "features": features, "adjust": False}
+        options = self._engine.options(1, keywords | {"sites": sites, "min_sites": min_sites, "timeout": timeout})
+        allowed = self._allowed(options)
+        can_fit = allowed.adjust and fitting.is_possible(self.schema, options)
+        used = options.used(self.schema)
+        if allowed.statistics or not can_fit:
+            # Statistics disclose less, and come with a check on what sums cannot see. So they serve if they are whole.
+            wire.check_width(self.schema)
+            wanted = self.schema.outcome(options.outcome)
+            crossed, _ = self._engine.run(StatisticsJob(Wanted((wanted.name,), products=True), options), options)
+            is_whole = crossed.products and set(crossed.warnings) <= set(self.schema.unsummed_notices)
+            if is_whole or not can_fit:
+                described, _ = self._engine.run(StatisticsJob(Wanted(()), options), options)
+                return tuning.tune(described, crossed, self.schema, wanted, used)
+        content, notes = self._fitted(options)
+        return fitted_tuning.tune(content, self.schema, used, notes)
 
     def status(self, timeout: float = STATUS_SECONDS) -> list[Status]:
         """How each site, or each hub, stands. It costs no allowance."""
@@ -125,8 +140,13 @@ class Federation(Asker):
     def __repr__(self) -> str:
         return f"Federation({self._engine.members.kind}s={self._engine.member_names})"
 
-    def _aggregates(
-        self, request: Wanted, min_sites: int | None, timeout: float
-    ) -> tuple[Aggregates, dict[str, Aggregates]]:
-        options = self._engine.options(1, {"min_sites": min_sites, "timeout": timeout, "adjust": False})
-        return self._engine.run(StatisticsJob(request, options), options)
+    def _allowed(self, options: Options) -> Permissions:
+        """What all the members that are up say that we may ask. One that is too old to say allows nothing new."""
+        statuses = answering(self._engine.status(), options.sites)
+        said = [status.permissions or Permissions() for status in statuses if status.access]
+        return common(said or [Permissions()])
+
+    def _fitted(self, options: Options) -> tuple[ModelFile, list[str]]:
+        """The model, and what its maker should be told."""
+        job = fitting.FitJob(fitting.scope_of(self.schema, options), options)
+        return self._engine.run(job, options)

@@ -47,7 +47,7 @@ def describe(
     coordinator evaluate --points held-out.csv --scales scales.toml
     """)
 )
-@flags.asking("outcome", "features", "min_sites", "timeout")
+@flags.asking("outcome", "features", "sites", "min_sites", "timeout")
 def tune(
     out: Annotated[Path | None, typer.Option(metavar="FILE", help="Write the scales here, for --scales.")] = None,
     *,

@@ -49,6 +49,14 @@ def scope_of(schema: Schema, options: Options) -> Scope:
     return scope
 
 
+def is_possible(schema: Schema, options: Options) -> bool:
+    try:
+        scope_of(schema, options)
+    except InputError:
+        return False
+    return True
+
+
 def check(scope: Scope, schema: Schema) -> None:
     """For a scope that has no ranges yet."""
     any_ranges = (0.0, 1.0) * len(scope.ranged(schema))

@@ -54,16 +54,36 @@ def estimate(products: Products, rows: int, outcome: Outcome, features: Sequence
     return Model(effects, explained)
 
 
+def of_terms(
+    names: Sequence[str], covariance: Floats, with_targets: Floats, target_covariance: Floats, rows: int
+) -> dict[str, float]:
+    """Each feature's effect, from a regression on any terms. `names` has the feature of each."""
+    targets, variances = _uncorrelated(target_covariance)
+    positions: dict[str, list[int]] = {}
+    for position, name in enumerate(names):
+        positions.setdefault(name, []).append(position)
+    if not len(variances):
+        return dict.fromkeys(positions, 0.0)
+    sizes, _ = _straight(covariance, with_targets @ targets, variances, positions, rows)
+    return sizes
+
+
 def _uncorrelated_targets(products: Products, covariance: Floats, outcome: Outcome) -> tuple[Floats, Floats]:
-    """Targets that are uncorrelated, and their variances, which add up to 1. A constant outcome has none."""
+    """As weights on the outcome's terms."""
     targets = targets_of(products, outcome)
     outcome_covariance = np.nan_to_num(covariance[np.ix_(products.targets, products.targets)])
-    variances, axes = np.linalg.eigh(targets.T @ outcome_covariance @ targets)
+    mixes, variances = _uncorrelated(targets.T @ outcome_covariance @ targets)
+    return targets @ mixes, variances
+
+
+def _uncorrelated(target_covariance: Floats) -> tuple[Floats, Floats]:
+    """Mixes of the targets that are uncorrelated, and their variances, which add up to 1. Constant ones have none."""
+    variances, axes = np.linalg.eigh(target_covariance)
     total = variances.sum()
     varies = variances > max(1e-9 * total, 0)
     if not varies.any():
-        return targets[:, varies], variances[varies]
-    return (targets @ axes)[:, varies] / math.sqrt(total), variances[varies] / total
+        return axes[:, varies], variances[varies]
+    return axes[:, varies] / math.sqrt(total), variances[varies] / total
 
 
 def _straight(

@@ -44,7 +44,7 @@ def tune(
         raise InputError(
             f"No site gave cross-products for {outcome.name!r}. A site needs {ROWS_PER_SUM} rows for each category "
             f"and {2 * ROWS_PER_SUM} for each number, enough rows of each class, and no earlier outcome that differs "
-            "from this one by only a few rows."
+            "from this one by only a few rows. Sites that set `adjust = true` can be tuned with fewer rows."
         )
     coded = [feature for feature in used if feature in schema.coded]
     names = [feature.name for feature in used if feature not in schema.coded]

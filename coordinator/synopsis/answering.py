@@ -76,12 +76,13 @@ class Synopsis(Asker):
         *,
         outcome: str | None = None,
         features: str | Sequence[str] | None = None,
+        sites: str | Sequence[str] | None = None,
         min_sites: int | None = None,
         timeout: float | None = None,
     ) -> Tuning:
         """Scales for exact queries, by each feature's part in the score. The last two arguments have no effect."""
         engine = self._engine
-        options = engine.options(1, {"outcome": outcome, "features": features})
+        options = engine.options(1, {"outcome": outcome, "features": features, "sites": sites})
         names = [feature.name for feature in options.used(self.schema)]
         warnings = self.warnings if engine.content.has_every_feature else [*self.warnings, _OTHER_FEATURES]
         return describing.tune(engine.layout, engine.totals, self.schema, engine.content.score.effects, names, warnings)

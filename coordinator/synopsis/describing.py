@@ -43,9 +43,14 @@ def tune(
     warnings: list[str],
 ) -> tuning.Tuning:
     """Scales for the named `features`. A number's spread is its unit in the score, since the noisy one can be vague."""
-    summaries = {name: _summary(figures) for name, figures in _by_feature(totals).items() if name in features}
-    sizes = {name: Effect(effects[name] if effects[name] >= _LEAST_EFFECT else 0.0, 0.0) for name in summaries}
-    return tuning.from_effects(sizes, summaries, max(round(totals.rows), 1), schema, layout.outcome, list(warnings))
+    used = {name: summary for name, summary in summaries(totals).items() if name in features}
+    sizes = {name: Effect(effects[name] if effects[name] >= _LEAST_EFFECT else 0.0, 0.0) for name in used}
+    return tuning.from_effects(sizes, used, max(round(totals.rows), 1), schema, layout.outcome, list(warnings))
+
+
+def summaries(totals: Overview) -> dict[str, Summary]:
+    """What tuning needs to know of each feature's spread."""
+    return {name: _summary(figures) for name, figures in _by_feature(totals).items()}
 
 
 def _summary(components: list[Figures]) -> Summary:

@@ -5,6 +5,8 @@ import io
 import json
 import pickle
 
+import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from cryptography import x509
@@ -16,7 +18,7 @@ from fedknn.schema import Schema
 from site_agent.config import SiteConfig
 from tests.support import inprocess, simulated, treated
 from tests.support.harness import Trial, edit_toml
-from tests.support.pair import call
+from tests.support.pair import NUMBER, call, schema_of
 
 TABLES = {"north": treated.patients(900, 1), "south": treated.patients(900, 2)}
 SICK = {"severity": 2.9, "age": 2.5, "arm": None}
@@ -197,3 +199,17 @@ def test_a_model_answers_only_its_own_question(trial, models, options, complaint
 
 def test_a_model_opens_as_it_was_saved(trial, models):
     assert pickle.dumps(FittedModel.open(trial.folder / "fate.model")) == pickle.dumps(models["fate"])
+
+
+def test_tune_turns_to_the_sums_where_statistics_are_withheld(pair):
+    """Two sites of 210 rows are too small to give statistics on 64 columns."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(420, 64))).add_prefix("x")
+    table["y"] = np.where(table.x0 + table.x1 + 2 * abs(table.x2) - 1.6 + rng.normal(0, 0.3, 420) > 0, "a", "b")
+    schema = schema_of({"values": ["a", "b"]}, **dict.fromkeys(table.columns[:64], NUMBER))
+    pair.serve(schema, pa.table(table[:210]), pa.table(table[210:].reset_index(drop=True)), adjust=True)
+    with pair.open() as federation:
+        tuning = federation.tune()
+    kept = {name for name, scale in tuning.scales.items() if scale < 3 * tuning.scales["x0"]}
+    assert (tuning.rows, kept, tuning.reasons["x2"]) == (420, {"x0", "x1", "x2"}, "a curve")
+    assert json.loads(pair.call("tune", "--sites", "north", "--json").stdout)["rows"] == 210

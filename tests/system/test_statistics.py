@@ -49,6 +49,7 @@ def trial(tmp_path_factory):
     served = {"north": ROWS["north"], "south": ROWS["south"].replace("Ill", "ILL")}
     tables = {name: pa.Table.from_pandas(table) for name, table in served.items()}
     with Trial(tmp_path_factory.mktemp("trial"), SCHEMA, tables, hubs=["main"], analysts=["ana"]) as trial:
+        trial.allow(adjust=False)  # or `tune` would turn to a model's sums where statistics are withheld
         yield trial.start()
 
 
