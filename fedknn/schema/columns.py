@@ -248,22 +248,26 @@ def takes_usual_events(event: Column) -> bool:
 
 
 def _event_codes(name: str, values: _Values) -> _Values:
-    """Besides `competing` there are two values, and one must say which it is: `censored = [1], dead = [2]` will do."""
+    """A survival outcome's codes under the keys EVENT, CENSORED and perhaps COMPETING.
+
+    Of the event and censoring, only one need have its proper key: `censored = [1], dead = [2]` will do.
+    """
     if values is None:
         return _USUAL_EVENT_CODES
-    named = [(fold(key), codes) for key, codes in values.items()] if isinstance(values, dict) else []
-    competing = [(key, codes) for key, codes in named if key == COMPETING]
-    others = [(key, codes) for key, codes in named if key != COMPETING]
-    if len(others) == 2 and len(dict(named)) == len(named):
-        (first, first_codes), (second, second_codes) = others
-        if first == EVENT or second == CENSORED:
-            return {EVENT: first_codes, **dict(competing), CENSORED: second_codes}
-        if first == CENSORED or second == EVENT:
-            return {EVENT: second_codes, **dict(competing), CENSORED: first_codes}
-    if competing or len(named) > 2:
-        # Without `censored`, an older release would take the competing events for censoring.
+    by_key = {fold(key): codes for key, codes in values.items()} if isinstance(values, dict) else {}
+    if len(by_key) == len(values):
+        if by_key.keys() == {EVENT, COMPETING}:
+            by_key[CENSORED] = []  # everybody was followed to the end
+        competing = {COMPETING: by_key.pop(COMPETING)} if len(by_key) == 3 and COMPETING in by_key else {}
+        if len(by_key) == 2:
+            (first, first_codes), (second, second_codes) = by_key.items()
+            if first == EVENT or second == CENSORED:
+                return {EVENT: first_codes, **competing, CENSORED: second_codes}
+            if first == CENSORED or second == EVENT:
+                return {EVENT: second_codes, **competing, CENSORED: first_codes}
+    if len(values) > 2:
         example = "values = { event = [1], competing = [2, 3], censored = [0] }"
-        raise ValueError(f"{name}: with competing events, give all three kinds of code, as in {example}")
+        raise ValueError(f"{name}: say which of the three kinds each code is, as in {example}")
     raise ValueError(f"{name}: say which code is which, as in values = {{ event = [2], censored = [1] }}")
 
 

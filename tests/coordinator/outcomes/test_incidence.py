@@ -76,13 +76,26 @@ def test_one_who_died_first_is_known_never_to_relapse():
     assert brier.mean() == pytest.approx((0.1**2 + 0.2**2) / 2)
 
 
+def relapse_with(values):
+    return Schema.from_tables(rivals.SCHEMA | {"outcomes": {"relapse": rivals.RELAPSE | {"values": values}}})
+
+
+def test_three_codes_must_say_which_kind_each_is():
+    with pytest.raises(InputError, match="which of the three kinds"):
+        relapse_with({"event": 1, "dead": 2, "lost": 0})
+
+
 @pytest.mark.parametrize(
-    "values",
-    [{"event": [1], "competing": [2]}, {"censored": [0], "Competing": [2]}, {"event": 1, "dead": 2, "lost": 0}],
+    ("values", "codes"),
+    [
+        ({"event": [1], "competing": [2]}, {"event": ("1",), "competing": ("2",), "censored": ()}),
+        ({"censored": [0], "Competing": [2]}, {"event": ("2",), "censored": ("0",)}),
+    ],
 )
-def test_a_schema_must_name_all_three_kinds_of_code(values):
-    with pytest.raises(InputError, match="all three kinds of code"):
-        Schema.from_tables(rivals.SCHEMA | {"outcomes": {"relapse": rivals.RELAPSE | {"values": values}}})
+def test_a_stored_schema_with_two_keys_opens_and_never_takes_a_competing_event_for_censoring(values, codes):
+    schema = relapse_with(values)
+    assert schema.outcome("relapse").event.values == codes
+    assert relapse_with(schema.outcome("relapse").to_table()["values"]).outcome("relapse") == schema.outcome("relapse")
 
 
 def test_a_competing_event_fits_only_an_outcome_that_declares_them():
