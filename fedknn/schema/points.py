@@ -207,12 +207,21 @@ def _cells(row: Any, schema: Schema, used: Sequence[Column]) -> dict[str, object
         row = list(row) if row.dtype == np.float32 and row.ndim == 1 else row.tolist()
     if not isinstance(row, list | tuple):
         raise BadValue("expected an object by feature name, or an array in schema order")
-    if len(row) == 1 < len(schema.features) and isinstance(row[0], list):  # as R writes a matrix of one row
+    if len(schema.features) > 1 and len(row) == 1 and isinstance(row[0], list):  # as R writes a matrix of one row
         (row,) = row
-    fits_used = len(row) in (len(used), sum(feature.size for feature in used))
-    holds_only_used = fits_used and len(schema.features) not in (len(row), len(used))
-    cells = _ordered_cells(row, used if holds_only_used else schema.features)
+    cells = _ordered_cells(row, _features_in_array(len(row), schema, used))
     return {feature.name: cells[feature.name] for feature in used}
+
+
+def _features_in_array(length: int, schema: Schema, used: Sequence[Column]) -> Sequence[Column]:
+    """An array holds all the schema's features, unless its length shows that it holds only those that are used."""
+    all_are_used = len(used) == len(schema.features)
+    if all_are_used or length == len(schema.features):
+        return schema.features
+    length_with_flat_vectors = sum(feature.size for feature in used)
+    if length in (len(used), length_with_flat_vectors):
+        return used
+    return schema.features
 
 
 def _ordered_cells(row: Sequence[object], features: Sequence[Column]) -> dict[str, object]:
