@@ -91,7 +91,8 @@ def ending_after(seconds: float, state: State) -> Iterator[None]:
     try:
         yield
     finally:
-        # Or the pages that payers added to SQLite's journal would decide which later call is slowed by emptying it.
+        # Empty SQLite's journal within the deadline. Its size follows from how many records paid, and would
+        # otherwise show in the time of a later call.
         with suppress(FedknnError):
             state.checkpoint()
         if time.monotonic() > started + seconds:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import msgspec
 import numpy as np
 
-from fedknn.access.state import fact, set_fact
+from fedknn.access.state import State, fact, set_fact
 from fedknn.errors import UnavailableError
 
 KEPT = 32
@@ -89,9 +89,14 @@ def commit_sum(db: sqlite3.Connection, token: bytes, number: int, drawn: NoisySu
         db.execute("UPDATE synopses SET payers = NULL WHERE token = ?", [token])
 
 
-def epoch(db: sqlite3.Connection) -> bytes:
-    """It changes whenever this site may have forgotten a sum that it gave. Sites that share noise sign it."""
-    return bytes(fact(db, _EPOCH, b""))
+def epoch(state: State) -> bytes:
+    """It changes whenever this site may have forgotten a sum that it gave. Sites that share noise sign it.
+
+    A restore changes the fact, and a state that is made anew has another secret.
+    """
+    with state.reader() as db:
+        latest_restore = bytes(fact(db, _EPOCH, b""))
+    return state.key(f"epoch {latest_restore.hex()}")
 
 
 def begin_epoch(db: sqlite3.Connection) -> None:

@@ -14,6 +14,8 @@ class Promise(NamedTuple):
     token: bytes
     account: str
     cost: int
+    unspent: int
+    """What was left of the account's share. Its promises together keep no more than that from other accounts."""
     stands: Callable[[], bool]
     """Whether its stream is still open, and has yet to pay."""
 
@@ -31,7 +33,7 @@ class Promises:
             others = {earlier.token: earlier for earlier in self._promises if earlier.token != token}
             units = Counter[str]()
             for other in others.values():
-                units[other.account] += other.cost
+                units[other.account] = min(units[other.account] + other.cost, other.unspent)
             yield units
             if promise is not None:
                 self._promises.append(promise)

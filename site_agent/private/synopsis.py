@@ -22,6 +22,8 @@ from fedknn.protocol import messages as m
 from fedknn.protocol import older_sums
 from fedknn.protocol.private import TOKEN_BYTES, noise_digest
 from fedknn.rpc.calls import BusyError
+from fedknn.schema import Schema
+from fedknn.schema.groups import grouping
 from fedknn.sums.base import Sum
 from fedknn.sums.kinds import kind_named
 from fedknn.sums.layout import Layout
@@ -60,9 +62,8 @@ class SynopsisSession:
         self._noise = noise_digest(())
         self._paying_rows: Flags | None = None
 
-        with votes.state.reader() as db:
-            epoch = paid.epoch(db) if request.token else b""
-        self.sharing = Sharing(votes.privacy, request.roster, asked, plan.outcome, _signed(request), epoch)
+        epoch = paid.epoch(votes.state) if request.token else b""
+        self.sharing = Sharing(votes.privacy, request.roster, asked, plan.outcome, _signed(request, asked), epoch)
         # An analyst may finish through another hub than the one that began.
         asker = f"analyst {plan.analyst}" if plan.analyst else f"client {client}"
         self._request = _digest(json.dumps([asker.lower(), self.sharing.request], sort_keys=True).encode())
@@ -90,10 +91,12 @@ class SynopsisSession:
         if not self.pays:
             return
         self.votes.state.check_room(pacing.roughly(len(self.votes.dataset)) * _BYTES_FOR_A_RECORD)
-        promise = Promise(self._token, self._account, self._cost, lambda: is_open() and self.pays)
+        cap = self._units(allowed or 0)
+        unspent = max(cap - self.votes.demand().units.get(self._account, 0), 0)
+        promise = Promise(self._token, self._account, self._cost, unspent, lambda: is_open() and self.pays)
         # A dry run has no token, and so stands in nobody's way.
         with self.votes.promises.deciding(self._token, promise if self._is_repeatable else None) as promised:
-            if promised and self._cost > self._left(self._units(allowed or 0), promised):
+            if promised and self._cost > self._left(cap, promised):
                 raise BusyError("another synopsis is about to spend the budget that this one needs. Retry in a moment")
 
     def offer(self, stated: m.Guarantee, signer_pem: bytes) -> m.Guarantee | m.Offer:
@@ -220,11 +223,13 @@ class SynopsisSession:
         return math.floor(Fraction(str(share)) * self.votes.budget.total)
 
 
-def _signed(request: m.OpenSynopsis) -> dict[str, object]:
+def _signed(request: m.OpenSynopsis, schema: Schema) -> dict[str, object]:
     """With the token in it, masks cancel only between sites that repeat the same synopsis."""
     signed: dict[str, object] = {"synopsis": _in_any_spelling(request.plan)}
     if request.token:
         signed["token"] = request.token.hex()
+        # Groups may be an outcome's classes, which the schema's fingerprint leaves out. 0.3.0 does not sign them.
+        signed["groups"] = grouping(schema, request.plan.by).meaning if request.plan.by else None
     return signed
 
 

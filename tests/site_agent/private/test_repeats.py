@@ -2,6 +2,7 @@
 
 import secrets
 import shutil
+from contextlib import closing
 from dataclasses import replace
 from types import SimpleNamespace
 
@@ -167,6 +168,29 @@ def test_the_others_do_not_repeat_beside_a_site_that_has_forgotten_the_whole_syn
         streams["north"].send(m.Sums(SUMS[0], [north, south, west._replace(epoch=b"")]))
 
 
+def test_the_others_do_not_repeat_beside_a_site_that_has_kept_its_key_and_made_a_new_state(sites, tmp_path):
+    """`site-agent init` does that in a folder whose state is lost, and no restore is noted."""
+    ask(sites, SUMS[:1])
+    west = sites["west"]
+    with closing(inprocess.new_state(tmp_path / "anew")) as west.state:
+        restart(west)
+        with pytest.raises(RefusedError, match="other settings for the noise"):
+            ask(sites, SUMS[:1])
+
+
+def test_a_token_and_its_masks_serve_one_meaning_of_the_groups(sites):
+    """Patients can be compared by an outcome, which the schema's own fingerprint leaves out."""
+    by_grade = replace(OPENING, plan=replace(PLAN, by="grade"))
+    regraded = {"grade": {"values": {"a": ["high"], "b": ["mid"], "c": ["low"]}}}
+    other_schema = Schema.from_tables(ward.SCHEMA | {"outcomes": ward.SCHEMA["outcomes"] | regraded})
+    ask(sites, SUMS[:1], by_grade)
+    restart(sites["west"], inprocess.table(other_schema, ROWS))
+    with pytest.raises(RefusedError, match="another plan or schema"):
+        inprocess.Stream(sites["west"]).send(by_grade)
+    with pytest.raises(RefusedError, match="was asked something else"):
+        ask(sites, SUMS[:1], replace(by_grade, token=bytes(16)))
+
+
 def test_only_a_clients_latest_synopses_are_kept_and_an_older_token_is_never_paid_again(sites, monkeypatch):
     monkeypatch.setattr(paid, "KEPT", 2)
     openings = [replace(OPENING, token=secrets.token_bytes(16)) for _ in range(3)]
@@ -188,6 +212,27 @@ def test_a_site_promises_a_share_to_one_asker_at_a_time_and_a_dry_run_takes_none
     assert inprocess.Stream(north).send(replace(OPENING, token=b"a smaller share."))
     first.is_open = False
     assert inprocess.Stream(north).send(replace(most, token=bytes(16)))
+
+
+@pytest.mark.parametrize("has_spent", [False, True])
+def test_open_streams_keep_no_more_from_other_clients_than_is_left_of_their_own_share(sites, has_spent):
+    north = sites["north"]
+
+    def opened(client, share, new_rows):
+        opening = m.OpenSynopsis(replace(PLAN, share=share, new_rows=new_rows), (), secrets.token_bytes(16))
+        session = SynopsisSession(north.votes, opening, client)
+        session.admit(0.5, lambda: True)
+        return session
+
+    if has_spent:
+        first = opened("greedy", 0.5, new_rows=False)
+        first.check(m.Sums(SUMS[0]), 0.5)
+        first.answer(m.Sums(SUMS[0]), 0.5)
+    for _ in range(2):
+        opened("greedy", 0.5, new_rows=True)
+    assert opened("modest", 0.5, new_rows=False).pays
+    with pytest.raises(BusyError):
+        opened("late", 0.1, new_rows=False)
 
 
 def test_a_site_with_too_little_disk_for_its_ledger_does_not_agree(sites, monkeypatch):
