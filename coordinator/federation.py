@@ -16,7 +16,7 @@ from coordinator.model.file import ModelFile
 from coordinator.options import Options
 from coordinator.remote import STATUS_SECONDS, RemoteEngine
 from coordinator.results import Status
-from coordinator.statistics import tuning
+from coordinator.statistics import lacking, tuning
 from coordinator.statistics.description import Description
 from coordinator.statistics.job import StatisticsJob
 from coordinator.synopsis import making
@@ -149,4 +149,6 @@ class Federation(Asker):
     def _fitted(self, options: Options) -> tuple[ModelFile, list[str]]:
         """The model, and what its maker should be told."""
         job = fitting.FitJob(fitting.scope_of(self.schema, options), options)
-        return self._engine.run(job, options)
+        content, notes = self._engine.run(job, options)
+        lacked = lacking.in_statuses(self._engine.status(), content.features, options.sites)
+        return content, [*notes, *lacked.values()]

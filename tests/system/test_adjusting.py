@@ -174,8 +174,11 @@ def test_the_configuration_names_a_model_for_every_way_of_asking(trial, models):
         assert classifier.predict_proba(held)[:, list(classifier.classes_).index("ill")] == pytest.approx(flagged)
         with trial.open() as federation:
             assert federation.query(SICK, 50, outcome="stay").adjusted is None
+            scores = federation.evaluate(trial.folder / "held.csv", [20, 50]).to_dict()["federation"]["scores"]
     finally:
         edit_toml(trial.config, lambda tables: tables.pop("models"))
+    ill = treated.patients(200, 3).fate == "ill"
+    assert scores[1]["brier"]["value"] == pytest.approx(np.mean((flagged - ill) ** 2), abs=1e-6)
 
     regressor = pickle.loads(pickle.dumps(FederatedKNeighborsRegressor(trial.config, 50, adjust=models["stay"]).fit()))
     with trial.open() as federation:
@@ -213,3 +216,10 @@ def test_tune_turns_to_the_sums_where_statistics_are_withheld(pair):
     kept = {name for name, scale in tuning.scales.items() if scale < 3 * tuning.scales["x0"]}
     assert (tuning.rows, kept, tuning.reasons["x2"]) == (420, {"x0", "x1", "x2"}, "a curve")
     assert json.loads(pair.call("tune", "--sites", "north", "--json").stdout)["rows"] == 210
+
+
+def test_a_fit_names_the_hospital_that_lacks_a_feature(pair):
+    north, south = TABLES.values()
+    pair.serve(treated.SCHEMA, pa.table(north), pa.table(south.assign(age=np.nan)), adjust=True)
+    done = pair.call("fit", "--out", "lacking.model")
+    assert "at south have age" in done.stderr and "masked" not in done.stdout

@@ -27,9 +27,8 @@ def test_the_readme(tmp_path):
     (tmp_path / "q.json").write_text(json.dumps(synthetic.POINT))
     made = {"make demo": "coordinator demo", "make test": ""}
     output = run_page(ROOT / "README.md", tmp_path, ports("7001", "7002") | made)
-    assert (
-        output.count("Prediction: ") == 3 and "alike in predicted outcome" in output and "Result(prediction=" in output
-    )
+    assert output.count("Prediction: ") == 4 and "alike in predicted outcome" in output
+    assert "Unadjusted: " in output and "Adjusted: " in output and "Result(prediction=" in output
 
 
 def test_joining_takes_at_most_30_commands_five_at_a_site_and_no_hand_edit():

@@ -12,7 +12,7 @@ from tests.support.postgres import postgres  # noqa: F401 (a fixture)
 pytestmark = pytest.mark.slow
 
 
-def test_a_synopsis_is_made_from_postgresql(tmp_path, postgres):  # noqa: F811
+def test_a_synopsis_and_a_model_are_made_from_postgresql(tmp_path, postgres):  # noqa: F811
     rows = pa.table(ward.patients(300, 0))
     others = {"patient": "text", "smoker": "text", "grade": "text", "scan": "float8[]"}
     kinds = ", ".join(f"{name} {others.get(name, 'float8')}" for name in rows.column_names)
@@ -26,6 +26,8 @@ def test_a_synopsis_is_made_from_postgresql(tmp_path, postgres):  # noqa: F811
         trial["database"].edit(lambda site: site["clients"]["coordinator"].update(synopsis_share=1))
         with trial.start().open() as federation:
             assert abs(federation.synopsis(share=1).describe().rows - 300) < 30
+            model = federation.fit()
+            assert model.rows == 300 and federation.query(rows.to_pylist()[0], 50, adjust=model).adjusted
 
 
 def test_each_outcome_is_exact(tmp_path, postgres):  # noqa: F811

@@ -20,17 +20,33 @@ export function answer(result, asked) {
   return [
     html("h2", {}, titleOf(outcome)),
     cautions({ ...result, sites: parts.find((each) => !each.complete)?.sites }),
-    found ? read(result, asked) : headline("There is no answer."),
+    found ? read(asEstimated(result), asked) : headline("There is no answer."),
     synopsis && aside(synopsis.note),
+    result.adjusted && aside(`Adjusted: ${result.adjustment}`),
     html("dl", {}, [
       ["Asked about", [patient.unknown > 0 && html("strong", {}, unknown), patient.given]],
       ["Only those with", conditions.join(" · ")],
       ["Scales", scales],
       ["What moved it", synopsis && movedBy(synopsis, patient.titles)],
       ["Disclosed", disclosed(result, parts)],
-      ["Bear in mind", found && "This is no diagnosis. The interval covers chance, not how these patients differ from yours."],
+      ["Bear in mind", found && bearInMind(parts)],
     ].map(([term, words]) => words && [html("dt", {}, term), html("dd", {}, words)])),
   ];
+}
+
+/** An adjusted answer is read from its own figures, and not from its neighbours' outcomes. */
+function asEstimated(result) {
+  if (result.groups) {
+    return { ...result, groups: Object.fromEntries(Object.entries(result.groups).map(([name, each]) => [name, asEstimated(each)])) };
+  }
+  return result.adjusted ? { ...result, neighbors: undefined, patients: result.patients ?? result.neighbors?.length } : result;
+}
+
+function bearInMind(parts) {
+  if (parts.some((each) => each.adjusted)) return "This is no diagnosis. It rests on the values above, and on nothing else about your patient.";
+  const plainly = "This is no diagnosis. The interval covers chance, not how these patients differ from yours.";
+  if (parts.some((each) => each.synopsis)) return plainly;
+  return `${plainly} It is unadjusted, and so understates the risk of the sickest. Whoever runs this page can name a model that adjusts it.`;
 }
 
 function cautions({ complete, sites, standard_error: noise, votes, tie, warnings }) {
@@ -55,14 +71,21 @@ function movedBy({ moved_by: parts, higher_means: higher }, titles) {
   return sentences.length ? `${sentences.join(" ")} The strongest come first.` : "No value moved this patient from the average.";
 }
 
-function category({ votes, shares, intervals, prediction, standard_error: noise, conclusive, tie }) {
+function category({ votes, shares, intervals, prediction, standard_error: noise, conclusive, tie, adjusted }) {
   const noisy = noise != null;
   const votesFor = (name) => (Object.hasOwn(votes, name) ? Math.max(votes[name], 0) : 0); // noise can go below zero
   const total = Object.keys(votes).reduce((sum, name) => sum + votesFor(name), 0);
   const classes = Object.entries(intervals)
-    .map(([name, interval]) => ({ name, interval, votes: votesFor(name), share: shares[name] }))
-    .sort((a, b) => (b.name === prediction) - (a.name === prediction) || b.votes - a.votes);
+    .map(([name, interval]) => ({ name, interval, votes: adjusted ? null : votesFor(name), share: shares[name] }))
+    .sort((a, b) => (b.name === prediction) - (a.name === prediction) || b.votes - a.votes || b.share - a.share);
   const [first] = classes;
+  if (adjusted) {
+    return [
+      headline("For this patient, the likeliest outcome is ", strong(prediction), "."),
+      aside(`Its chance is ${percent(first.share)}, with a 95% interval of ${between(...first.interval)}.`),
+      plots.votes(classes.slice(0, MOST_CLASSES), false, true),
+    ];
+  }
   const patients = `${noisy ? "About " : ""}${number(first.votes)} of ${count(total, "similar patient")}`;
   const swamped = noisy && !conclusive;
   return [
@@ -106,7 +129,7 @@ function survival(result, { outcome, k }) {
   const [first, second] = [headline(), aside()];
   const choice = html("select", { id: "time", change: () => show() }, times.map((t) => html("option", { value: t }, when(t))));
   // The latest time at which the estimate still rests on half of the patients.
-  choice.value = times.findLast((time) => curve.at(time).at_risk >= (result.neighbors?.length ?? result.synopsis?.patients ?? k) / 2) ?? times[0];
+  choice.value = times.findLast((time) => curve.at(time).at_risk >= (result.neighbors?.length ?? result.patients ?? result.synopsis?.patients ?? k) / 2) ?? times[0];
   const plot = plots.survival(curve, axisOf("Time", outcome), () => Number(choice.value));
   const [falling, middle] = curve.competing ? ["share free of all events", "median time to any event"] : ["curve", "median"];
   const median = result.prediction == null
@@ -145,6 +168,6 @@ function disclosed({ privacy, leader, synopsis }, parts) {
   const total = (name) => parts.reduce((sum, { cost }) => sum + cost[name], 0);
   for (const { site } of parts.flatMap((each) => each.neighbors)) bySite.set(site, (bySite.get(site) ?? 0) + 1);
   const sources = [...bySite].sort().map(([site, patients]) => `${number(patients)} from ${site}`).join(", ");
-  return `${point}You got the outcome, distance and a random ID of ${count(total("labels"), "patient")}` +
+  return `${point}You got the outcome, ${parts.some((each) => each.adjusted) ? "score, " : ""}distance and a random ID of ${count(total("labels"), "patient")}` +
     `${sources && ` (${sources})`}, and ${count(total("other_distances"), "other distance")}.`;
 }

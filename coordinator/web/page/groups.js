@@ -51,9 +51,9 @@ function difference({ group: name, against, estimate, low, high }, what, { figur
 
 function category(groups) {
   const classes = [...new Set(groups.flatMap(([, each]) => Object.keys(each.intervals ?? {})))];
-  const row = (subject) => ([name, { votes, shares, intervals }]) => {
+  const row = (subject) => ([name, { votes, shares, intervals, adjusted }]) => {
     const forSubject = (byClass, otherwise) => (Object.hasOwn(byClass, subject) ? byClass[subject] : otherwise);
-    return { name, votes: forSubject(votes, 0), share: forSubject(shares, 0), interval: forSubject(intervals, null) };
+    return { name, votes: adjusted ? null : forSubject(votes, 0), share: forSubject(shares, 0), interval: forSubject(intervals, null) };
   };
   return {
     label: "Share with the outcome",

@@ -32,12 +32,14 @@ function figure(label, height, caption, draw) {
 /** `classes` are {name, votes, share, interval}, with the prediction first. */
 export function votes(classes, noisy, hasLead) {
   const width = (share) => `${100 * share}%`;
+  const figures = (votes, share, range) => (votes == null // an adjusted share is not that of the votes
+    ? [html("strong", {}, percent(share)), range]
+    : [html("strong", {}, `${noisy ? "about " : ""}${number(votes)}`), range && `, or ${percent(share)}${range}`]);
   const rows = classes.map(({ name, votes, share, interval }) =>
     html("li", {},
       html("div", { class: "spread" },
         html("bdi", { class: "name" }, name),
-        html("span", { class: "figures" },
-          html("strong", {}, `${noisy ? "about " : ""}${number(votes)}`), interval && `, or ${percent(share)} (${interval.map(percent).join(" to ")})`)),
+        html("span", { class: "figures" }, figures(votes, share, interval && ` (${interval.map(percent).join(" to ")})`))),
       html("div", { class: "track", "aria-hidden": "true" },
         html("div", { class: "bar", style: { width: width(share) } }),
         interval && html("div", { class: "whisker", style: { left: width(interval[0]), width: width(interval[1] - interval[0]) } }))));

@@ -13,7 +13,9 @@ export const between = (low, high) => `${percent(low)} to ${percent(high)}`;
 export const hasAnswer = (result) => result.prediction != null || result.neighbors?.length > 0 || result.survival?.length > 0;
 
 /** Outside a comparison, a hub says only whether it found fewer than k. */
-export function group({ neighbors, patients, warnings, synopsis }, k) {
+export function group(result, k) {
+  const { neighbors, patients, warnings, synopsis, adjusted } = result;
+  if (adjusted) return `patients like this one (adjusted from ${group({ ...result, adjusted: false }, k)})`;
   if (synopsis) return `about ${count(synopsis.patients, "similar patient")}`;
   if (patients) return count(patients, "similar patient");
   const fewer = warnings.some((warning) => warning.startsWith("Fewer than"));

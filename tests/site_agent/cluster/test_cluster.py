@@ -17,6 +17,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 
+from coordinator.asker import engine_of
+from coordinator.options import Options
+from coordinator.statistics.job import StatisticsJob
 from fedknn.errors import InputError, UnavailableError
 from fedknn.statistics.messages import Wanted
 from site_agent.config import configure
@@ -32,6 +35,7 @@ pytest.importorskip("ray", reason="the extra 'ray' is not installed")
 SCHEMA = {
     "id": "mrn",
     "label": {"name": "outcome"},
+    "outcomes": {"worse": {"column": "outcome", "values": {"yes": ["ill", "rare", "new"], "no": ["well"]}}},
     "features": {
         "age": {"kind": "number", "scale": 4},
         "dose": {"kind": "number"},
@@ -104,6 +108,7 @@ class Site:
         trial.start()
         self.expected = {name: self.ask(name) for name in ASKED}
         self.aggregates = self.aggregate()
+        self.adjusted = self.adjust()
         self.agent.command += ["--ray", address]
         self.agent.environment = environment
         self.agent.restart()
@@ -113,7 +118,14 @@ class Site:
 
     def aggregate(self):
         request = Wanted(("outcome",), products=True)
-        return self._federation.describe(timeout=120), self._federation._aggregates(request, None, 120)[0].products
+        options = Options(1, timeout=120)
+        crossed, _ = engine_of(self._federation).run(StatisticsJob(request, options), options)
+        return self._federation.describe(timeout=120), crossed.products
+
+    def adjust(self):
+        model = self._federation.fit(outcome="worse", timeout=120)
+        results = self._federation.query_many(POINTS, 40, adjust=model, timeout=120)
+        return [(result.neighbors, result.shares, result.intervals) for result in results]
 
     def outcome(self):
         try:
@@ -188,6 +200,11 @@ def test_summaries_and_cross_products_are_those_from_memory(site):
     assert products.terms == from_memory.terms
     assert products.sums == pytest.approx(from_memory.sums, nan_ok=True, abs=1e-9)
     assert products.bends == pytest.approx(from_memory.bends, nan_ok=True, abs=1e-9)
+
+
+def test_a_model_and_the_answers_that_it_adjusts_are_those_from_memory(site):
+    for (neighbors, shares, _), (expected, from_memory, _) in zip(site.adjust(), site.adjusted, strict=True):
+        assert neighbors == expected and shares == pytest.approx(from_memory, abs=1e-9)
 
 
 def test_lookup_names_the_same_patient_and_row_as_from_memory(site):
