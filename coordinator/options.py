@@ -100,6 +100,7 @@ class Keywords(TypedDict, total=False):
     timeout: Annotated[float, Option("How long to wait for each batch of points.", float, "SECONDS", _number, 30.0)]
     sites: Annotated[str | Sequence[str] | None, Option("Ask only these sites.", str, "A,B,...", _names)]
     min_sites: Annotated[int | None, Option("Accept an incomplete answer from at least N sites.", int, "N", _whole)]
+    totals: Annotated[bool, Option("Get only totals, so that no distance leaves a site.", bool, default=False)]
     private: Annotated[bool, Option("Ask for differentially private votes.", bool, default=False)]
     radii: Annotated[Sequence[float] | None, Option("The shells for private votes.", tuple, "R1,R2,...", _numbers)]
     explain: Annotated[bool, Option("Show what each round asked and disclosed.", bool, default=False)]
@@ -135,6 +136,7 @@ class Options:
     weights: str = OPTIONS["weights"].default
     min_sites: int | None = None
     timeout: float = OPTIONS["timeout"].default
+    totals: bool = False
     private: bool = False
     radii: tuple[float, ...] = ()
     """If they are not given, each point gets radii that suit how many of its values are known."""
@@ -222,7 +224,24 @@ class Options:
             if reason := schema.outcome(self.outcome).why_not_private:
                 raise InputError(f"{reason}.", option="private")
             self.forbid_distances("Private votes")
+        if self.totals:
+            self._check_totals(schema)
         return self
+
+    def _check_totals(self, schema: "Schema") -> None:
+        from coordinator.outcomes.totals import grid_for
+        from fedknn.sums.tallies import tally_of
+
+        if self.private:
+            raise InputError("Totals are exact, and private votes are noisy. Choose one.", option="totals")
+        if self.min_sites is not None or self.sites:
+            raise InputError(
+                "Totals are over all sites, since two answers from different sites would show one site's share. "
+                "So --min-sites and --sites do not apply.",
+                option="sites" if self.sites else "min_sites",
+            )
+        self.forbid_distances("Totals")
+        tally_of(schema.outcome(self.outcome), grid_for(self.kind(schema)))
 
     def _check_model(self, adjuster: "Adjuster", schema: "Schema") -> None:
         scope = adjuster.scope

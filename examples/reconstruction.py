@@ -1,7 +1,8 @@
 """Why exact distances need a trusted client: `python examples/reconstruction.py`.
 
 It starts the demo's three agents on this machine, with synthetic patients and a different policy each, and rebuilds
-their records as an admitted client. It needs the extra `private`. docs/privacy.md explains what it shows.
+their records as an admitted client. Then it starts them again for totals alone, and probes those. It needs the extra
+`private`. docs/privacy.md and docs/totals.md explain what it shows.
 """
 
 import json
@@ -13,6 +14,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import tomli_w
 
 from coordinator import Federation
@@ -27,6 +29,9 @@ QUERIES = len(FEATURES) + 1
 STEP = 1e-7
 ALLOWANCE = 200
 PRIVACY = {"epsilon": 1.0, "delta": 1e-6, "votes_per_record": 10}
+MIN_K = 10
+REACH = 2.0
+SIDESTEP = 1e-3
 
 
 def prepare(folder: Path) -> None:
@@ -84,7 +89,7 @@ def show_log(folder: Path, hospital: str, seen: int = 0) -> int:
     command = [sys.executable, "-m", "site_agent", "audit", "show", "--json", "--config", "site.toml"]
     lines = subprocess.check_output(command, cwd=folder / "sites" / hospital, text=True).splitlines()
     batches = [json.loads(line) for line in lines[seen:]]
-    patients = {winner["patient"] for batch in batches for winner in batch["winners"]}
+    patients = {winner["patient"] for batch in batches for winner in batch["winners"] + batch["summed"]}
     print(
         f"  Its audit log: {len(batches)} batches, {sum(bool(batch['refused']) for batch in batches)} refused, "
         f"{sum('burst' in batch['flags'] for batch in batches)} flagged as a burst, {len(patients)} patients named."
@@ -102,6 +107,88 @@ def guess_members(federation: Federation, hospital: str, stranger: str) -> None:
             present = sum(result.votes[row["diagnosis"]] for result in results[position :: len(rows)]) > votes / 2
             right.append(present == (source == hospital))
     print(f"  Is this whole record in the table? {sum(right)} of {len(right)} guesses were right; a coin gets half.")
+
+
+def prepare_totals(folder: Path) -> None:
+    for name in synthetic.HOSPITALS:
+        path = folder / "sites" / name / "site.toml"
+        site = tomllib.loads(path.read_text())
+        site["clients"]["coordinator"] |= {"access": "totals", "min_k": MIN_K}
+        path.write_text(tomli_w.dumps(site))
+
+
+def all_patients() -> list[Record]:
+    return [row for hospital in synthetic.HOSPITALS for row in synthetic.patients(hospital)]
+
+
+def guess_outcomes(federation: Federation, targets: list[Record]) -> None:
+    """Given a patient's features, ask with and without that patient. The class that loses a vote is its own."""
+    told = 0
+    right = 0
+    for target in targets:
+        with_target = federation.query(target, MIN_K).votes
+        without = federation.query(target, MIN_K, where=f"cholesterol!={target['cholesterol']}").votes
+        lost = [name for name, votes in with_target.items() if votes > without.get(name, 0)]
+        if lost:
+            told += 1
+            right += lost == [target["diagnosis"]]
+    print(
+        f"  2 queries each, with a filter, gave a diagnosis for {told} of {len(targets)} known patients: {right} right."
+    )
+
+
+class Prober:
+    """Rebuilds the numbers of each point's tenth nearest patient, from where the reach steps past REACH.
+
+    There that patient is exactly REACH away. Finding the place again after a small step in each other feature gives
+    the direction in which the patient lies. Points are in units of the scales, with age first.
+    """
+
+    def __init__(self, federation: Federation) -> None:
+        self._federation = federation
+        self.queries = 0
+
+    def rebuild(self, starts: np.ndarray) -> np.ndarray:
+        edge = self._edge(starts, width=8, halvings=26)
+        slopes = []
+        for step in np.eye(len(SCALES))[1:] * SIDESTEP:
+            beside = edge + step
+            beside[:, 0] -= 4 * SIDESTEP
+            moved = self._edge(beside, width=8 * SIDESTEP, halvings=14)[:, 0] - edge[:, 0]
+            slopes.append(-moved / SIDESTEP)
+        outward = np.column_stack([np.ones(len(starts)), *slopes])
+        bend = (SIDESTEP / 2) * (1 + outward**2)  # the edge is a sphere, and not a plane
+        bend[:, 0] = 0
+        outward -= bend * np.linalg.norm(outward, axis=1, keepdims=True) / REACH
+        patients = edge - REACH * outward / np.linalg.norm(outward, axis=1, keepdims=True)
+        return np.asarray(patients * list(SCALES.values()))
+
+    def _edge(self, inside: np.ndarray, width: float, halvings: int) -> np.ndarray:
+        """Where the reach passes REACH, as each point's age rises by up to `width`."""
+        inside = inside.copy()
+        for _ in range(halvings):
+            width /= 2
+            tried = inside.copy()
+            tried[:, 0] += width
+            points = [dict(zip(SCALES, row, strict=True)) for row in (tried * list(SCALES.values())).tolist()]
+            results = self._federation.query_many(points, MIN_K, features=list(SCALES))
+            self.queries += len(points)
+            is_inside = [result.to_dict()["reach"][0] < REACH for result in results]
+            inside[is_inside] = tried[is_inside]
+        inside[:, 0] += width / 2
+        return inside
+
+
+def probe_reach(federation: Federation, attempts: int) -> None:
+    middle = np.array([60, 130, 220, 150]) / list(SCALES.values())
+    prober = Prober(federation)
+    guesses = prober.rebuild(middle + np.random.default_rng(0).uniform(-0.8, 0.8, (attempts, len(SCALES))))
+    rounded = {(round(age, 1), *map(round, others)) for age, *others in guesses.tolist()}
+    exact = rounded & {tuple(row[name] for name in SCALES) for row in all_patients()}
+    print(
+        f"  {prober.queries} queries for the reach, with no filter, rebuilt the {len(SCALES)} numbers of "
+        f"{len(exact)} patients exactly. That is {prober.queries // attempts} queries an attempt."
+    )
 
 
 def main() -> None:
@@ -125,6 +212,13 @@ def main() -> None:
             print("east again, asking for private votes")
             guess_members(east, "east", stranger="north")
             attempt(east, "east", age=50, k=400, private=True)
+    with demo.running(prepare_totals) as folder, Federation.open(folder / "federation.toml") as federation:
+        print(f'totals: access = "totals" and min_k = {MIN_K} at all three')
+        attempt(federation, "north", age=50, k=400)
+        print("totals again, with queries made for them")
+        guess_outcomes(federation, synthetic.patients("north")[:50])
+        probe_reach(federation, attempts=20)
+        show_log(folder, "north")
 
 
 if __name__ == "__main__":

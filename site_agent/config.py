@@ -20,9 +20,13 @@ from fedknn.pki.credentials import TlsFiles
 from fedknn.statistics.messages import MIN_CELL
 from fedknn.tables.options import ColumnMapping, TableOptions
 
+USUAL_MIN_K = 10
+
 
 class ClientPolicy(Policy, frozen=True, kw_only=True):
-    access: Literal["neighbors", "private"]
+    access: Literal["neighbors", "totals", "private"]
+    min_k: Annotated[int, Meta(ge=1, le=limits.MAX_K)] = USUAL_MIN_K
+    """The fewest patients, over all sites, that totals may rest on. Their k must be a multiple of it."""
     distances_per_day: Count | None = None
     labels_per_day: Count | None = None
     votes_per_record: Count | None = None
@@ -41,7 +45,16 @@ class ClientPolicy(Policy, frozen=True, kw_only=True):
 
     @property
     def allowances(self) -> dict[str, int | None]:
+        if self.access == "totals":
+            return super().allowances
         return {"queries": self.queries_per_day, "distances": self.distances_per_day, "labels": self.labels_per_day}
+
+    def check_k_of_totals(self, k: int) -> None:
+        """The totals of k and of k + 1 would differ by one patient."""
+        if k % self.min_k:
+            larger = k + self.min_k - k % self.min_k
+            reason = f"for totals k must be a multiple of {self.min_k}, and it is {k}. Retry with a k such as {larger}"
+            raise Refusal("min_k", reason, minimum=self.min_k)
 
     def allows_role(self, role: Role) -> bool:
         role_in_name = role_in(self.tls_name or "")
@@ -65,9 +78,11 @@ class ClientPolicy(Policy, frozen=True, kw_only=True):
 
 
 class SharedNoise(Settings, frozen=True):
-    honest: Annotated[int, Meta(ge=1)]
-    """The least number of `sites`, this one included, that it trusts to add their share."""
-    sites: Annotated[dict[str, str], Meta(max_length=limits.MAX_BATCH_POINTS)]
+    """The roster of sites that mask their sums together, for shared noise and for totals."""
+
+    honest: Annotated[int, Meta(ge=1)] = 0
+    """The least number of `sites`, this one included, that it trusts to add their share. Totals need none."""
+    sites: Annotated[dict[str, str], Meta(max_length=limits.MAX_BATCH_POINTS)] = field(default_factory=dict)
     """Each member's key fingerprint."""
 
     def __post_init__(self) -> None:
@@ -86,13 +101,23 @@ class SharedNoise(Settings, frozen=True):
 
 
 class Privacy(Settings, frozen=True):
-    epsilon: Annotated[float, Meta(ge=0.001, le=100)]
-    delta: Annotated[float, Meta(ge=1e-30, le=0.01)]
+    """Without an epsilon it is no budget, and holds only the roster."""
+
+    epsilon: Annotated[float, Meta(ge=0.001, le=100)] = 0.0
+    delta: Annotated[float, Meta(ge=1e-30, le=0.01)] = 0.0
     votes_per_record: Annotated[int, Meta(ge=1, le=100_000)] = 10
     max_radius: Annotated[float, Meta(ge=0)] | None = None
     deadline_factor: Annotated[float, Meta(ge=0.001, le=1000)] = 1.0
     """Stretches the time at which each private reply leaves, for a slow or busy machine."""
     shared: SharedNoise | None = None
+
+    def __post_init__(self) -> None:
+        if not self.epsilon and (self.shared is None or self.delta or self.max_radius is not None):
+            raise InputError("Missing key `epsilon`")
+        if self.epsilon and not self.delta:
+            raise InputError("Missing key `delta`")
+        if self.epsilon and self.shared and not self.shared.honest:
+            raise InputError("Missing key `honest` under [privacy.shared]. With an epsilon, the sites share the noise")
 
 
 class Data(TableOptions, frozen=True):
@@ -122,7 +147,7 @@ class SiteConfig(Settings, frozen=True):
     columns: dict[str, ColumnMapping] = field(default_factory=dict)
     hubs: dict[str, Endpoint] = field(default_factory=dict)
     clients: dict[str, ClientPolicy] = field(default_factory=dict)
-    privacy: Privacy | None = None
+    privacy_table: Privacy | None = field(default=None, name="privacy")
 
     def __post_init__(self) -> None:
         for names in ([self.name], self.hubs, self.clients):
@@ -136,8 +161,19 @@ class SiteConfig(Settings, frozen=True):
             raise InputError('access = "private" needs a [privacy] table. `site-agent set-privacy` writes one')
         if self.privacy and self.data.per_patient == "all":
             raise InputError('[privacy] needs one row for each patient. Set `per_patient` to "one", "first" or "last"')
-        if self.privacy and self.privacy.shared and self.name.lower() not in self.privacy.shared.fingerprints:
+        if self.privacy_table and self.privacy_table.shared and self.name.lower() not in self.roster:
             raise InputError(f"`sites` under [privacy.shared] must list this site, {self.name}, too")
+
+    @property
+    def privacy(self) -> Privacy | None:
+        """The settings of differential privacy, if it is turned on."""
+        return self.privacy_table if self.privacy_table and self.privacy_table.epsilon else None
+
+    @property
+    def roster(self) -> dict[str, str]:
+        """The key fingerprints, by name, of the sites with which this one masks its sums."""
+        shared = self.privacy_table and self.privacy_table.shared
+        return shared.fingerprints if shared else {}
 
     @staticmethod
     def load(path: Path) -> "SiteConfig":

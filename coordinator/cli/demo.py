@@ -5,6 +5,7 @@ import json
 import math
 import signal
 import sys
+from collections import Counter
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -25,7 +26,7 @@ def demo(
     with_page: Annotated[bool, typer.Option("--web", help="Keep running, and serve the page.")] = False,
     listen: web.Listen = web.ADDRESS,
 ) -> None:
-    """Run three agents on synthetic patients, ask one query, and answer it again from a private synopsis."""
+    """Run three agents on synthetic patients, and answer one question by neighbours, totals and a synopsis."""
     from coordinator.federation import Federation
     from coordinator.setup import demo, synthetic
 
@@ -37,6 +38,7 @@ def demo(
     private = not with_page and importlib.util.find_spec("opendp") is not None
     with demo.running(private=private) as folder, Federation.open(folder / "federation.toml") as federation:
         _compare(federation)
+        _from_totals(federation)
         if server:
             web.serve(server, federation)
         elif private:
@@ -68,12 +70,26 @@ def _agree(neighbors: "list[Neighbor]", pooled: list[tuple[float, str]]) -> bool
     )
 
 
+def _from_totals(federation: "Federation") -> None:
+    from coordinator.cli import display
+    from coordinator.outcomes import kind_of
+    from coordinator.setup import demo, synthetic
+
+    note("\nThat showed the asker each neighbour's distance, from which records can be rebuilt. With totals, the sites")
+    note("find the same patients among themselves, and the asker gets only their sum.")
+    result = federation.query(synthetic.POINT, k=10, totals=True)
+    print(f"\n{display.result(result, kind_of(federation.schema.outcome()))}\n")
+    if result.votes != Counter(label for _, label in demo.pooled_search(synthetic.POINT, 10)):
+        raise FedknnError("The totals differ from pooled search. Please report this.")
+    print("The votes equal those of a search over the pooled rows.", flush=True)
+
+
 def _from_a_synopsis(federation: "Federation") -> None:
     from coordinator.cli import display
     from coordinator.outcomes import kind_of
     from coordinator.setup import synthetic
 
-    note("That showed the patient to the sites, and their distances to the asker. For an asker who is not trusted,")
+    note("\nBoth showed the patient to the sites, and gave exact figures. For an asker who is not trusted,")
     note("the sites make one private synopsis instead, which answers the same question with no network.")
     result = federation.synopsis(share=1).query(synthetic.POINT)
     print(f"\n{display.result(result, kind_of(federation.schema.outcome()))}")

@@ -62,6 +62,9 @@ def _disclosed(answer: Result) -> str:
     cost = answer.cost
     if not cost:
         return ""
+    if answer.neighbors is None and not answer.privacy:
+        trips = counted(cost.round_trips, "round trip")
+        return f"Disclosed: totals over all sites, and no ID, distance or single label, in {trips}."
     if answer.neighbors is None:
         shells = counted(cost.round_trips - 1, "shell")
         return f"Disclosed: noisy counts for {shells}, and no ID, distance or label."

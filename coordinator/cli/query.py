@@ -22,6 +22,7 @@ app = group("")
     coordinator query --point q.json --k 10 --where 'age>=40' --where sex=female --json
     coordinator query --point '{"age": 63, "sex": "female"}'
     coordinator query --point q.json --k 100 --outcome death --at 90,180,365 --features age,sex
+    coordinator query --point q.json --k 100 --totals
     coordinator query --point q.json --k 300 --private
     """)
 )

@@ -19,6 +19,7 @@ app = group("")
     coordinator init trial --like sample.csv --time days --event died
     coordinator init trial --schema schema.toml --site north --site south --hub main=127.0.0.1:7100 --analyst ana
     coordinator init trial --schema schema.toml --site a=127.0.0.1:7001 --site b=127.0.0.1:7002 --private 1
+    coordinator init trial --schema schema.toml --site a --site b --site c --hub main=127.0.0.1:7100 --totals
     """)
 )
 @flags.reading
@@ -50,6 +51,7 @@ def init(
     shared_noise: Annotated[
         bool, typer.Option("--shared-noise", help="With --private: each site adds a share, and trusts all the others.")
     ] = False,
+    totals: Annotated[bool, typer.Option("--totals", help="Sites give only totals. It takes three or more.")] = False,
     *,
     reading: dict[str, Any],
 ) -> None:
@@ -80,20 +82,24 @@ def init(
 
         source = open_table(like, TableOptions(**reading))
         draft, notices = draft_schema(
-            source, label, features or [], exclude or [], listed=bool(privacy), survival=survival
+            source, label, features or [], exclude or [], listed=bool(privacy or totals), survival=survival
         )
         for notice in notices:
             note(notice)
         content = draft.encode()
-        if not (sites or hubs or analyst or privacy):
+        if not (sites or hubs or analyst or privacy or totals):
             files.create(folder / "schema.toml", content)
             note(f"Drafted {folder / 'schema.toml'}. Review it, then run init with --schema and each --site.")
             return
     else:
         raise InputError("Give either --schema FILE, or --like TABLE with --label COLUMN.")
-    trial.create(folder, content, sites, hubs, analyst or [], privacy)
+    trial.create(folder, content, sites, hubs, analyst or [], privacy, totals=totals)
     _say_next_steps(folder, list(sites), list(hubs), analyst or [])
-    if privacy:
+    if totals:
+        note("These sites give totals, for a k that is a multiple of 10.")
+    if privacy and totals:
+        note("They need the extra `private`, and give a `synopsis` too.")
+    elif privacy:
         note("These sites need the extra `private`. Ask them for a `synopsis`, or for a few votes with --private.")
 
 

@@ -1,14 +1,16 @@
 """Asking the sites directly, as a coordinator or a hub does."""
 
 import copy
+import functools
 import random
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
 from coordinator.batches import Batch, Listed
-from coordinator.client import adjusted, assembly, private
+from coordinator.client import adjusted, assembly, private, totals
 from coordinator.client.attempt import Attempt
+from coordinator.client.faults import Faults
 from coordinator.client.limiter import batch_limit
 from coordinator.client.link import Link
 from coordinator.client.members import Job, Members
@@ -20,11 +22,14 @@ from coordinator.selection import batch, reach
 from fedknn.errors import InputError
 from fedknn.protocol import messages as m
 from fedknn.protocol import supports
+from fedknn.protocol.totals import OpenTotals
 from fedknn.schema import Schema
 from fedknn.schema.groups import group_names
 from fedknn.text import fold, some
 
 T = TypeVar("T")
+
+_STATUS_SECONDS = 3.0
 
 
 class SiteClient(Members):
@@ -40,6 +45,48 @@ class SiteClient(Members):
 
     async def ask(self, question: m.Question, options: Options) -> Batch:
         retries = Retries(self.links, self.schema, options, self.for_analysts)
+        if not options.private and not all(link.ready for link in self.links.values()):
+            await retries.run(lambda attempt: attempt.each(lambda link, _: link.greeted()))
+        if options.totals or (self.totals_only and not options.private):
+            return await self._totals(question, options, retries)
+        try:
+            return await self._site_by_site(question, options, retries)
+        except Faults as failure:
+            if options.private or not await self._now_totals_only(failure):
+                raise
+        return await self._totals(question, options, Retries(self.links, self.schema, options, self.for_analysts))
+
+    @property
+    def totals_only(self) -> bool:
+        return any(link.totals_only for link in self.links.values())
+
+    async def _now_totals_only(self, failure: Faults) -> bool:
+        """Whether a site refused because its rules have changed to totals since we last asked for its status."""
+        for fault in failure.faults:
+            if fault.code == "access":
+                await self.links[fault.name].status(_STATUS_SECONDS)
+        return self.totals_only
+
+    async def _totals(self, question: m.Question, options: Options, retries: Retries) -> Batch:
+        """The sites are sent each other's counts, so with many sites or groups a batch has to go in parts."""
+        options = replace(options, totals=True).checked(self.schema)
+        whole = totals.opening_for(question, options, list(self.links), self.schema)
+        needs = [supports.TOTALS, *question.options()]  # whoever has totals has competing events too
+
+        async def relay(opening: OpenTotals, attempt: Attempt) -> totals.Opened:
+            return await attempt.run(totals.rounds(opening, self.schema), needs)
+
+        parts: list[Batch] = []
+        part_size = whole.most_points(self.schema)
+        for start in range(0, len(question.points), part_size):
+            opening = replace(whole, question=replace(question, points=question.points[start : start + part_size]))
+            opened, size = await retries.run(functools.partial(relay, opening))
+            parts.append(totals.answers(opened, opening, options, self.schema, size))
+        answers = parts[0] if len(parts) == 1 else Listed([result for part in parts for result in part])
+        self._warn_of_sites(answers, retries)
+        return answers
+
+    async def _site_by_site(self, question: m.Question, options: Options, retries: Retries) -> Batch:
         if question.by:
             return Listed(await self._compare(question, options, retries))
         if options.private:

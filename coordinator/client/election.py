@@ -11,6 +11,7 @@ from coordinator.client import faults, hub_wire, private
 from coordinator.client.faults import RETRY_PAUSES, Fault, Faults
 from coordinator.client.link import Link
 from coordinator.client.members import Job, Members
+from coordinator.client.totals import Reach
 from coordinator.options import Options
 from coordinator.outcomes import comparison
 from coordinator.results import Result, Status
@@ -105,6 +106,8 @@ class HubClient(Members):
         groups = group_names(self.schema, question.by)
         read = functools.partial(hub_wire.decode_answer, points=len(question.points), leader=link.name, groups=groups)
         needs = [*question.options(), *supports.needed_for_outcome(self.schema.outcome(question.outcome))]
+        if options.totals:
+            needs.append(supports.TOTALS)
         results = await link.call("Ask", request, read, remaining, needs)
         notes = [link.warning] if link.warning else []
         if options.private and supports.RETIREMENT not in link.supports:
@@ -118,6 +121,8 @@ class HubClient(Members):
                 return kind.from_hub(replace(sent, warnings=sent.warnings + notes))
             by_group = {name: finished(verdict) for name, verdict in sent.groups.items()}
             compared = comparison.compare(question.by, by_group, kind, sent.warnings)
+            if reach := sent.extra(Reach):
+                compared = compared.with_extra(reach)
             same_reach = sent.extra(comparison.SameReach)
             return compared.with_extra(same_reach) if same_reach else comparison.by_equal_k(compared, options.k)
 

@@ -5,6 +5,7 @@ import math
 from collections.abc import Iterable, Sequence
 
 from coordinator.client.private import stated
+from coordinator.client.totals import Reach
 from coordinator.estimates import CurvePoint, IncidencePoint
 from coordinator.options import Options
 from coordinator.outcomes.comparison import Patients, SameReach
@@ -31,6 +32,7 @@ def encode_ask(question: Question, options: Options, schema: Schema, seconds: fl
         radii=options.radii,
         at=options.at,
         knows_shared_noise=not question.own_noise,
+        totals=options.totals,
     ).SerializeToString()
 
 
@@ -45,6 +47,7 @@ def decode_ask(data: bytes, schema: Schema) -> tuple[Question, Options]:
         ask.k,
         strategy=ask.strategy,
         private=bool(ask.radii),
+        totals=ask.totals,
         min_sites=ask.min_sites or None,
         timeout=ask.timeout_seconds,
         radii=tuple(ask.radii),
@@ -91,6 +94,8 @@ def _encode_verdict(result: Result) -> pb.Verdict:
         for name, share in (result.shares or {}).items():
             low, high = (result.intervals or {})[name]
             verdict.shares.add(label=name, share=share, low=low, high=high)
+    if farthest := result.extra(Reach):
+        verdict.reach.extend(step for step in farthest.reach if step is not None)
     if isinstance(result.prediction, str):
         verdict.category = result.prediction
     elif result.prediction is not None:
@@ -176,13 +181,15 @@ def _decode_extras(verdict: pb.Verdict) -> tuple[Extra, ...]:
         extras.append(Patients(verdict.patients))
     if verdict.same_reach:
         extras.append(SameReach(True))
+    if verdict.reach:
+        extras.append(Reach((verdict.reach[0], verdict.reach[1] if len(verdict.reach) > 1 else None)))
     return tuple(extras)
 
 
 def _check_figures(verdict: pb.Verdict) -> None:
     if len(verdict.interval) not in (0, 2) or not 0 <= verdict.standard_error < 1e15:
         raise ProtocolError("it sent an impossible interval or standard error")
-    _check_finite([verdict.number, *verdict.interval])
+    _check_finite([verdict.number, *verdict.interval, *verdict.reach])
     if not all(0 <= share.low <= share.share <= share.high <= 1 for share in verdict.shares):
         raise ProtocolError("it sent an impossible share")
     for point in verdict.survival:

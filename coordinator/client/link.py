@@ -71,6 +71,8 @@ class Link:
         self._greeting: asyncio.Task[Fault | None] | None = None
         self.supports = frozenset[str]()
         """What the member's version can do, as of its last status. It is current within `channel`."""
+        self.totals_only = False
+        """Whether the site admits us for totals alone, as of its last status."""
 
     @property
     def ready(self) -> bool:
@@ -157,6 +159,11 @@ class Link:
         async with self._dial(identity) as channel:
             await channel.channel_ready()
         return True
+
+    async def greeted(self) -> None:
+        """Raises Fault if it cannot be."""
+        async with self.channel():
+            pass
 
     async def max_k(self) -> int | None:
         """The largest k that the member allows now, or None if it is too old to say. Raises Fault."""
@@ -258,6 +265,7 @@ class Link:
         if supports.OTHER_SCHEMAS not in supported and status.schema != self._schema.fingerprint:
             raise self.fault("different schema", older.DIFFERENT_SCHEMA)
         self.supports = supported
+        self.totals_only = status.access == "totals"
         return status, chain
 
     def _require(self, needs: Iterable[str], supported: frozenset[str]) -> None:

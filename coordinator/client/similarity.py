@@ -31,15 +31,30 @@ def lonely(distances: Floats, lengths: Ints, shrink: float, dimensions: Ints, sc
     first = distances.take(runs.starts(lengths), mode="clip")
     last = distances.take(lengths.cumsum() - 1, mode="clip")
     nearest = np.where(lengths > 0, first * shrink, -1)
-    if schema.metric in ("cosine", "hamming"):
-        return np.asarray(nearest >= (1 if schema.metric == "cosine" else dimensions))
-    far: NDArray[np.bool_] = nearest > _FAR_GAP * max(schema.missing_cost, 1) * dimensions ** (1 / schema.power)
-    if not any(feature.scale != 1 for feature in schema.numeric):
+    far = _is_far(nearest, dimensions, schema)
+    if _lacks_scales(schema):
         # With no scale set, 1 may be a tiny step. Then the neighbours must also be bunched as if seen from afar, which
         # those strewn evenly around the point would be with this probability.
         empty_share = (first[far] / last[far]) ** dimensions[far]
         far[far] = (1 - empty_share) ** (lengths[far] - 1) < _CHANCE
     return far
+
+
+def far_for_totals(at_least: Floats, dimensions: Ints, schema: Schema) -> NDArray[np.bool_]:
+    """For each point, whether a patient that far away is unlike it. Without scales, nothing says what is far."""
+    if _lacks_scales(schema):
+        return np.zeros(len(at_least), bool)
+    return _is_far(at_least, dimensions, schema)
+
+
+def _is_far(distances: Floats, dimensions: Ints, schema: Schema) -> NDArray[np.bool_]:
+    if schema.metric in ("cosine", "hamming"):
+        return np.asarray(distances >= (1 if schema.metric == "cosine" else dimensions))
+    return np.asarray(distances > _FAR_GAP * max(schema.missing_cost, 1) * dimensions ** (1 / schema.power))
+
+
+def _lacks_scales(schema: Schema) -> bool:
+    return schema.metric not in ("cosine", "hamming") and all(feature.scale == 1 for feature in schema.numeric)
 
 
 def share_patients(lengths: Ints, distances: Floats, sites: Sequence[str], labels: Sequence[Any]) -> bool:

@@ -23,7 +23,7 @@ _EVENTS_WANTED = 15  # among a point's neighbours. Chance then moves a risk by a
 @dataclass(frozen=True)
 class Plan:
     received: str
-    """What the asker gets: neighbors, answers, private votes or a synopsis."""
+    """What the asker gets: neighbors, totals, answers, private votes or a synopsis."""
     options: Options
     ks: list[int]
     """Those to score, in ascending order."""
@@ -40,6 +40,11 @@ class Plan:
         if keywords.get("by"):
             raise InputError("A point has one true outcome, so groups cannot be compared here. Use group.", option="by")
         received = "private votes" if keywords.get("private") else _RECEIVED_BY_ROLE[engine.role]
+        if received == "neighbors" and (keywords.get("totals") or _only_totals(engine)):
+            if each_site:
+                raise InputError("Totals show no one site's answer, so --each-site does not apply.")
+            received = "totals"
+            keywords = {**keywords, "totals": True}
         if ks is None:
             wanted = _usual_ks(engine, keywords, received)
         elif isinstance(ks, Iterable):
@@ -77,7 +82,7 @@ class Plan:
         """
         plans = [self]
         event_rate = kind.event_rate(truth)
-        if self.received in ("neighbors", "answers") and event_rate:
+        if self.received in ("neighbors", "totals", "answers") and event_rate:
             for k in kind.larger_ks:
                 if plans[-1].ks[-1] * event_rate < _EVENTS_WANTED:
                     plans.append(replace(self, ks=[*plans[-1].ks, k]))
@@ -88,7 +93,18 @@ class Plan:
         rules = [member.permissions for member in answering(statuses, self.options.sites) if member.permissions]
         most = least(rule.max_private_k if self.options.private else rule.max_k for rule in rules)
         fewest = max((rule.min_k for rule in rules), default=1)
-        return replace(self, ks=sorted({max(min(k, most or k), fewest) for k in self.ks}))
+        step = 1
+        if self.options.totals or any(rule.totals_only for rule in rules):
+            step = math.lcm(*(rule.k_step for rule in rules))
+        if most:
+            most = most // step * step
+        fewest = math.ceil(fewest / step) * step
+        on_steps = [round(k / step) * step for k in self.ks]
+        return replace(self, ks=sorted({max(min(k, most or k), fewest) for k in on_steps}))
+
+
+def _only_totals(engine: Engine) -> bool:
+    return any(status.permissions.totals_only for status in engine.status() if status.permissions)
 
 
 def _usual_ks(engine: Engine, keywords: Mapping[str, Any], received: str) -> list[int]:

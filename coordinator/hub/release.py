@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from coordinator.client import hub_wire, private, similarity
+from coordinator.client import hub_wire, private, similarity, totals
 from coordinator.config import AnalystPolicy, Grid
 from coordinator.hub import models
 from coordinator.options import Options
@@ -24,7 +24,9 @@ from fedknn.text import some
 
 # Refusals that follow from a site's settings and the request alone. Others depend on how much the site has disclosed.
 _ADVICE = {
-    "access": "it admits this hub for private votes only. Retry with --private",
+    "access": "it admits this hub for totals or private votes only. Retry with --totals or --private",
+    "roster": "totals need three or more sites that all list each other. The hub's operator can see more in its log",
+    "min_k": "for totals, k must be a multiple of its min_k. `coordinator status --json` gives that as k_step",
     "privacy": "it does not serve private votes, or has just changed their settings",
     "shared": "the sites do not agree on how to share the noise. The hub's operator can see why in its log",
     "max_k": "k is above its max_k. Retry with a smaller k",
@@ -63,6 +65,7 @@ def permitted(
     hub = dataclasses.replace(
         at_hub,
         private=True,
+        totals=True,
         min_k=policy.min_k,
         max_private_k=policy.max_k,
         min_sites=policy.min_sites or 1,
@@ -85,7 +88,7 @@ def accept(
     """Check, charge and log a query. A retry pays again, since the hub cannot tell that its answer is the same."""
     question, options = hub_wire.decode_ask(data, schema)
     question = dataclasses.replace(question, analyst="", group="", retry_token=secrets.token_bytes(ID_BYTES))
-    terms = {"k": options.k, "radii": options.radii, "min_sites": options.min_sites}
+    terms = {"k": options.k, "radii": options.radii, "min_sites": options.min_sites, "totals": options.totals}
     logged = {name: value for name, value in terms.items() if value}
     call.note(question, schema, b"", **logged)
     policy.check(question, options.k, schema)
@@ -108,18 +111,34 @@ def accept(
     return Accepted(asked, for_sites, kind, analysts_schema)
 
 
-def answer(call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, results: list[Result], asked: Accepted) -> bytes:
+def answer(
+    call: AuditedCall[AnalystPolicy], policy: AnalystPolicy, results: list[Result], asked: Accepted, *, with_reach: bool
+) -> bytes:
+    """`with_reach` is for a hub that a site admits for totals. Any other tells its analysts nothing of distances."""
     verdicts = [_verdict(result, policy, asked) for result in results]
+    verdicts = list(map(_with_reach, verdicts, results) if with_reach else map(_without_reach, verdicts))
     complete = all(result.complete for result in results)
     call.record("answer", complete=complete, released=list(map(_logged, verdicts)))
     return hub_wire.encode_answer(verdicts)
+
+
+def _with_reach(verdict: Result, result: Result) -> Result:
+    """A comparison's warnings are read as its obstacles, so only a plain answer says that nobody is similar."""
+    if verdict.extra(totals.Reach) and verdict.groups is None and totals.LONELY in result.warnings:
+        return dataclasses.replace(verdict, warnings=[*verdict.warnings, totals.LONELY])
+    return verdict
+
+
+def _without_reach(verdict: Result) -> Result:
+    extras = tuple(extra for extra in verdict.extras if not isinstance(extra, totals.Reach))
+    return dataclasses.replace(verdict, extras=extras)
 
 
 def _logged(verdict: Result) -> dict[str, object]:
     if verdict.groups:
         groups = {name: _logged(group) for name, group in verdict.groups.items()}
         return {"groups": groups, "comparable": not verdict.warnings}
-    told: tuple[str, ...] = ("prediction", "votes", "interval", "survival", "patients")
+    told: tuple[str, ...] = ("prediction", "votes", "interval", "survival", "patients", "reach")
     if verdict.extra(Adjusted):
         told += ("shares", "adjustment")
     return {name: value for name, value in verdict.to_dict().items() if name in told}
@@ -159,14 +178,16 @@ def _verdict(result: Result, policy: AnalystPolicy, asked: Accepted) -> Result:
     min_k = policy.min_k
     k = asked.options.k
     warnings = [] if result.complete else ["Incomplete answer: not every site took part."]
-    if result.neighbors is None:
+    if asked.options.private:
         warnings += private.warnings(result, k)
         if result.may_have_retired is None:
             warnings.append(f"A site {private.CANNOT_TELL}")
-    elif len(result.neighbors) < min_k:  # a narrow filter must not single a patient out
+    elif totals.WITHHELD in result.warnings:
+        return Result(None, {}, False, warnings=[totals.WITHHELD])
+    elif _patients(result) < min_k:  # a narrow filter must not single a patient out
         warnings.append(f"Fewer than {min_k} rows are in reach, so the hub withholds the answer.")
         return Result(None, {}, False, complete=result.complete, warnings=warnings)
-    elif len(result.neighbors) < k:
+    elif _patients(result) < k:
         warnings.append(f"Fewer than {k} rows are in reach.")
     if similarity.SHARED in result.warnings:
         warnings.append(similarity.SHARED)
@@ -177,10 +198,15 @@ def _verdict(result: Result, policy: AnalystPolicy, asked: Accepted) -> Result:
     return asked.kind.for_analyst(told, intervals=policy.intervals)
 
 
+def _patients(result: Result) -> int:
+    counted = result.extra(comparison.Patients)
+    return counted.patients if counted else len(result.neighbors or ())
+
+
 def _comparison(result: Result, groups: Mapping[str, Result], policy: AnalystPolicy, asked: Accepted) -> Result:
     """Its warnings are the reasons why the groups are not comparable, which name only groups."""
     verdicts = {name: _verdict(group, policy, asked) for name, group in groups.items()}
-    withheld = [name for name, group in groups.items() if len(group.neighbors or ()) < policy.min_k]
+    withheld = [name for name, group in groups.items() if _patients(group) < policy.min_k]
     if withheld:
         obstacles = [comparison.TOO_FEW.format(some(withheld))]
     elif result.comparable:

@@ -176,7 +176,9 @@ class Hub:
                     results = await sites.under(schema).ask(question, after_waiting)
             except (Faults, ProtocolError) as failure:
                 raise await self._discreet(call, failure, schema) from None
-            return await self._runner.run(call, lambda policy: release.answer(call, policy, list(results), asked))
+            return await self._runner.run(
+                call, lambda policy: release.answer(call, policy, list(results), asked, with_reach=sites.totals_only)
+            )
 
     async def describe(self, data: bytes, context: Context) -> bytes:
         """Pool the figures of all sites, or fail: a total without one site would reveal that site's by subtraction."""

@@ -9,6 +9,7 @@ from typing import Any
 
 from coordinator.outcomes.base import Compared, Kind
 from coordinator.results import Extra, Result
+from fedknn.schema.groups import unlike_beyond
 from fedknn.text import some
 
 CAVEAT = (
@@ -24,14 +25,12 @@ EQUAL_K = (
     "which can show a difference where there is none. Upgrade the hub if there is one, and ask again."
 )
 _FEWEST = 5
-_FARTHER = 1.5
-_CALIPER = 0.1  # scales, or a fifth of a standard deviation. Matching studies take a smaller gap for none
 
 
 @dataclass(frozen=True)
 class Patients(Extra):
     patients: int
-    """How many patients a group's figures rest on."""
+    """How many patients a group's figures, or totals, rest on."""
 
 
 @dataclass(frozen=True)
@@ -63,19 +62,24 @@ def marked_if_older(record: dict[str, Any]) -> dict[str, Any]:
     return record | {"warnings": [*record["warnings"], EQUAL_K], "same_reach": False}
 
 
+def too_few(patients: Mapping[str, int], k: int) -> list[str]:
+    """Why groups of these sizes cannot be compared, if they cannot."""
+    short = [name for name, count in patients.items() if count < min(k, _FEWEST)]
+    return [TOO_FEW.format(some(short))] if short else []
+
+
 def _obstacles(distances: Mapping[str, list[float]], k: int, metric: str) -> list[str]:
     """Why groups whose neighbours lie at these ascending distances cannot be compared, if they cannot.
 
     One reach does not make groups alike if one of them lies only at its edge, or to one side of the point. A sign of
     that is that the group's patients are much farther away than the same number of another group's nearest.
     """
-    if short := [name for name in distances if len(distances[name]) < min(k, _FEWEST)]:
-        return [TOO_FEW.format(some(short))]
+    if obstacles := too_few({name: len(distances[name]) for name in distances}, k):
+        return obstacles
     count = min(k, *map(len, distances.values()))
     means = {name: math.fsum(distances[name][:count]) / count for name in distances}
-    nearest = min(means.values())
-    caliper = _CALIPER**2 / 2 if metric == "cosine" else _CALIPER
-    far = [name for name, mean in means.items() if mean > max(_FARTHER * nearest, nearest + caliper)]
+    bound = unlike_beyond(min(means.values()), metric)
+    far = [name for name, mean in means.items() if mean > bound]
     return [UNLIKE.format(some(far))] if far else []
 
 

@@ -22,6 +22,12 @@ from fedknn.errors import UnavailableError
 _START_SECONDS = 120
 
 
+def create(folder: Path, sites: Mapping[str, str], *, private: bool) -> None:
+    """A trial that gives neighbours and totals and, if it is `private`, a synopsis."""
+    budget = trial.Private(1, shared_noise=True, exact_too=True) if private else None
+    trial.create(folder, synthetic.study_schema().encode(), sites, private=budget, roster=True)
+
+
 @contextmanager
 def running(prepare: Callable[[Path], None] = lambda folder: None, *, private: bool = False) -> Iterator[Path]:
     """Start an agent process for each synthetic hospital, after `prepare` has seen the folder. Yields the folder."""
@@ -31,8 +37,7 @@ def running(prepare: Callable[[Path], None] = lambda folder: None, *, private: b
         for name in synthetic.HOSPITALS:
             port = stack.enter_context(reserved_port())
             sites[name] = f"127.0.0.1:{port}"
-        budget = trial.Private(1, shared_noise=True, exact_too=True) if private else None
-        trial.create(folder, synthetic.study_schema().encode(), sites, private=budget)
+        create(folder, sites, private=private)
         prepare(folder)
         agents = {}
         abandoned = threading.Event()

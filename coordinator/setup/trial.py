@@ -3,7 +3,7 @@
 import json
 import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from fedknn import files, templates
@@ -13,6 +13,7 @@ from fedknn.errors import InputError
 from fedknn.names import Role, check_names
 from fedknn.pki import certificates as certs
 from fedknn.pki.authority import Authority, new_key
+from fedknn.protocol.totals import FEWEST_SITES
 from fedknn.schema import Schema
 from fedknn.schema.groups import groupings
 
@@ -39,9 +40,13 @@ class Private:
             raise InputError("--private needs `values` under [label] in the schema.")
         text = f"\n[privacy]\nepsilon = {float(self.epsilon)}\ndelta = 1e-6\nvotes_per_record = 10\n"
         if self.shared_noise:
-            text += f"\n[privacy.shared]\nhonest = {len(fingerprints)}\n\n[privacy.shared.sites]\n"
-            text += "".join(f'{name} = "{fingerprint}"\n' for name, fingerprint in fingerprints.items())
+            text += f"\n[privacy.shared]\nhonest = {len(fingerprints)}\n{_roster(fingerprints)}"
         return text
+
+
+def _roster(fingerprints: Mapping[str, str]) -> str:
+    lines = [f'{name} = "{fingerprint}"\n' for name, fingerprint in fingerprints.items()]
+    return "\n[privacy.shared.sites]\n" + "".join(lines)
 
 
 def create(
@@ -51,13 +56,26 @@ def create(
     hubs: Mapping[str, str] | None = None,
     analysts: Sequence[str] = (),
     private: Private | None = None,
+    *,
+    totals: bool = False,
+    roster: bool = False,
 ) -> None:
-    """A site whose address is "" dials out. If any file is in the way, nothing is written."""
+    """A site whose address is "" dials out. If any file is in the way, nothing is written.
+
+    With `totals`, the sites give only totals, and synopses too if they are `private`. With `roster`, they give totals
+    beside all else.
+    """
     hubs = hubs or {}
     _check(sites, hubs, analysts)
+    if totals and len(sites) < FEWEST_SITES:
+        raise InputError(
+            f"--totals needs at least {FEWEST_SITES} sites. Of two, each could work out the other's share."
+        )
+    if totals and private:
+        private = replace(private, shared_noise=True)
     with tempfile.TemporaryDirectory() as scratch:
         staging = Path(scratch)
-        _write(staging, schema, sites, hubs, analysts, private)
+        _write(staging, schema, sites, hubs, analysts, private, totals, roster)
         staged = {folder / path.relative_to(staging): path for path in sorted(staging.rglob("*")) if path.is_file()}
         schema_path = folder / "schema.toml"
         if schema_path.is_file() and schema_path.read_bytes() == schema:  # as after drafting it into this folder
@@ -100,6 +118,8 @@ def _write(
     hubs: Mapping[str, str],
     analysts: Sequence[str],
     private: Private | None,
+    totals: bool,
+    roster: bool,
 ) -> None:
     authority = Authority.create(root / "ca")
     site_keys = {name: new_key() for name in sites}
@@ -124,6 +144,10 @@ def _write(
     access = "private" if private and not private.exact_too else "neighbors"
     privacy = private.tables(agreed, fingerprints) if private else ""
     synopses = "synopsis_share = 1\n" if private else ""
+    if totals:
+        access = "totals"
+    if totals or roster:
+        privacy = privacy or _roster(fingerprints)
     for name, address in sites.items():
         folder = root / "sites" / name
         listen = listen_address(address) if address else ""

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coordinator.asker import Asker, engine_of
+from coordinator.client.totals import WITHHELD
 from coordinator.federation import Federation
 from coordinator.fitted.model import FittedModel
 from coordinator.options import OPTIONS, Options
@@ -44,6 +45,7 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
     synopsis: Synopsis | str | os.PathLike[str] | None = None
     sites: Sequence[str] | None = None
     adjust: object = None
+    totals: bool = False
 
     def __init__(
         self,
@@ -59,6 +61,7 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         synopsis: Synopsis | str | os.PathLike[str] | None = None,
         sites: Sequence[str] | None = None,
         adjust: FittedModel | Synopsis | str | os.PathLike[str] | bool | None = None,
+        totals: bool = False,
     ) -> None:
         self.config = config
         self.n_neighbors = n_neighbors
@@ -71,6 +74,7 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         self.synopsis = synopsis
         self.sites = sites
         self.adjust = adjust
+        self.totals = totals
 
     def fit(self, X: Any = None, y: Any = None) -> Self:
         """Check that the federation can answer and that X fits its schema. Neither X nor y is sent or kept."""
@@ -109,7 +113,9 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         results, _ = self._ask(X, k, need_neighbors=True)
         neighbors: list[Neighbor] = []
         for row, result in enumerate(results, 1):
-            nearest = result.neighbors or []
+            if result.neighbors is None:
+                raise InputError("Totals show no neighbours. kneighbors needs sites that admit you for neighbors.")
+            nearest = result.neighbors
             if len(nearest) < k:
                 raise InputError(f"Query row {row} has only {len(nearest)} rows in reach. Lower n_neighbors.")
             neighbors += nearest
@@ -145,6 +151,8 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         columns = results.to_arrow().to_pydict()
         if None in columns["prediction"]:
             row = columns["prediction"].index(None) + 1
+            if WITHHELD in results[row - 1].warnings:
+                raise InputError(f"Query row {row} has no answer. {WITHHELD}")
             raise InputError(f"Query row {row} shares no feature with any site's rows. Leave it out.")
         # A result is slow to make, so only one row is looked at for each distinct set of warnings.
         row_by_text = {text: row for row, text in enumerate(columns["warnings"]) if text}

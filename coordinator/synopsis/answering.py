@@ -149,7 +149,7 @@ class SynopsisEngine(Engine):
             {"features": plan.features, "at": plan.at} | chosen | {"outcome": plan.outcome, "private": False},
         )
         plain = Options(1)
-        for name in ("filters", "max_distance", "weights", "explain", "scales", "sites"):
+        for name in ("filters", "max_distance", "weights", "explain", "scales", "sites", "totals"):
             if getattr(options, name) != getattr(plain, name):
                 option = name if name in OPTIONS else "where"
                 flag = option.replace("_", "-")

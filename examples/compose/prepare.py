@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from coordinator.setup import synthetic, trial
+from coordinator.setup import demo, synthetic
 
 
 def prepare(volumes: Path) -> None:
@@ -17,7 +17,7 @@ def prepare(volumes: Path) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         draft = Path(scratch)
         sites = {name: f"{name}:7001" for name in synthetic.HOSPITALS}
-        trial.create(draft, synthetic.study_schema().encode(), sites)
+        demo.create(draft, sites, private=True)
         for name in synthetic.HOSPITALS:
             synthetic.write_patients(name, draft / "sites" / name / "patients.csv", study=True)
         for name, home in [("coordinator", draft), *((name, draft / "sites" / name) for name in synthetic.HOSPITALS)]:

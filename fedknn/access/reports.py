@@ -63,9 +63,11 @@ class Query:
     """Whatever else the question set."""
     distances_are_labels: bool = False
     """Whether an outcome chose the rows that were listed, so that `others` tell of it too."""
+    summed: list[Row] = field(default_factory=list)
+    """The rows that went into totals, under masks."""
 
 
-_TERMS = (*OPTION_NAMES, "radii", "max_distance", "min_sites", "synopsis", "share_spent")
+_TERMS = (*OPTION_NAMES, "radii", "max_distance", "totals", "min_sites", "synopsis", "share_spent")
 _OTHER_TERMS = [name for name in _TERMS if name not in Query.__annotations__]
 
 
@@ -84,7 +86,7 @@ def queries(
         in_time = str(since or date.min) <= query.time[:10] <= str(until or date.max)
         if in_time and client in (None, query.client, query.analyst):
             _add_up(query, [first, *entries], patient)
-            if patient is None or query.winners or query.others:
+            if patient is None or query.winners or query.others or query.summed:
                 yield query
 
 
@@ -96,7 +98,7 @@ def summary(batches: Iterable[Query]) -> list[Row]:
         for query in batches:
             group = (query.time[:7], query.client)
             totals[group].update({name: getattr(query, name) for name in _SUMMED})
-            patients = {_patient(row) or row["row"] for row in query.winners + query.others}
+            patients = {_patient(row) or row["row"] for row in query.winners + query.others + query.summed}
             seen.executemany("INSERT OR IGNORE INTO seen VALUES (?, ?, ?)", ((*group, patient) for patient in patients))
         for month, client, count in seen.execute("SELECT month, client, count(*) FROM seen GROUP BY 1, 2"):
             totals[month, client]["patients"] = count
@@ -108,7 +110,7 @@ def summary(batches: Iterable[Query]) -> list[Row]:
 
 
 def disclosed(entry: Entry, kind: str) -> list[Row]:
-    """An entry's `winners` or `others`. The first stored format lists them row by row, and later ones by column."""
+    """An entry's `winners`, `others` or `summed`. The first stored format lists them by row, later ones by column."""
     rows = entry.get(kind, ())
     if isinstance(rows, dict):
         ids = re.findall(".{32}", rows.get("ids", ""))
@@ -138,7 +140,7 @@ def _add_up(query: Query, entries: list[Entry], patient: str | None) -> None:
             getattr(query, name).extend(entry.get(name, ()))
         for name in ("queries", "distances", "labels"):
             setattr(query, name, getattr(query, name) + entry.get(name, 0))
-        for name in ("winners", "others"):
+        for name in ("winners", "others", "summed"):
             getattr(query, name).extend(row for row in disclosed(entry, name) if wanted in (None, _patient(row)))
     won = {(row["point"], row["row"]) for row in query.winners}
     query.others = [row for row in query.others if (row["point"], row["row"]) not in won]

@@ -59,6 +59,7 @@ def _exported(query: Query) -> Iterator[Row]:
     details: list[Row] = [row | {"disclosed": of_winners} for row in query.winners]
     told = "distance, which counts as a label" if query.distances_are_labels else "distance"
     details += [row | {"disclosed": told} for row in query.others]
+    details += [row | {"disclosed": "part of a total"} for row in query.summed]
     details += [{"point": point, "released": json.dumps(answer)} for point, answer in enumerate(query.released)]
     if not details:
         details.append({"given": query.given and json.dumps(query.given)})

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
+from fedknn.protocol import totals
 from fedknn.protocol.rounds import (
     ID_BYTES,
     Answer,
@@ -227,5 +228,5 @@ ExactSumRequest = OpenSums | ExactSum
 ExactSumReply = KeyOffer | Counts
 PrivateRequest = OpenPrivate | Shell | OpenSynopsis | Sums
 PrivateReply = Guarantee | Offer | NoisyVotes | MaskedVotes
-Request = Open | Probes | Claims | PrivateRequest | ExactSumRequest
-Reply = Answers | Labels | PrivateReply | ExactSumReply
+Request = Open | Probes | Claims | PrivateRequest | ExactSumRequest | totals.Request
+Reply = Answers | Labels | PrivateReply | ExactSumReply | totals.Reply

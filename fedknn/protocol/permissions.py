@@ -3,10 +3,12 @@
 It is advice, with which a caller avoids a refusal. The member still checks every request.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import TypeVar
 
+from fedknn import limits
 from fedknn.text import fold
 
 N = TypeVar("N", int, float)
@@ -39,6 +41,9 @@ class Permissions:
     allowances: dict[str, Allowance] = field(default_factory=dict)
     site_caps: dict[str, int] = field(default_factory=dict)
     sites: int = 0
+    totals: bool = False
+    k_step: int = 1
+    totals_only: bool = False
 
 
 def common(members: Sequence[Permissions]) -> Permissions:
@@ -62,6 +67,9 @@ def common(members: Sequence[Permissions]) -> Permissions:
         allowances=first.allowances,
         site_caps=first.site_caps,
         sites=first.sites,
+        totals=all(member.totals for member in members),
+        k_step=min(math.lcm(*(member.k_step for member in members)), limits.MAX_K + 1),
+        totals_only=any(member.totals_only for member in members),
     )
 
 

@@ -40,6 +40,9 @@ def decode_permissions(sent: pb.Permissions) -> Permissions:
         },
         site_caps={kind: sent.site_caps[kind] for kind in COUNTED if kind in sent.site_caps},
         sites=sent.sites,
+        totals=sent.totals,
+        k_step=max(sent.k_step, 1),
+        totals_only=sent.totals_only,
     )
 
 

@@ -12,6 +12,7 @@ from fedknn.sums.plan import FOUR_ROUNDS, Plan
 STATISTICS = "statistics"
 SYNOPSIS = "synopsis"
 SHARED_NOISE = "shared noise"
+TOTALS = "totals"
 CODES = "codes"
 COMPETING = "competing events"
 PACKED_OPENING = "packed opening"
@@ -52,6 +53,7 @@ ALL = (
     SHARED_NOISE,
     RETIREMENT,
     SYNOPSIS,
+    TOTALS,
     CODES,
     COMPETING,
     PACKED_OPENING,

@@ -10,7 +10,7 @@ from google.protobuf.message import DecodeError, Message
 
 from fedknn import limits
 from fedknn.errors import FedknnError, InputError, ProtocolError
-from fedknn.protocol import exact_sums, private, runs
+from fedknn.protocol import exact_sums, private, runs, totals, totals_wire
 from fedknn.protocol import messages as m
 from fedknn.protocol.questions import decode_question, encode_question
 from fedknn.protocol.runs import Ints
@@ -49,6 +49,8 @@ def encode_request(request: m.Request, schema: Schema, *, packed: bool = False) 
                 message.claims.claims.add(point=claim.point, count=claim.winners, ids=b"".join(claim.ids))
         case m.OpenSums() | m.ExactSum():
             message = exact_sums.encode_request(request, schema)
+        case totals.OpenTotals() | totals.Relay():
+            message = totals_wire.encode_request(request, schema)
         case _:
             message = private.encode_request(request, schema)
     return message.SerializeToString()
@@ -76,6 +78,8 @@ def decode_request(data: bytes, schema: Schema) -> m.Request:
             return private.decode_request(message, schema)
         case "open_sums" | "exact_sum":
             return exact_sums.decode_request(message, schema)
+        case "open_totals" | "relay":
+            return totals_wire.decode_request(message, schema)
     raise InputError("the request is of no kind that this version knows")
 
 
@@ -98,6 +102,8 @@ def encode_reply(reply: m.Reply, *, packed: bool = False) -> bytes:
                 _fill_winners(message.labels.winners.add(), keys[part], labels[part], scores[part])
         case m.KeyOffer() | m.Counts():
             message = exact_sums.encode_reply(reply)
+        case totals.TotalsOffer() | totals.SealedCounts() | totals.MaskedTotals():
+            message = totals_wire.encode_reply(reply)
         case _:
             message = private.encode_reply(reply)
     return message.SerializeToString()
@@ -132,6 +138,8 @@ def decode_reply(data: bytes) -> m.Reply:
             return private.decode_reply(message)
         case "key_offer" | "counts":
             return exact_sums.decode_reply(message)
+        case "totals_offer" | "sealed_counts" | "masked_totals":
+            return totals_wire.decode_reply(message)
     raise ProtocolError("the reply is of no kind that this version knows")
 
 

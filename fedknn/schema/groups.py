@@ -9,6 +9,9 @@ from fedknn.text import fold, some
 
 MAX_GROUPS = 8
 
+_FARTHER = 1.5
+_CALIPER = 0.1  # scales, or a fifth of a standard deviation. Matching studies take a smaller gap for none
+
 
 def groupings(schema: Schema) -> list[Column]:
     """The features and outcomes that patients can be compared by. An outcome's column has the outcome's name."""
@@ -47,3 +50,9 @@ def check_apart(schema: Schema, grouped: Column, outcome: str) -> None:
 def group_names(schema: Schema, by: str) -> tuple[str, ...]:
     """The values of `by` in the schema's order, or none if `by` is empty."""
     return tuple(grouping(schema, by).values or ()) if by else ()
+
+
+def unlike_beyond(nearest: float, metric: str) -> float:
+    """The mean distance past which a group cannot be compared with one whose mean distance is `nearest`."""
+    caliper = _CALIPER**2 / 2 if metric == "cosine" else _CALIPER
+    return max(_FARTHER * nearest, nearest + caliper)

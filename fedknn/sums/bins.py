@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fedknn.schema import Outcome
-from fedknn.sums.vectors import Flags, Floats, Span, placed
+from fedknn.sums.vectors import Flags, Floats, Span, Whole, placed
 
 
 class Observed(NamedTuple):
@@ -85,6 +85,10 @@ class SurvivalBins(Bins):
         self.count = (self.causes + 1) * len(at) + 1
 
     def of(self, observed: Observed) -> Floats:
+        return self._marked(self.places(observed).astype(np.float64))
+
+    def places(self, observed: Observed) -> Whole:
+        """Each row's bin."""
         assert observed.events is not None
         times = np.nan_to_num(observed.values)
         width = self.causes + 1
@@ -95,7 +99,7 @@ class SurvivalBins(Bins):
         if self.causes == 2:
             assert observed.competing is not None
             places = np.where(observed.competing, width * step_of_event + 1, places)
-        return self._marked(np.minimum(places, self.count - 1))
+        return np.minimum(places, self.count - 1).astype(np.int64)
 
 
 _KINDS: dict[str, type[Bins]] = {"category": ClassBins, "number": NumberBins, "survival": SurvivalBins}

@@ -26,7 +26,7 @@ from fedknn.v1 import site_pb2 as fedknn_dot_v1_dot_site__pb2
 from fedknn.v1 import statistics_pb2 as fedknn_dot_v1_dot_statistics__pb2
 
 
-DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x13\x66\x65\x64knn/v1/hub.proto\x12\tfedknn.v1\x1a\x14\x66\x65\x64knn/v1/site.proto\x1a\x1a\x66\x65\x64knn/v1/statistics.proto\"\xd6\x01\n\nAskRequest\x12%\n\x08question\x18\x01 \x01(\x0b\x32\x13.fedknn.v1.Question\x12\t\n\x01k\x18\x02 \x01(\r\x12\x10\n\x08strategy\x18\x03 \x01(\t\x12\x11\n\tmin_sites\x18\x04 \x01(\r\x12\x17\n\x0ftimeout_seconds\x18\x05 \x01(\x01\x12\r\n\x05radii\x18\x06 \x03(\x01\x12\n\n\x02\x61t\x18\x07 \x03(\x01\x12\x1a\n\x12knows_shared_noise\x18\x08 \x01(\x08\x12!\n\x06\x61\x64just\x18\x14 \x01(\x0b\x32\x11.fedknn.v1.Adjust\")\n\x06\x41\x64just\x12\r\n\x05model\x18\x01 \x01(\x0c\x12\x10\n\x08\x66\x65\x61tures\x18\x02 \x03(\t\"@\n\x05Share\x12\r\n\x05label\x18\x01 \x01(\t\x12\r\n\x05share\x18\x02 \x01(\x01\x12\x0b\n\x03low\x18\x03 \x01(\x01\x12\x0c\n\x04high\x18\x04 \x01(\x01\"$\n\x04Vote\x12\r\n\x05label\x18\x01 \x01(\t\x12\r\n\x05\x63ount\x18\x02 \x01(\x12\"\xb0\x01\n\nCurvePoint\x12\x0c\n\x04time\x18\x01 \x01(\x01\x12\x13\n\x0bprobability\x18\x02 \x01(\x01\x12\x0b\n\x03low\x18\x03 \x01(\x01\x12\x0c\n\x04high\x18\x04 \x01(\x01\x12\x0f\n\x07\x61t_risk\x18\x05 \x01(\r\x12\x16\n\tincidence\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x15\n\rincidence_low\x18\x07 \x01(\x01\x12\x16\n\x0eincidence_high\x18\x08 \x01(\x01\x42\x0c\n\n_incidence\"\x92\x04\n\x07Verdict\x12\x12\n\x08\x63\x61tegory\x18\x01 \x01(\tH\x00\x12\x10\n\x06number\x18\x02 \x01(\x01H\x00\x12\x1e\n\x05votes\x18\x03 \x03(\x0b\x32\x0f.fedknn.v1.Vote\x12\x0b\n\x03tie\x18\x04 \x01(\x08\x12\x10\n\x08warnings\x18\x05 \x03(\t\x12\x1b\n\x0estandard_error\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x17\n\nconclusive\x18\x07 \x01(\x08H\x02\x88\x01\x01\x12\x10\n\x08interval\x18\x08 \x03(\x01\x12\'\n\x08survival\x18\t \x03(\x0b\x32\x15.fedknn.v1.CurvePoint\x12\x1d\n\x10may_have_retired\x18\n \x01(\x08H\x03\x88\x01\x01\x12.\n\x06groups\x18\x0b \x03(\x0b\x32\x1e.fedknn.v1.Verdict.GroupsEntry\x12\x10\n\x08patients\x18\x0c \x01(\r\x12\x12\n\nsame_reach\x18\r \x01(\x08\x12\x12\n\nadjustment\x18\x14 \x01(\t\x12 \n\x06shares\x18\x15 \x03(\x0b\x32\x10.fedknn.v1.Share\x1a\x41\n\x0bGroupsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.fedknn.v1.Verdict:\x02\x38\x01\x42\x0c\n\npredictionB\x11\n\x0f_standard_errorB\r\n\x0b_conclusiveB\x13\n\x11_may_have_retired\"\xca\x01\n\x0b\x41skResponse\x12$\n\x08verdicts\x18\x01 \x03(\x0b\x32\x12.fedknn.v1.Verdict\x12\x10\n\x08\x63omplete\x18\x02 \x01(\x08\x12:\n\nguarantees\x18\x03 \x03(\x0b\x32&.fedknn.v1.AskResponse.GuaranteesEntry\x1aG\n\x0fGuaranteesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.fedknn.v1.Guarantee:\x02\x38\x01\"\x93\x01\n\x0fSynopsisRequest\x12\x1d\n\x04plan\x18\x01 \x01(\x0b\x32\x0f.fedknn.v1.Plan\x12\x11\n\tmin_sites\x18\x02 \x01(\r\x12\x17\n\x0ftimeout_seconds\x18\x03 \x01(\x01\x12\x0f\n\x07\x64ry_run\x18\x04 \x01(\x08\x12\r\n\x05token\x18\x05 \x01(\x0c\x12\x15\n\rnewest_format\x18\x06 \x01(\r\"J\n\x10SynopsisResponse\x12\x0f\n\x07\x63ontent\x18\x01 \x01(\x0c\x12\x12\n\nrepeatable\x18\x02 \x01(\x08\x12\x11\n\twas_begun\x18\x03 \x01(\x08\"V\n\nFitRequest\x12\x0e\n\x06schema\x18\x01 \x01(\x0c\x12\r\n\x05scope\x18\x02 \x01(\x0c\x12\x10\n\x08\x64\x65\x63lared\x18\x03 \x01(\x0c\x12\x17\n\x0ftimeout_seconds\x18\x04 \x01(\x01\"\x1e\n\x0b\x46itResponse\x12\x0f\n\x07\x63ontent\x18\x01 \x01(\x0c\"\x1d\n\rTunnelRequest\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"\x1e\n\x0eTunnelResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x32\x84\x03\n\nHubService\x12=\n\x06Status\x12\x18.fedknn.v1.StatusRequest\x1a\x19.fedknn.v1.StatusResponse\x12\x34\n\x03\x41sk\x12\x15.fedknn.v1.AskRequest\x1a\x16.fedknn.v1.AskResponse\x12\x43\n\x08\x44\x65scribe\x12\x1a.fedknn.v1.DescribeRequest\x1a\x1b.fedknn.v1.DescribeResponse\x12\x43\n\x08Synopsis\x12\x1a.fedknn.v1.SynopsisRequest\x1a\x1b.fedknn.v1.SynopsisResponse\x12\x34\n\x03\x46it\x12\x15.fedknn.v1.FitRequest\x1a\x16.fedknn.v1.FitResponse\x12\x41\n\x06Tunnel\x12\x18.fedknn.v1.TunnelRequest\x1a\x19.fedknn.v1.TunnelResponse(\x01\x30\x01\x62\x06proto3')
+DESCRIPTOR = _descriptor_pool.Default().AddSerializedFile(b'\n\x13\x66\x65\x64knn/v1/hub.proto\x12\tfedknn.v1\x1a\x14\x66\x65\x64knn/v1/site.proto\x1a\x1a\x66\x65\x64knn/v1/statistics.proto\"\xe6\x01\n\nAskRequest\x12%\n\x08question\x18\x01 \x01(\x0b\x32\x13.fedknn.v1.Question\x12\t\n\x01k\x18\x02 \x01(\r\x12\x10\n\x08strategy\x18\x03 \x01(\t\x12\x11\n\tmin_sites\x18\x04 \x01(\r\x12\x17\n\x0ftimeout_seconds\x18\x05 \x01(\x01\x12\r\n\x05radii\x18\x06 \x03(\x01\x12\n\n\x02\x61t\x18\x07 \x03(\x01\x12\x1a\n\x12knows_shared_noise\x18\x08 \x01(\x08\x12\x0e\n\x06totals\x18\x1e \x01(\x08\x12!\n\x06\x61\x64just\x18\x14 \x01(\x0b\x32\x11.fedknn.v1.Adjust\")\n\x06\x41\x64just\x12\r\n\x05model\x18\x01 \x01(\x0c\x12\x10\n\x08\x66\x65\x61tures\x18\x02 \x03(\t\"@\n\x05Share\x12\r\n\x05label\x18\x01 \x01(\t\x12\r\n\x05share\x18\x02 \x01(\x01\x12\x0b\n\x03low\x18\x03 \x01(\x01\x12\x0c\n\x04high\x18\x04 \x01(\x01\"$\n\x04Vote\x12\r\n\x05label\x18\x01 \x01(\t\x12\r\n\x05\x63ount\x18\x02 \x01(\x12\"\xb0\x01\n\nCurvePoint\x12\x0c\n\x04time\x18\x01 \x01(\x01\x12\x13\n\x0bprobability\x18\x02 \x01(\x01\x12\x0b\n\x03low\x18\x03 \x01(\x01\x12\x0c\n\x04high\x18\x04 \x01(\x01\x12\x0f\n\x07\x61t_risk\x18\x05 \x01(\r\x12\x16\n\tincidence\x18\x06 \x01(\x01H\x00\x88\x01\x01\x12\x15\n\rincidence_low\x18\x07 \x01(\x01\x12\x16\n\x0eincidence_high\x18\x08 \x01(\x01\x42\x0c\n\n_incidence\"\xa1\x04\n\x07Verdict\x12\x12\n\x08\x63\x61tegory\x18\x01 \x01(\tH\x00\x12\x10\n\x06number\x18\x02 \x01(\x01H\x00\x12\x1e\n\x05votes\x18\x03 \x03(\x0b\x32\x0f.fedknn.v1.Vote\x12\x0b\n\x03tie\x18\x04 \x01(\x08\x12\x10\n\x08warnings\x18\x05 \x03(\t\x12\x1b\n\x0estandard_error\x18\x06 \x01(\x01H\x01\x88\x01\x01\x12\x17\n\nconclusive\x18\x07 \x01(\x08H\x02\x88\x01\x01\x12\x10\n\x08interval\x18\x08 \x03(\x01\x12\'\n\x08survival\x18\t \x03(\x0b\x32\x15.fedknn.v1.CurvePoint\x12\x1d\n\x10may_have_retired\x18\n \x01(\x08H\x03\x88\x01\x01\x12.\n\x06groups\x18\x0b \x03(\x0b\x32\x1e.fedknn.v1.Verdict.GroupsEntry\x12\x10\n\x08patients\x18\x0c \x01(\r\x12\x12\n\nsame_reach\x18\r \x01(\x08\x12\r\n\x05reach\x18\x1e \x03(\x01\x12\x12\n\nadjustment\x18\x14 \x01(\t\x12 \n\x06shares\x18\x15 \x03(\x0b\x32\x10.fedknn.v1.Share\x1a\x41\n\x0bGroupsEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12!\n\x05value\x18\x02 \x01(\x0b\x32\x12.fedknn.v1.Verdict:\x02\x38\x01\x42\x0c\n\npredictionB\x11\n\x0f_standard_errorB\r\n\x0b_conclusiveB\x13\n\x11_may_have_retired\"\xca\x01\n\x0b\x41skResponse\x12$\n\x08verdicts\x18\x01 \x03(\x0b\x32\x12.fedknn.v1.Verdict\x12\x10\n\x08\x63omplete\x18\x02 \x01(\x08\x12:\n\nguarantees\x18\x03 \x03(\x0b\x32&.fedknn.v1.AskResponse.GuaranteesEntry\x1aG\n\x0fGuaranteesEntry\x12\x0b\n\x03key\x18\x01 \x01(\t\x12#\n\x05value\x18\x02 \x01(\x0b\x32\x14.fedknn.v1.Guarantee:\x02\x38\x01\"\x93\x01\n\x0fSynopsisRequest\x12\x1d\n\x04plan\x18\x01 \x01(\x0b\x32\x0f.fedknn.v1.Plan\x12\x11\n\tmin_sites\x18\x02 \x01(\r\x12\x17\n\x0ftimeout_seconds\x18\x03 \x01(\x01\x12\x0f\n\x07\x64ry_run\x18\x04 \x01(\x08\x12\r\n\x05token\x18\x05 \x01(\x0c\x12\x15\n\rnewest_format\x18\x06 \x01(\r\"J\n\x10SynopsisResponse\x12\x0f\n\x07\x63ontent\x18\x01 \x01(\x0c\x12\x12\n\nrepeatable\x18\x02 \x01(\x08\x12\x11\n\twas_begun\x18\x03 \x01(\x08\"V\n\nFitRequest\x12\x0e\n\x06schema\x18\x01 \x01(\x0c\x12\r\n\x05scope\x18\x02 \x01(\x0c\x12\x10\n\x08\x64\x65\x63lared\x18\x03 \x01(\x0c\x12\x17\n\x0ftimeout_seconds\x18\x04 \x01(\x01\"\x1e\n\x0b\x46itResponse\x12\x0f\n\x07\x63ontent\x18\x01 \x01(\x0c\"\x1d\n\rTunnelRequest\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\"\x1e\n\x0eTunnelResponse\x12\x0c\n\x04\x64\x61ta\x18\x01 \x01(\x0c\x32\x84\x03\n\nHubService\x12=\n\x06Status\x12\x18.fedknn.v1.StatusRequest\x1a\x19.fedknn.v1.StatusResponse\x12\x34\n\x03\x41sk\x12\x15.fedknn.v1.AskRequest\x1a\x16.fedknn.v1.AskResponse\x12\x43\n\x08\x44\x65scribe\x12\x1a.fedknn.v1.DescribeRequest\x1a\x1b.fedknn.v1.DescribeResponse\x12\x43\n\x08Synopsis\x12\x1a.fedknn.v1.SynopsisRequest\x1a\x1b.fedknn.v1.SynopsisResponse\x12\x34\n\x03\x46it\x12\x15.fedknn.v1.FitRequest\x1a\x16.fedknn.v1.FitResponse\x12\x41\n\x06Tunnel\x12\x18.fedknn.v1.TunnelRequest\x1a\x19.fedknn.v1.TunnelResponse(\x01\x30\x01\x62\x06proto3')
 
 _globals = globals()
 _builder.BuildMessageAndEnumDescriptors(DESCRIPTOR, _globals)
@@ -38,35 +38,35 @@ if not _descriptor._USE_C_DESCRIPTORS:
   _globals['_ASKRESPONSE_GUARANTEESENTRY']._loaded_options = None
   _globals['_ASKRESPONSE_GUARANTEESENTRY']._serialized_options = b'8\001'
   _globals['_ASKREQUEST']._serialized_start=85
-  _globals['_ASKREQUEST']._serialized_end=299
-  _globals['_ADJUST']._serialized_start=301
-  _globals['_ADJUST']._serialized_end=342
-  _globals['_SHARE']._serialized_start=344
-  _globals['_SHARE']._serialized_end=408
-  _globals['_VOTE']._serialized_start=410
-  _globals['_VOTE']._serialized_end=446
-  _globals['_CURVEPOINT']._serialized_start=449
-  _globals['_CURVEPOINT']._serialized_end=625
-  _globals['_VERDICT']._serialized_start=628
-  _globals['_VERDICT']._serialized_end=1158
-  _globals['_VERDICT_GROUPSENTRY']._serialized_start=1024
-  _globals['_VERDICT_GROUPSENTRY']._serialized_end=1089
-  _globals['_ASKRESPONSE']._serialized_start=1161
-  _globals['_ASKRESPONSE']._serialized_end=1363
-  _globals['_ASKRESPONSE_GUARANTEESENTRY']._serialized_start=1292
-  _globals['_ASKRESPONSE_GUARANTEESENTRY']._serialized_end=1363
-  _globals['_SYNOPSISREQUEST']._serialized_start=1366
-  _globals['_SYNOPSISREQUEST']._serialized_end=1513
-  _globals['_SYNOPSISRESPONSE']._serialized_start=1515
-  _globals['_SYNOPSISRESPONSE']._serialized_end=1589
-  _globals['_FITREQUEST']._serialized_start=1591
-  _globals['_FITREQUEST']._serialized_end=1677
-  _globals['_FITRESPONSE']._serialized_start=1679
-  _globals['_FITRESPONSE']._serialized_end=1709
-  _globals['_TUNNELREQUEST']._serialized_start=1711
-  _globals['_TUNNELREQUEST']._serialized_end=1740
-  _globals['_TUNNELRESPONSE']._serialized_start=1742
-  _globals['_TUNNELRESPONSE']._serialized_end=1772
-  _globals['_HUBSERVICE']._serialized_start=1775
-  _globals['_HUBSERVICE']._serialized_end=2163
+  _globals['_ASKREQUEST']._serialized_end=315
+  _globals['_ADJUST']._serialized_start=317
+  _globals['_ADJUST']._serialized_end=358
+  _globals['_SHARE']._serialized_start=360
+  _globals['_SHARE']._serialized_end=424
+  _globals['_VOTE']._serialized_start=426
+  _globals['_VOTE']._serialized_end=462
+  _globals['_CURVEPOINT']._serialized_start=465
+  _globals['_CURVEPOINT']._serialized_end=641
+  _globals['_VERDICT']._serialized_start=644
+  _globals['_VERDICT']._serialized_end=1189
+  _globals['_VERDICT_GROUPSENTRY']._serialized_start=1055
+  _globals['_VERDICT_GROUPSENTRY']._serialized_end=1120
+  _globals['_ASKRESPONSE']._serialized_start=1192
+  _globals['_ASKRESPONSE']._serialized_end=1394
+  _globals['_ASKRESPONSE_GUARANTEESENTRY']._serialized_start=1323
+  _globals['_ASKRESPONSE_GUARANTEESENTRY']._serialized_end=1394
+  _globals['_SYNOPSISREQUEST']._serialized_start=1397
+  _globals['_SYNOPSISREQUEST']._serialized_end=1544
+  _globals['_SYNOPSISRESPONSE']._serialized_start=1546
+  _globals['_SYNOPSISRESPONSE']._serialized_end=1620
+  _globals['_FITREQUEST']._serialized_start=1622
+  _globals['_FITREQUEST']._serialized_end=1708
+  _globals['_FITRESPONSE']._serialized_start=1710
+  _globals['_FITRESPONSE']._serialized_end=1740
+  _globals['_TUNNELREQUEST']._serialized_start=1742
+  _globals['_TUNNELREQUEST']._serialized_end=1771
+  _globals['_TUNNELRESPONSE']._serialized_start=1773
+  _globals['_TUNNELRESPONSE']._serialized_end=1803
+  _globals['_HUBSERVICE']._serialized_start=1806
+  _globals['_HUBSERVICE']._serialized_end=2194
 # @@protoc_insertion_point(module_scope)

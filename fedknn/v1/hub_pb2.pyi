@@ -33,6 +33,7 @@ class AskRequest(_message.Message):
     RADII_FIELD_NUMBER: _builtins.int
     AT_FIELD_NUMBER: _builtins.int
     KNOWS_SHARED_NOISE_FIELD_NUMBER: _builtins.int
+    TOTALS_FIELD_NUMBER: _builtins.int
     ADJUST_FIELD_NUMBER: _builtins.int
     k: _builtins.int
     strategy: _builtins.str
@@ -41,6 +42,8 @@ class AskRequest(_message.Message):
     timeout_seconds: _builtins.float
     knows_shared_noise: _builtins.bool
     """The analyst can read what a guarantee assumes. Without this, each site adds its own noise."""
+    totals: _builtins.bool
+    """Ask the sites for totals. A hub does so anyway if a site admits it for nothing else."""
     @_builtins.property
     def question(self) -> _site_pb2.Question: ...
     @_builtins.property
@@ -66,11 +69,12 @@ class AskRequest(_message.Message):
         radii: _abc.Iterable[_builtins.float] | None = ...,
         at: _abc.Iterable[_builtins.float] | None = ...,
         knows_shared_noise: _builtins.bool = ...,
+        totals: _builtins.bool = ...,
         adjust: Global___Adjust | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["adjust", b"adjust", "question", b"question"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["adjust", b"adjust", "at", b"at", "k", b"k", "knows_shared_noise", b"knows_shared_noise", "min_sites", b"min_sites", "question", b"question", "radii", b"radii", "strategy", b"strategy", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["adjust", b"adjust", "at", b"at", "k", b"k", "knows_shared_noise", b"knows_shared_noise", "min_sites", b"min_sites", "question", b"question", "radii", b"radii", "strategy", b"strategy", "timeout_seconds", b"timeout_seconds", "totals", b"totals"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -233,6 +237,7 @@ class Verdict(_message.Message):
     GROUPS_FIELD_NUMBER: _builtins.int
     PATIENTS_FIELD_NUMBER: _builtins.int
     SAME_REACH_FIELD_NUMBER: _builtins.int
+    REACH_FIELD_NUMBER: _builtins.int
     ADJUSTMENT_FIELD_NUMBER: _builtins.int
     SHARES_FIELD_NUMBER: _builtins.int
     category: _builtins.str
@@ -244,7 +249,7 @@ class Verdict(_message.Message):
     may_have_retired: _builtins.bool
     """For private votes, whether records near the point may have retired. Versions 0.1.0 and 0.2.0 leave it out."""
     patients: _builtins.int
-    """For a group, how many patients its figures rest on. 0 if the hub withholds them, or is of version 0.3.0."""
+    """For a group or for totals, how many patients its figures rest on. 0 if the hub withholds them, or is of version 0.3.0."""
     same_reach: _builtins.bool
     """Beside `groups`: all were taken from within one distance of the point. Version 0.3.0 took k of each."""
     adjustment: _builtins.str
@@ -266,6 +271,12 @@ class Verdict(_message.Message):
         """For a question with `by`, each group's verdict. Then the warnings here say why they are not comparable, if so."""
 
     @_builtins.property
+    def reach(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """If a site admits the hub for totals only: the step of a fixed scale that the farthest patient is beyond, and the
+        next step if there is one.
+        """
+
+    @_builtins.property
     def shares(self) -> _containers.RepeatedCompositeFieldContainer[Global___Share]:
         """For an adjusted category, the likeliest class first."""
 
@@ -285,12 +296,13 @@ class Verdict(_message.Message):
         groups: _abc.Mapping[_builtins.str, Global___Verdict] | None = ...,
         patients: _builtins.int = ...,
         same_reach: _builtins.bool = ...,
+        reach: _abc.Iterable[_builtins.float] | None = ...,
         adjustment: _builtins.str = ...,
         shares: _abc.Iterable[Global___Share] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "category", b"category", "conclusive", b"conclusive", "may_have_retired", b"may_have_retired", "number", b"number", "prediction", b"prediction", "standard_error", b"standard_error"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "adjustment", b"adjustment", "category", b"category", "conclusive", b"conclusive", "groups", b"groups", "interval", b"interval", "may_have_retired", b"may_have_retired", "number", b"number", "patients", b"patients", "prediction", b"prediction", "same_reach", b"same_reach", "shares", b"shares", "standard_error", b"standard_error", "survival", b"survival", "tie", b"tie", "votes", b"votes", "warnings", b"warnings"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive", "_may_have_retired", b"_may_have_retired", "_standard_error", b"_standard_error", "adjustment", b"adjustment", "category", b"category", "conclusive", b"conclusive", "groups", b"groups", "interval", b"interval", "may_have_retired", b"may_have_retired", "number", b"number", "patients", b"patients", "prediction", b"prediction", "reach", b"reach", "same_reach", b"same_reach", "shares", b"shares", "standard_error", b"standard_error", "survival", b"survival", "tie", b"tie", "votes", b"votes", "warnings", b"warnings"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__conclusive: _TypeAlias = _typing.Literal["conclusive"]  # noqa: Y015
     _WhichOneofArgType__conclusive: _TypeAlias = _typing.Literal["_conclusive", b"_conclusive"]  # noqa: Y015

@@ -83,7 +83,7 @@ class StatusResponse(_message.Message):
     schema: _builtins.bytes
     """The schema's fingerprint."""
     access: _builtins.str
-    """What the caller is admitted for: "neighbors", "private" or, at a hub, "answers"."""
+    """What the caller is admitted for: "neighbors", "totals", "private" or, at a hub, "answers"."""
     certificates: _builtins.bytes
     """The server's certificates as PEM, its own first, since gRPC hides them from a client."""
     @_builtins.property
@@ -253,6 +253,9 @@ class Permissions(_message.Message):
     ALLOWANCES_FIELD_NUMBER: _builtins.int
     SITE_CAPS_FIELD_NUMBER: _builtins.int
     SITES_FIELD_NUMBER: _builtins.int
+    TOTALS_FIELD_NUMBER: _builtins.int
+    K_STEP_FIELD_NUMBER: _builtins.int
+    TOTALS_ONLY_FIELD_NUMBER: _builtins.int
     ADJUST_FIELD_NUMBER: _builtins.int
     exact: _builtins.bool
     private: _builtins.bool
@@ -267,6 +270,11 @@ class Permissions(_message.Message):
     max_radius: _builtins.float
     sites: _builtins.int
     """From a hub: how many sites it has."""
+    totals: _builtins.bool
+    """It may ask for totals, with a k that is a multiple of `k_step`."""
+    k_step: _builtins.int
+    totals_only: _builtins.bool
+    """Its exact answers can only be totals."""
     adjust: _builtins.bool
     """Whether it may fit a model, and have answers adjusted by one."""
     @_builtins.property
@@ -306,11 +314,14 @@ class Permissions(_message.Message):
         allowances: _abc.Mapping[_builtins.str, Global___Allowance] | None = ...,
         site_caps: _abc.Mapping[_builtins.str, _builtins.int] | None = ...,
         sites: _builtins.int = ...,
+        totals: _builtins.bool = ...,
+        k_step: _builtins.int = ...,
+        totals_only: _builtins.bool = ...,
         adjust: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "adjust", b"adjust", "allowances", b"allowances", "by", b"by", "exact", b"exact", "filters", b"filters", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius", "min_k", b"min_k", "min_sites", b"min_sites", "outcomes", b"outcomes", "private", b"private", "scales", b"scales", "site_caps", b"site_caps", "sites", b"sites", "statistics", b"statistics", "times", b"times"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "adjust", b"adjust", "allowances", b"allowances", "by", b"by", "exact", b"exact", "filters", b"filters", "k_step", b"k_step", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius", "min_k", b"min_k", "min_sites", b"min_sites", "outcomes", b"outcomes", "private", b"private", "scales", b"scales", "site_caps", b"site_caps", "sites", b"sites", "statistics", b"statistics", "times", b"times", "totals", b"totals", "totals_only", b"totals_only"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_k: _TypeAlias = _typing.Literal["max_k"]  # noqa: Y015
     _WhichOneofArgType__max_k: _TypeAlias = _typing.Literal["_max_k", b"_max_k"]  # noqa: Y015
@@ -528,6 +539,8 @@ class QueryRequest(_message.Message):
     PACKED_CLAIMS_FIELD_NUMBER: _builtins.int
     OPEN_SYNOPSIS_FIELD_NUMBER: _builtins.int
     SUMS_FIELD_NUMBER: _builtins.int
+    OPEN_TOTALS_FIELD_NUMBER: _builtins.int
+    RELAY_FIELD_NUMBER: _builtins.int
     OPEN_SUMS_FIELD_NUMBER: _builtins.int
     EXACT_SUM_FIELD_NUMBER: _builtins.int
     @_builtins.property
@@ -551,6 +564,10 @@ class QueryRequest(_message.Message):
     @_builtins.property
     def sums(self) -> Global___Sums: ...
     @_builtins.property
+    def open_totals(self) -> Global___OpenTotals: ...
+    @_builtins.property
+    def relay(self) -> Global___Relay: ...
+    @_builtins.property
     def open_sums(self) -> Global___OpenSums: ...
     @_builtins.property
     def exact_sum(self) -> Global___ExactSum: ...
@@ -566,14 +583,16 @@ class QueryRequest(_message.Message):
         packed_claims: Global___PackedClaims | None = ...,
         open_synopsis: Global___OpenSynopsis | None = ...,
         sums: Global___Sums | None = ...,
+        open_totals: Global___OpenTotals | None = ...,
+        relay: Global___Relay | None = ...,
         open_sums: Global___OpenSums | None = ...,
         exact_sum: Global___ExactSum | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "exact_sum", b"exact_sum", "open", b"open", "open_private", b"open_private", "open_sums", b"open_sums", "open_synopsis", b"open_synopsis", "packed_claims", b"packed_claims", "packed_probes", b"packed_probes", "probes", b"probes", "shell", b"shell", "step", b"step", "sums", b"sums"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "exact_sum", b"exact_sum", "open", b"open", "open_private", b"open_private", "open_sums", b"open_sums", "open_synopsis", b"open_synopsis", "open_totals", b"open_totals", "packed_claims", b"packed_claims", "packed_probes", b"packed_probes", "probes", b"probes", "relay", b"relay", "shell", b"shell", "step", b"step", "sums", b"sums"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "exact_sum", b"exact_sum", "open", b"open", "open_private", b"open_private", "open_sums", b"open_sums", "open_synopsis", b"open_synopsis", "packed_claims", b"packed_claims", "packed_probes", b"packed_probes", "probes", b"probes", "shell", b"shell", "step", b"step", "sums", b"sums"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["claims", b"claims", "exact_sum", b"exact_sum", "open", b"open", "open_private", b"open_private", "open_sums", b"open_sums", "open_synopsis", b"open_synopsis", "open_totals", b"open_totals", "packed_claims", b"packed_claims", "packed_probes", b"packed_probes", "probes", b"probes", "relay", b"relay", "shell", b"shell", "step", b"step", "sums", b"sums"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "probes", "claims", "open_private", "shell", "packed_probes", "packed_claims", "open_synopsis", "sums", "open_sums", "exact_sum"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["open", "probes", "claims", "open_private", "shell", "packed_probes", "packed_claims", "open_synopsis", "sums", "open_totals", "relay", "open_sums", "exact_sum"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -591,8 +610,13 @@ class QueryResponse(_message.Message):
     MASKED_FIELD_NUMBER: _builtins.int
     PACKED_ANSWERS_FIELD_NUMBER: _builtins.int
     PACKED_LABELS_FIELD_NUMBER: _builtins.int
+    TOTALS_OFFER_FIELD_NUMBER: _builtins.int
+    SEALED_COUNTS_FIELD_NUMBER: _builtins.int
+    MASKED_TOTALS_FIELD_NUMBER: _builtins.int
     KEY_OFFER_FIELD_NUMBER: _builtins.int
     COUNTS_FIELD_NUMBER: _builtins.int
+    sealed_counts: _builtins.bytes
+    """To `relay`, while a point is not settled. site_agent/masks/sealing.py makes and opens it."""
     @_builtins.property
     def answers(self) -> Global___Answers:
         """To `open` and `probes`."""
@@ -624,6 +648,14 @@ class QueryResponse(_message.Message):
     @_builtins.property
     def packed_labels(self) -> Global___PackedLabels: ...
     @_builtins.property
+    def totals_offer(self) -> Global___SignedKey:
+        """To `open_totals`. Its `epoch` holds the site's min_k and max_k, as two little-endian numbers of 8 bytes."""
+
+    @_builtins.property
+    def masked_totals(self) -> Global___MaskedTotals:
+        """To the last `relay`."""
+
+    @_builtins.property
     def key_offer(self) -> Global___KeyOffer:
         """To `open_sums`."""
 
@@ -642,14 +674,17 @@ class QueryResponse(_message.Message):
         masked: Global___MaskedVotes | None = ...,
         packed_answers: Global___PackedAnswers | None = ...,
         packed_labels: Global___PackedLabels | None = ...,
+        totals_offer: Global___SignedKey | None = ...,
+        sealed_counts: _builtins.bytes = ...,
+        masked_totals: Global___MaskedTotals | None = ...,
         key_offer: Global___KeyOffer | None = ...,
         counts: Global___Counts | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "counts", b"counts", "guarantee", b"guarantee", "key_offer", b"key_offer", "labels", b"labels", "masked", b"masked", "offer", b"offer", "packed_answers", b"packed_answers", "packed_labels", b"packed_labels", "step", b"step", "votes", b"votes"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "counts", b"counts", "guarantee", b"guarantee", "key_offer", b"key_offer", "labels", b"labels", "masked", b"masked", "masked_totals", b"masked_totals", "offer", b"offer", "packed_answers", b"packed_answers", "packed_labels", b"packed_labels", "sealed_counts", b"sealed_counts", "step", b"step", "totals_offer", b"totals_offer", "votes", b"votes"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "counts", b"counts", "guarantee", b"guarantee", "key_offer", b"key_offer", "labels", b"labels", "masked", b"masked", "offer", b"offer", "packed_answers", b"packed_answers", "packed_labels", b"packed_labels", "step", b"step", "votes", b"votes"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["answers", b"answers", "counts", b"counts", "guarantee", b"guarantee", "key_offer", b"key_offer", "labels", b"labels", "masked", b"masked", "masked_totals", b"masked_totals", "offer", b"offer", "packed_answers", b"packed_answers", "packed_labels", b"packed_labels", "sealed_counts", b"sealed_counts", "step", b"step", "totals_offer", b"totals_offer", "votes", b"votes"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
-    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["answers", "labels", "guarantee", "votes", "offer", "masked", "packed_answers", "packed_labels", "key_offer", "counts"]  # noqa: Y015
+    _WhichOneofReturnType_step: _TypeAlias = _typing.Literal["answers", "labels", "guarantee", "votes", "offer", "masked", "packed_answers", "packed_labels", "totals_offer", "sealed_counts", "masked_totals", "key_offer", "counts"]  # noqa: Y015
     _WhichOneofArgType_step: _TypeAlias = _typing.Literal["step", b"step"]  # noqa: Y015
     def WhichOneof(self, oneof_group: _WhichOneofArgType_step) -> _WhichOneofReturnType_step | None: ...
 
@@ -1621,3 +1656,112 @@ class Counts(_message.Message):
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
 Global___Counts: _TypeAlias = Counts  # noqa: Y015
+
+@_typing.final
+class OpenTotals(_message.Message):
+    """Asks for the totals of each point's winners over all sites. The sites find the winners among themselves."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    QUESTION_FIELD_NUMBER: _builtins.int
+    K_FIELD_NUMBER: _builtins.int
+    MEMBERS_FIELD_NUMBER: _builtins.int
+    AT_FIELD_NUMBER: _builtins.int
+    GROUP_LIMIT_FIELD_NUMBER: _builtins.int
+    k: _builtins.int
+    group_limit: _builtins.int
+    """With `by`, the most patients that a group may get: a multiple of k. The lowest max_k of the sites limits it too."""
+    @_builtins.property
+    def question(self) -> Global___Question:
+        """With `by`, it is for all groups at once."""
+
+    @_builtins.property
+    def members(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
+        """The names of all the sites that are asked. They must be the site's own roster, whole."""
+
+    @_builtins.property
+    def at(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """For survival, the grid."""
+
+    def __init__(
+        self,
+        *,
+        question: Global___Question | None = ...,
+        k: _builtins.int = ...,
+        members: _abc.Iterable[_builtins.str] | None = ...,
+        at: _abc.Iterable[_builtins.float] | None = ...,
+        group_limit: _builtins.int = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["question", b"question"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["at", b"at", "group_limit", b"group_limit", "k", b"k", "members", b"members", "question", b"question"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___OpenTotals: _TypeAlias = OpenTotals  # noqa: Y015
+
+@_typing.final
+class Relay(_message.Message):
+    """Every member's last reply, in the roster's order: first their keys, and from then on their sealed counts."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    KEYS_FIELD_NUMBER: _builtins.int
+    SEALED_FIELD_NUMBER: _builtins.int
+    @_builtins.property
+    def keys(self) -> _containers.RepeatedCompositeFieldContainer[Global___SignedKey]: ...
+    @_builtins.property
+    def sealed(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bytes]: ...
+    def __init__(
+        self,
+        *,
+        keys: _abc.Iterable[Global___SignedKey] | None = ...,
+        sealed: _abc.Iterable[_builtins.bytes] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["keys", b"keys", "sealed", b"sealed"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Relay: _TypeAlias = Relay  # noqa: Y015
+
+@_typing.final
+class MaskedTotals(_message.Message):
+    """A set is a point's winners or, with `by`, one group of them. Sets go point by point, with groups in order of name."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    MASKED_FIELD_NUMBER: _builtins.int
+    PATIENTS_FIELD_NUMBER: _builtins.int
+    REACHES_FIELD_NUMBER: _builtins.int
+    UNLIKE_FIELD_NUMBER: _builtins.int
+    masked: _builtins.bytes
+    """One little-endian number. Its sum over the roster holds each set's totals, as fedknn/sums/tallies.py lays them out."""
+    @_builtins.property
+    def patients(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """The rest is the same from every site. For each set, its patients at all sites, or 0 if they are fewer than min_k."""
+
+    @_builtins.property
+    def reaches(self) -> _containers.RepeatedScalarFieldContainer[_builtins.int]:
+        """For each point, how far its patients reach: a place in REACHES of fedknn/protocol/totals.py."""
+
+    @_builtins.property
+    def unlike(self) -> _containers.RepeatedScalarFieldContainer[_builtins.bool]:
+        """With `by`, for each set, whether it lies much farther away than another group."""
+
+    def __init__(
+        self,
+        *,
+        masked: _builtins.bytes = ...,
+        patients: _abc.Iterable[_builtins.int] | None = ...,
+        reaches: _abc.Iterable[_builtins.int] | None = ...,
+        unlike: _abc.Iterable[_builtins.bool] | None = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["masked", b"masked", "patients", b"patients", "reaches", b"reaches", "unlike", b"unlike"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___MaskedTotals: _TypeAlias = MaskedTotals  # noqa: Y015

@@ -9,6 +9,7 @@ from fedknn.access.calendar import Calendar
 from fedknn.access.state import State
 from fedknn.errors import InputError
 from fedknn.names import role_in
+from fedknn.protocol.totals import FEWEST_SITES
 from fedknn.schema import Schema, groups
 from fedknn.text import fold
 from site_agent.config import ClientPolicy, SiteConfig
@@ -20,6 +21,9 @@ class ClientFacts:
     may_be_hub: bool
     queries_per_day: int
     max_k: int
+    totals: bool
+    """Whether it can get totals."""
+    min_k: int
     records_per_day: int
     """The most records that it can rebuild from its neighbours."""
     outcomes_per_day: int
@@ -63,6 +67,8 @@ class SiteFacts:
     per_patient: str | None
     schema_read: bool
     """Without the schema, each name in `by` is taken for an outcome."""
+    roster: list[str]
+    """The sites with which this one masks its sums."""
 
 
 def facts(config: SiteConfig, state: State) -> SiteFacts:
@@ -82,6 +88,7 @@ def facts(config: SiteConfig, state: State) -> SiteFacts:
         clients=clients,
         per_patient=config.data.per_patient,
         schema_read=schema is not None,
+        roster=list(config.roster),
     )
 
 
@@ -123,7 +130,11 @@ def _client(
     if names.by_outcomes and with_outcome:  # a patient who is missing from one group's list is in another group
         with_outcome = records
 
-    adjust = exact and policy.adjust and has_an_outcome
+    has_roster = len(config.roster) >= FEWEST_SITES
+    totals = policy.access != "private" and has_roster and has_an_outcome and policy.min_k <= policy.max_k
+    if exact and not with_outcome:  # its totals are charged as labels
+        totals = False
+    adjust = (exact or (policy.access == "totals" and has_roster)) and policy.adjust and has_an_outcome
     gets_aggregates = adjust or (exact and policy.statistics)
 
     return ClientFacts(
@@ -131,6 +142,8 @@ def _client(
         may_be_hub=policy.allows_role("hub"),
         queries_per_day=policy.queries_per_day,
         max_k=policy.max_k,
+        totals=totals,
+        min_k=policy.min_k,
         records_per_day=records,
         outcomes_per_day=with_outcome,
         labels_per_day=policy.labels_per_day,
@@ -188,7 +201,7 @@ def _unset(policy: ClientPolicy, config: SiteConfig) -> list[str]:
     if policy.access == "neighbors":
         limits["distances_per_day"] = policy.distances_per_day
         limits["labels_per_day"] = policy.labels_per_day
-    if config.privacy:
+    if config.privacy and policy.access != "totals":
         limits["votes_per_record"] = policy.votes_per_record
         limits["max_radius"] = config.privacy.max_radius
     limits["until"] = policy.until

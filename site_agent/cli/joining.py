@@ -18,6 +18,7 @@ app = group("")
 Name = Annotated[str, typer.Argument(help="The client's or hub's name, as in its certificate.")]
 
 _CAPS = {"max_k": 100, "queries_per_day": 500, "distances_per_day": 10_000, "labels_per_day": 5000, "filters": False}
+_CAPS_FOR_TOTALS = {"min_k": 10, "max_k": 1000, "queries_per_day": 500, "filters": False}
 _VOTES_WITHOUT_A_BUDGET = 5
 _NEVER_PROPOSED = ("tls_name", "old_key_fingerprint", "old_key_until")  # these would admit someone else
 
@@ -44,6 +45,7 @@ def join(
 @app.command(
     epilog=example("""
     site-agent admit alpha
+    site-agent admit alpha --rule access=totals --rule min_k=25
     site-agent admit ada --certificate ada.pem --rule access=neighbors
     site-agent admit alpha --key-fingerprint 5d1c... --keep-old-key 14
     site-agent admit alpha --rule max_k=20 --rule until=2027-06-30 --rule deny_analysts=bob
@@ -134,14 +136,15 @@ def _for_newcomer(
     if chosen.get("access") is None:
         raise InputError(
             f"The invitation proposes no rules for {name}. Give `--rule access=neighbors` for one that is trusted "
-            "with the records, or `--rule access=private` for noisy votes."
+            "with the records, `--rule access=totals` for totals, or `--rule access=private` for noisy votes."
         )
     joining.require_key(name, chosen)
     if proposed.get("key_fingerprint") not in (None, chosen["key_fingerprint"]) and chosen["key_fingerprint"]:
         warn(f"the invitation names another key for {name}. Ask the operator why.")
     votes = max(site.privacy.votes_per_record // 2, 1) if site.privacy else _VOTES_WITHOUT_A_BUDGET
     role = "hub" if dials or name.lower() in map(str.lower, site.hubs) else "client"
-    usual = {**_CAPS, "votes_per_record": votes, "until": joining.a_year_on(), "role": role}
+    caps = _CAPS_FOR_TOTALS if chosen["access"] == "totals" else {**_CAPS, "votes_per_record": votes}
+    usual = {**caps, "until": joining.a_year_on(), "role": role}
     return _only(chosen, "access") | usual | chosen
 
 

@@ -85,6 +85,41 @@ def _neighbours(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     )
 
 
+def _totals(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
+    if client.access == "totals" and not client.totals:
+        yield (
+            "It gets no totals. They need an outcome, a max_k of at least min_k, and a roster of three or more sites, "
+            "which `site-agent set-privacy --share-with` sets."
+        )
+    if not client.totals:
+        return
+    sites = ", ".join(site.roster)
+    if client.access == "neighbors":
+        yield (
+            f"It may also ask for totals over {sites}, which are charged as distances and labels. Its min_k of "
+            f"{client.min_k:,} applies to those alone. The other sites then learn the pooled counts around each point."
+        )
+        return
+    yield (
+        f"It gets exact totals of the outcome over the nearest patients of {sites} together, and how far they reach "
+        f"on a coarse scale, in {client.queries_per_day:,} queries a day. Each rests on at least {client.min_k:,} "
+        "patients, and k must be a multiple of that. It gets no distance, ID, single outcome or site's share."
+    )
+    means = "A filter, or a rare" if client.filters else "A rare"
+    yield (
+        "This is not differential privacy. Two chosen queries can differ by one patient, and so give that patient's "
+        f"outcome. {means} category or code in the point picks the patient out. With some dozens of chosen queries, "
+        "the reach gives a patient's value of a feature, and chosen times give the day of an event. The cap on "
+        "queries slows that and the log shows it, but nothing prevents it. If all the patients in a total had one "
+        "outcome, it shows each one's. The time that a site takes can hint at its share."
+    )
+    yield (
+        "Each site learns how many patients the others have together within some distances of each point. So a site "
+        "that is also the asker, or works with it, can narrow down distances and rebuild records. A site that invents "
+        "rows defeats min_k, and all the other sites together can read this site's counts."
+    )
+
+
 def _noisy_only(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     if client.access == "private":
         figures = "counts and sums" if client.synopsis_share else "counts"
@@ -149,8 +184,15 @@ def _adjusting(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
         "It may fit models. For one query each, it gets exact sums over all rows, of any features and the outcomes "
         "that it may ask for, with weights of its own choice. No small count is withheld. A rare category or chosen "
         "weights make such a sum one patient's record, outside every cap above but that on queries, and the log "
-        "cannot name that patient. It may ask for this site's sums without masks, even if there is a roster."
+        "cannot name that patient."
     )
+    if client.access == "totals":
+        yield (
+            "Those sums are over all sites together, and min_k does not apply to them. It may also adjust totals, and "
+            "then gets the patients' scores in narrow bands. With chosen weights, those give the values of features."
+        )
+    else:
+        yield "It may ask for this site's sums without masks, even if there is a roster."
     if client.outcomes_per_day:
         yield (
             "It may adjust answers, and then gets a score with each neighbour's outcome. Chosen weights can pack a "
@@ -162,11 +204,13 @@ def _private_answers(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     privacy = site.privacy
     if privacy is None or not client.has_an_outcome:
         return
+    if client.access == "totals" and not client.synopsis_share:
+        return
     yield (
         "Private votes and synopses, of all clients together, tell about a record no more than epsilon "
         f"{_rounded_up(privacy['epsilon'])} and delta {_rounded_up(privacy['delta'])} allow, for life."
     )
-    if client.access == "neighbors":
+    if client.access != "private":
         yield "That does not cover what it gets exactly."
     for trust in privacy.get("trusted", ()):
         names = ", ".join(trust["sites"]) or "those with which an earlier release shared the noise"
@@ -181,10 +225,11 @@ def _private_answers(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     votes = privacy["votes_per_record"]
     if client.votes_per_record is not None:
         votes = min(votes, client.votes_per_record)
-    yield (
-        f"It may take {votes:,} of each record's {privacy['votes_per_record']:,} votes. Each count of votes has noise "
-        f"with a standard deviation of {_rounded_down(privacy['sigma'])}."
-    )
+    if client.access != "totals":
+        yield (
+            f"It may take {votes:,} of each record's {privacy['votes_per_record']:,} votes. Each count of votes has "
+            f"noise with a standard deviation of {_rounded_down(privacy['sigma'])}."
+        )
     if client.synopsis_share:
         yield (
             f"It may also spend {_percent(client.synopsis_share)} of each record's budget on synopses, and has asked "
@@ -213,6 +258,7 @@ def _analysts(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
 
 _DISCLOSURES: tuple[Topic, ...] = (
     _neighbours,
+    _totals,
     _noisy_only,
     _choices,
     _outcomes_in_distances,
@@ -225,6 +271,8 @@ _DISCLOSURES: tuple[Topic, ...] = (
 
 def _can_search(client: ClientFacts, site: SiteFacts) -> bool:
     """Whether it can ask about a point, exactly or privately."""
+    if client.access == "totals":
+        return client.totals
     return client.records_per_day > 0 or (site.privacy is not None and client.has_an_outcome)
 
 

@@ -80,13 +80,14 @@ def privacy(as_json: flags.Json = False, config: Config = DEFAULT) -> None:
         note(f"Private answers are on hold: {doubt}. See `confirm-ids`.")
     if time := restoring.held_since(open_state(config)):
         note(f"Private votes are off, since this site was restored from a backup of {time}. See `resume-votes`.")
-    if trusted := [name for name, client in settings.clients.items() if client.access == "neighbors"]:
+    if trusted := [name for name, client in settings.clients.items() if client.access != "private"]:
         note(f"The guarantee does not cover what these clients see: {', '.join(trusted)}.")
 
 
 @app.command(
     epilog=example("""
     site-agent set-privacy --epsilon 1
+    site-agent set-privacy --share-with south=f6c7... --share-with west=cd5b...
     site-agent set-privacy --share-with south=f6c7... --share-with west=cd5b... --honest 2
     """)
 )
@@ -97,14 +98,14 @@ def set_privacy(
     max_radius: Annotated[float | None, typer.Option(help="The widest shell for private votes.")] = None,
     share_with: Annotated[
         list[str] | None,
-        typer.Option(metavar="NAME=FINGERPRINT", help="Share the noise with this site. Give it for each other site."),
+        typer.Option(metavar="NAME=FINGERPRINT", help="Put this site on the roster. Give it for each other site."),
     ] = None,
     honest: Annotated[int | None, typer.Option(help="How many of them, this one included, you trust.")] = None,
-    own_noise: Annotated[bool, typer.Option("--own-noise", help="Stop sharing the noise.")] = False,
+    own_noise: Annotated[bool, typer.Option("--own-noise", help="Remove the roster.")] = False,
     dry_run: joining.DryRun = False,
     config: Config = DEFAULT,
 ) -> None:
-    """Turn on differential privacy, or change its settings. `admit` then says who may use it."""
+    """Turn on differential privacy, or set the roster for totals and shared noise. `admit` says who may use them."""
     from fedknn.access.editing import Edit
     from fedknn.pki import certificates
     from site_agent.cli import statement
@@ -112,14 +113,18 @@ def set_privacy(
 
     site = read_settings(config)
     edit = Edit(config, SiteConfig)
-    if site.privacy is None and epsilon is None:
-        raise InputError("Give --epsilon, such as 1.")
+    has_budget = site.privacy is not None or epsilon is not None
     flagged = {"epsilon": epsilon, "delta": delta, "votes_per_record": votes_per_record, "max_radius": max_radius}
-    defaults = {} if site.privacy else {"delta": 1e-6, "votes_per_record": 10}
-    edit.set(["privacy"], defaults | {name: value for name, value in flagged.items() if value is not None})
+    settings = {name: value for name, value in flagged.items() if value is not None}
+    if not has_budget and (settings or not (share_with or (own_noise and site.roster))):
+        raise InputError("Give --epsilon, such as 1. For totals alone, give only --share-with.")
+    starts_to_share = share_with or (site.roster and site.privacy is None and not own_noise)
+    if has_budget and starts_to_share and honest is None:
+        raise InputError("Give --honest: how many of these sites, this one included, you trust to add their share.")
+    if has_budget:
+        defaults = {} if site.privacy else {"delta": 1e-6, "votes_per_record": 10}
+        edit.set(["privacy"], defaults | settings)
     if share_with:
-        if honest is None:
-            raise InputError("Give --honest: how many of these sites, this one included, you trust to add their share.")
         sites = {site.name: certificates.key_fingerprint(certificates.read_key(site.tls.key).public_key())}
         for pair in share_with:
             name, _, fingerprint = pair.partition("=")
@@ -129,6 +134,8 @@ def set_privacy(
         edit.set(["privacy", "shared"], {"honest": honest})
     if own_noise:
         edit.set(["privacy"], {"shared": None})
+    if own_noise and not has_budget:
+        edit.set([], {"privacy": None})
     print(statement.text(statement.facts(edit.check(), open_state(config))))
     if not dry_run:
         edit.save()

@@ -30,18 +30,30 @@ class Shortlists:
     @staticmethod
     def merge(parts: Sequence["Shortlists"], k: int) -> "Shortlists":
         """The k best for each point, from the lists of several parts of one table."""
+        joined = Shortlists.join(parts)
         points = np.concatenate([runs.owners(part.sizes) for part in parts])
-        keys = Keys.join([part.keys for part in parts])
-        sizes, chosen = best(np.sum([part.sizes for part in parts], axis=0), points, keys, k)
+        sizes, chosen = best(np.sum([part.sizes for part in parts], axis=0), points, joined.keys, k)
+        return Shortlists(
+            sizes,
+            joined.keys[chosen],
+            joined.labels[chosen],
+            joined.rows[chosen],
+            None if joined.patients is None else joined.patients[chosen],
+            None if joined.scores is None else joined.scores[chosen],
+        )
+
+    @staticmethod
+    def join(parts: Sequence["Shortlists"]) -> "Shortlists":
+        """All the lists of the first part, then all those of the next, and so on."""
         patients = [part.patients for part in parts if part.patients is not None]
         scores = [part.scores for part in parts if part.scores is not None]
         return Shortlists(
-            sizes,
-            keys[chosen],
-            np.concatenate([part.labels for part in parts])[chosen],
-            np.concatenate([part.rows for part in parts])[chosen],
-            np.concatenate(patients)[chosen] if patients else None,
-            np.concatenate(scores)[chosen] if scores else None,
+            np.concatenate([part.sizes for part in parts]),
+            Keys.join([part.keys for part in parts]),
+            np.concatenate([part.labels for part in parts]),
+            np.concatenate([part.rows for part in parts]),
+            np.concatenate(patients) if patients else None,
+            np.concatenate(scores) if scores else None,
         )
 
     @cached_property

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 
 from fedknn.errors import InputError
 from fedknn.names import is_name
+from fedknn.protocol.totals import FEWEST_SITES
 
 Roster = dict[str, str]
 """Each member's key fingerprint by its name, in the order in which the caller named them."""
@@ -22,3 +23,13 @@ def roster_of(names: Sequence[str], listed: Mapping[str, str]) -> Roster:
     if strangers:
         raise Declined(f"it does not list site {strangers[0]} under [privacy.shared]")
     return {name: listed[name] for name in members}
+
+
+def whole_roster(names: Sequence[str], listed: Mapping[str, str]) -> Roster:
+    """For sums without noise, from which no site can be left out: the sums of two rosters would differ by its share."""
+    if len(listed) < FEWEST_SITES:
+        raise Declined(f"it has no roster of {FEWEST_SITES} or more sites (see `site-agent set-privacy --share-with`)")
+    roster = roster_of(names, listed)
+    if len(roster) < len(listed):
+        raise Declined(f"only {len(roster)} of the {len(listed)} sites on its roster were asked")
+    return roster

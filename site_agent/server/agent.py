@@ -5,6 +5,7 @@ A reload has two parts. `_reload_rules` reads only the configuration, so it take
 """
 
 import asyncio
+import dataclasses
 import logging
 import tempfile
 import time
@@ -104,6 +105,7 @@ class Agent:
         self._control.enforce(config.clients)
         if self.served.votes and self.served.votes.privacy != config.privacy:
             self.served = Served(self.served.rows, None)
+        self.served = dataclasses.replace(self.served, roster=config.roster)
         self._control.credentials.use(config.tls)
         self._standing.rules = rules_digest(config)
         self._standing.reading_since = calendar.now().isoformat(timespec="seconds")

@@ -10,15 +10,19 @@ from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
 from fedknn.errors import InputError
 from fedknn.protocol import messages as m
-from fedknn.protocol import questions, wire
+from fedknn.protocol import questions, totals, wire
 from site_agent.config import ClientPolicy
 from site_agent.exact.charges import Charges
 from site_agent.exact.session import Disclosure, Session
+from site_agent.masks.roster import Declined, whole_roster
 from site_agent.server.private_steps import OUT_OF_ORDER, PrivateSteps
 from site_agent.server.served import Served
 from site_agent.server.sum_steps import SumSteps
+from site_agent.server.totals_steps import TotalsSteps
 
-Opening = m.Open | m.OpenPrivate | m.OpenSynopsis | m.OpenSums
+Opening = m.Open | m.OpenPrivate | m.OpenSynopsis | m.OpenSums | totals.OpenTotals
+
+_SHOWS_A_SHARE = "you are admitted for totals only, and this would show a site's own share. Ask for totals"
 
 
 class Conversation:
@@ -34,8 +38,9 @@ class Conversation:
         self._latest = served
         self._hold_memory = hold_memory
         self._opening: Opening | None = None
-        self._session: Session | PrivateSteps | SumSteps | None = None
+        self._session: Session | PrivateSteps | SumSteps | TotalsSteps | None = None
         self._rounds = 0
+        self._has_masks = False
 
     @property
     def is_private(self) -> bool:
@@ -61,15 +66,16 @@ class Conversation:
         if isinstance(opening, m.OpenSums):
             self._call.note_sums(opening.analyst)
             return
-        terms: dict[str, object] = {"k": opening.k} if isinstance(opening, m.Open) else {"radii": opening.radii}
+        terms: dict[str, object] = {"radii": opening.radii} if isinstance(opening, m.OpenPrivate) else {"k": opening.k}
+        if isinstance(opening, totals.OpenTotals):
+            terms["totals"] = {"at": opening.at, "group_limit": opening.group_limit}
         if isinstance(opening, m.Open) and opening.max_distance < math.inf:
             terms["max_distance"] = opening.max_distance
         self._call.note(opening.question, self._served.rows.schema, self._served.version, **terms)
 
     def _check(self, request: m.Request, policy: ClientPolicy) -> None:
         """Refuse what the policy forbids. This runs at every step, since a reload may have tightened it."""
-        if policy.access != "neighbors" and not isinstance(request, m.PrivateRequest):
-            raise Refusal("access", "you are admitted for private votes only. Retry with --private, or use a synopsis")
+        self._check_access(request, policy)
         if isinstance(opening := self._opening, m.OpenSynopsis):
             policy.check_analyst(opening.plan.analyst, self._call.client, self._call.peer)
             policy.check_outcome(opening.plan.outcome, self._served.rows.schema)
@@ -77,12 +83,32 @@ class Conversation:
         elif isinstance(opening, m.OpenSums):
             policy.check_analyst(opening.analyst, self._call.client, self._call.peer)
             policy.check_adjust()
+        elif isinstance(opening, totals.OpenTotals):
+            policy.check_analyst(opening.question.analyst, self._call.client, self._call.peer)
+            policy.check(opening.question, opening.k, self._served.rows.schema)
+            policy.check_k_of_totals(opening.k)
         elif opening is not None:
             if opening.question.by and not opening.question.group:
                 raise InputError("a site answers for one group at a time")
             policy.check_analyst(opening.question.analyst, self._call.client, self._call.peer)
             k = opening.k if isinstance(opening, m.Open) else None
             policy.check(opening.question, k, self._served.rows.schema)
+
+    def _check_access(self, request: m.Request, policy: ClientPolicy) -> None:
+        if policy.access == "private" and not isinstance(request, m.PrivateRequest):
+            raise Refusal("access", "you are admitted for private votes only. Retry with --private, or use a synopsis")
+        if isinstance(request, m.Sums | m.ExactSum) and request.keys and self._rounds == 2:
+            self._has_masks = True  # keys that are not good end the stream
+        if policy.access != "totals" or isinstance(request, totals.Request):
+            return
+        if not isinstance(self._opening, m.OpenSynopsis | m.OpenSums):
+            raise Refusal("access", _SHOWS_A_SHARE)
+        try:
+            whole_roster(self._opening.roster, self._latest().roster)
+        except Declined as reason:
+            raise Refusal("roster", f"{reason}, so it gives no totals") from None
+        if request is not self._opening and not self._has_masks:
+            raise Refusal("access", _SHOWS_A_SHARE)
 
     def _answer(self, request: m.Request, policy: ClientPolicy) -> m.Reply:
         match request, self._session:
@@ -98,9 +124,13 @@ class Conversation:
                 return self._session.offer()
             case m.ExactSum() as exact_sum, SumSteps() as steps:
                 return steps.answer(exact_sum, policy)
+            case totals.OpenTotals(), None:
+                self._session = TotalsSteps(self._call, self._served, self._latest)
             case m.OpenPrivate() | m.OpenSynopsis(), None:
                 self._session = PrivateSteps(self._call, self._served, self._latest)
         if isinstance(self._session, PrivateSteps) and isinstance(request, m.PrivateRequest):
+            return self._session.answer(request, policy, self._hold_memory)
+        if isinstance(self._session, TotalsSteps) and isinstance(request, totals.Request):
             return self._session.answer(request, policy, self._hold_memory)
         raise InputError(OUT_OF_ORDER)
 

@@ -15,6 +15,8 @@ def reply(call: AuditedCall[ClientPolicy], rows: ServedRows, data: bytes, policy
     schema = rows.schema
     request = wire.decode_request(data, schema)
     call.note_statistics(request)
+    if policy.access == "totals":
+        raise Refusal("access", "you are admitted for totals only, and statistics would show this site's own figures")
     if policy.access != "neighbors":
         raise Refusal("access", "you are admitted for private votes only, and statistics are exact")
     policy.check_analyst(request.analyst, call.client, call.peer)

@@ -44,9 +44,8 @@ class Served:
 def prepare(rows: ServedRows, config: SiteConfig, state: State) -> Served:
     """Make loaded rows ready to serve, at the start and at each reload."""
     votes = PrivateVotes(rows, config.privacy, state) if config.privacy else None
-    shared = config.privacy.shared if config.privacy else None
     present = presence.added(rows.each_part(presence.count))
-    return Served(rows, votes, shared.fingerprints if shared else {}, present)
+    return Served(rows, votes, config.roster, present)
 
 
 def load_rows(config: SiteConfig) -> ServedRows:

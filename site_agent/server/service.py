@@ -18,7 +18,7 @@ from fedknn.v1 import site_pb2 as pb
 from site_agent.config import ClientPolicy
 from site_agent.private.pacing import PrivateQueue
 from site_agent.private.votes import share_of
-from site_agent.server import describing
+from site_agent.server import describing, totals_steps
 from site_agent.server.conversation import Conversation
 from site_agent.server.memory import ClientMemory
 from site_agent.server.served import Served
@@ -44,13 +44,14 @@ class SiteService:
             use = await asyncio.to_thread(served.votes.use, share_of(call.client, policy)) if served.votes else None
             allowed = dataclasses.replace(
                 await asyncio.to_thread(call.permissions, served.rows.schema),
-                exact=policy.access == "neighbors",
+                exact=policy.access != "private",
                 private=served.votes is not None,
                 max_radius=served.votes.privacy.max_radius if served.votes else None,
             )
             request = wire.parse(pb.StatusRequest, data, InputError)
             asked = await asyncio.to_thread(declared.decode, request.declared, served.rows.schema)
             lacks = served.lacked(policy.min_cell) if policy.statistics and policy.access == "neighbors" else []
+            allowed = totals_steps.permitted(allowed, policy, served)
             await self._wait_in_line(call)  # a shell that began meanwhile may have held up the check
             return self.runner.status(served.rows.schema, policy.access, allowed, use, asked=asked, lacks=lacks)
 

@@ -32,7 +32,7 @@ class Standing(msgspec.Struct):
 
 
 def rules_digest(config: SiteConfig) -> str:
-    return hashlib.sha256(msgspec.json.encode([config.clients, config.privacy], order="sorted")).hexdigest()
+    return hashlib.sha256(msgspec.json.encode([config.clients, config.privacy_table], order="sorted")).hexdigest()
 
 
 def warnings(config: SiteConfig) -> list[str]:
