@@ -5,10 +5,12 @@ It does no I/O. The same sums must always lead to the same parameters, or an int
 
 import math
 from collections.abc import Generator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from coordinator.model import bands
+from coordinator.model.categories import rescaled_weights
 from coordinator.model.links import link_of
 from coordinator.model.links.base import Link
 from coordinator.model.regression import Measured, Regression, regress, strengths
@@ -57,6 +59,9 @@ def fit(layout: Layout, noise: Noise, *, even_bands: bool = False) -> Generator[
     else:
         edges = bands.edges(overview.rows / (len(layout.groups) or 1), noise.cells, link.lean())
     terms = terms[: len(regression.weights)]
+    if link.is_curved and len(regression.trend) == 1 and regression.weights.any():
+        weights = rescaled_weights(layout, overview, terms, regression, link.targets().ravel())
+        regression = replace(regression, weights=weights)
     score = BandedScore(
         centres, units, terms, _short(regression.weights), _short(edges), _feature_sizes(layout, terms, regression)
     )

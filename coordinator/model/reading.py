@@ -32,10 +32,12 @@ class Reader:
         self._lows = drawn[ranks]
         self._highs = drawn[::-1][ranks]
 
-    def for_patient(self, scores: Floats, open_sds: Floats, sds: Floats) -> Reading:
-        """The intervals are for the patient's own figures. `sds` hold all doubt about a score, the open part too."""
+    def for_patient(self, scores: Floats, open_sds: Floats, errors: Floats) -> Reading:
+        """The intervals are for the patient's own figures. `errors` are the scores' standard errors."""
         figures = _averaged(self._figures, scores, open_sds)
-        lows = highs = figures
+        sds = np.hypot(open_sds, errors)
+        lows = figures
+        highs = figures
         for angle, low_table, high_table in zip(_ANGLES, self._lows, self._highs, strict=True):
             moved = scores + Z * math.sin(angle) * sds
             lows = np.minimum(lows, _looked_up(low_table, moved))

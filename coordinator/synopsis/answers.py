@@ -18,6 +18,7 @@ from coordinator.model.links.base import Reading, Support
 from coordinator.model.model import Model
 from coordinator.model.reading import Reader
 from coordinator.outcomes import Kind, comparison
+from coordinator.outcomes.intervals import Z
 from coordinator.results import Result
 from coordinator.synopsis.content import Provenance
 from fedknn.sums.vectors import Flags, Floats
@@ -31,7 +32,7 @@ _NEAR = 0.75  # standard deviations of the score
 _OFF_CENTRE = 0.25  # the most by which a group's patients near a score may lie to one side of the others
 _SCORE_STEP = 0.02
 _OPEN_STEP = 0.05
-_ERROR_RATIO = 1.1
+_ERROR_RATIO = 1.15
 _LEAST_ERROR = 0.01
 _MOST_KEPT = 50_000
 
@@ -47,19 +48,19 @@ def least_patients(noise: float) -> int:
 class Position(NamedTuple):
     score: float
     open_sd: float
-    sd: float
-    """All doubt about the score, that which is left open included."""
+    error: float
+    """The score's standard error, from that of its weights."""
     doubted: bool
     """Whether no answer here is conclusive, whatever it says."""
 
 
 def positions(scores: Floats, open_variances: Floats, error_variances: Floats, doubted: Flags) -> Floats:
     """A line for each patient, with the fields of `Position`."""
-    sds = np.maximum(np.sqrt(open_variances + error_variances), _LEAST_ERROR)
-    rounded_sds = _ERROR_RATIO ** np.rint(np.log(sds) / math.log(_ERROR_RATIO))
+    errors = np.maximum(np.sqrt(error_variances), _LEAST_ERROR)
+    rounded_errors = _ERROR_RATIO ** np.rint(np.log(errors) / math.log(_ERROR_RATIO))
     rounded_scores = np.rint(scores / _SCORE_STEP) * _SCORE_STEP
     rounded_open_sds = np.rint(np.sqrt(open_variances) / _OPEN_STEP) * _OPEN_STEP
-    return np.column_stack([rounded_scores, rounded_open_sds, rounded_sds, doubted])
+    return np.column_stack([rounded_scores, rounded_open_sds, rounded_errors, doubted])
 
 
 class _Curve:
@@ -122,8 +123,8 @@ class Answers:
         if total < least_patients(self._model.noise.cells):
             return [self._result(replace(link.no_estimate(), conclusive=False), total)] * len(wanted)
 
-        scores, open_sds, sds, _ = np.array(wanted).T
-        readings = _for_each(self._all.reader.for_patient(scores, open_sds, sds))
+        scores, open_sds, errors, _ = np.array(wanted).T
+        readings = _for_each(self._all.reader.for_patient(scores, open_sds, errors))
         near, _ = self._all.near(scores)
         supports = self._all.supports(scores, np.maximum(near, min(self._k, total)))
         results = []
@@ -160,11 +161,13 @@ class Answers:
     def _for_group(self, curve: _Curve, wanted: list[Position]) -> list[tuple[Result, Result]]:
         """For each position, the result with intervals for the patient, and that with intervals for the score."""
         link = self._model.link
-        scores, open_sds, sds, _ = np.array(wanted).T
+        scores, open_sds, errors, _ = np.array(wanted).T
         near, centres = curve.near(scores)
         _, centres_of_all = self._all.near(scores)
-        enough = (near >= self._k) & (np.abs(centres - centres_of_all) <= _OFF_CENTRE)
-        for_patient = _for_each(curve.reader.for_patient(scores, open_sds, sds))
+        # A score with a large error can put a patient among others who are not alike, so its whole interval counts.
+        fewest = np.min([curve.near(scores + shift * errors)[0] for shift in (-Z, 0, Z)], axis=0)
+        enough = (fewest >= self._k) & (np.abs(centres - centres_of_all) <= _OFF_CENTRE)
+        for_patient = _for_each(curve.reader.for_patient(scores, open_sds, errors))
         for_score = _for_each(curve.reader.for_score(scores, open_sds))
 
         def result(place: int, reading: Reading, support: Support) -> Result:

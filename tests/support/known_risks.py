@@ -33,3 +33,20 @@ def lactate_only_for_the_sick(rows=4000, informative_missing=True):
     columns = {"age": rng.normal(60, 15, rows).clip(1, 119), "lactate": lactate}
     features = {"age": AGE, "lactate": LACTATE | {"informative_missing": informative_missing}}
     return _table(features, np.where(tested, 0.8, 0.05), columns, rng)
+
+
+def heart_attacks(rows, seed):
+    """The table, its columns and each patient's risk. Some 7% die, and most of the sickest hundredth do."""
+    rng = np.random.default_rng(seed)
+    age = rng.normal(61, 12, rows).clip(1, 119)
+    pressure = rng.normal(129, 23, rows).clip(0, 280)
+    killip = rng.choice(4, rows, p=[0.85, 0.125, 0.015, 0.01])
+    log_odds = -3.5 + 0.08 * (age - 61) - 0.025 * (pressure - 129) + np.array([0, 1.0, 2.3, 3.8])[killip]
+    risks = 1 / (1 + np.exp(-log_odds))
+    columns = {"age": age, "pressure": pressure, "killip": killip + 1}
+    features = {
+        "age": AGE,
+        "pressure": {"kind": "number", "scale": 46, "range": [0, 280]},
+        "killip": {"kind": "category", "values": [1, 2, 3, 4]},
+    }
+    return _table(features, risks, columns, rng), columns, risks
