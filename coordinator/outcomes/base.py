@@ -13,7 +13,6 @@ from coordinator.results import Neighbor, Result
 from fedknn.errors import InputError
 from fedknn.protocol.runs import Ints
 from fedknn.schema import Outcome, Schema
-from fedknn.sums.layout import Layout
 from fedknn.sums.vectors import Floats
 
 if TYPE_CHECKING:
@@ -120,23 +119,6 @@ class Kind(ABC):
     def from_hub(self, result: Result) -> Result:
         """What a hub sent, with the fields that follow from it."""
         return result.with_estimate(self.estimate_in(result))
-
-    # From a synopsis
-
-    @abstractmethod
-    def targets(self, layout: Layout, totals: Floats) -> Floats:
-        """What a synopsis's regression predicts, as weights on the outcome's bins, of shape (bins, targets).
-
-        `totals` are the bins' noisy sums. Each target should have a mean of 0, and rarely lie beyond 1.
-        """
-
-    @abstractmethod
-    def from_bins(self, layout: Layout, sums: Floats, noise: float) -> Estimate:
-        """The answer from noisy sums of the bins, each with this standard error."""
-
-    def higher_score(self, low: Result, high: Result) -> str:
-        """What a higher score means, in a few words, given the answers at a low and a high one."""
-        return f"a higher {self.outcome.name}"
 
     # Between groups
 

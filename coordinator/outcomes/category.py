@@ -4,7 +4,6 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -21,8 +20,6 @@ from fedknn import limits
 from fedknn.protocol import runs
 from fedknn.protocol.runs import Ints
 from fedknn.schema.values import LETTERS, first_spelling
-from fedknn.sums.bins import ClassBins
-from fedknn.sums.layout import Layout
 from fedknn.sums.vectors import Floats
 from fedknn.text import some
 
@@ -130,29 +127,6 @@ class Category(Kind):
             standard_error=result.standard_error,
             conclusive=result.conclusive,
         )
-
-    def targets(self, layout: Layout, totals: Floats) -> Floats:
-        """One target for each class: whether a patient is of it, less its share. Of two classes the rarer is enough."""
-        counts = np.maximum(totals, 1)
-        shares = counts / counts.sum()
-        gaps = np.eye(len(shares)) - shares
-        if len(shares) == 2:
-            gaps = gaps[:, [int(shares.argmin())]]
-        targets: Floats = gaps / (np.linalg.norm(gaps, axis=1).max() or 1)
-        return targets
-
-    def from_bins(self, layout: Layout, sums: Floats, noise: float) -> CategoryEstimate:
-        assert isinstance(layout.bins, ClassBins)
-        votes = {name: max(round(count), 0) for name, count in zip(layout.bins.classes, sums.tolist(), strict=True)}
-        estimate = from_noisy_votes(votes, noise)
-        if estimate.conclusive:
-            return estimate
-        return replace(estimate, warnings=("The lead of one class cannot be told from noise.",))
-
-    def higher_score(self, low: Result, high: Result) -> str:
-        before = self.estimate_in(low).shares
-        after = self.estimate_in(high).shares
-        return f"more {max(after, key=lambda name: after[name] - before[name])}"
 
     def subjects(self) -> list[dict[str, Any]]:
         return [{"class": name} for name in self.declared]

@@ -1,11 +1,10 @@
-"""Survival from counts by step of a grid of times, such as a synopsis holds.
+"""Survival from counts by step of a grid of times, such as totals over the winners hold.
 
 The counts are called bins. Each step has one for its events, one for its competing events if the outcome has such, and
 one for its censorings. A last bin holds those who were followed beyond the grid. Those who are censored in a step count
 as half at risk in it.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -23,8 +22,6 @@ _FEWEST_AT_RISK = 5
 class LifeTable:
     bins: Floats
     competing: bool = False
-    noise: float = 0.0
-    """Each bin's standard error."""
 
     def curve(self, grid: Sequence[float]) -> list[CurvePoint]:
         """A point for each time of the grid.
@@ -37,8 +34,7 @@ class LifeTable:
         points: list[CurvePoint] = []
         for step, time in enumerate(grid):
             last = points[-1] if points else CurvePoint(0, 1, 1, 1, at_risk=1)
-            fewest = max(3 * self.noise * math.sqrt(len(self._from(step))), _FEWEST_AT_RISK)
-            if not last.at_risk or at_risk[step] < fewest:
+            if not last.at_risk or at_risk[step] < _FEWEST_AT_RISK:
                 points.append(CurvePoint(time, last.probability, 0.0, last.high, at_risk=0))
                 continue
             chance = float(min(max(chances[step], 0), last.probability))
@@ -49,20 +45,7 @@ class LifeTable:
     def is_coarse(self, step: int) -> bool:
         """Whether so many were censored in this step, beside its events, that the curve may be too high from there."""
         *events, censored = self._steps()[step]
-        return bool(censored > 3 * self.noise and sum(events) * censored > _COARSE * self._from(step).sum() ** 2)
-
-    def log_rank_scores(self) -> Floats:
-        """For each bin, the event less the hazard of it that its patients went through. Their mean is 0."""
-        table = replace(self, bins=np.maximum(self.bins, 1))
-        hazards = table._steps()[:, 0] / table._at_risk()
-        cumulative = hazards.cumsum()
-        by_step = [1 - cumulative]
-        if self.competing:
-            by_step.append(-cumulative)
-        by_step.append(hazards / 2 - cumulative)
-        scores = np.append(np.column_stack(by_step).ravel(), -cumulative[-1])
-        centred: Floats = scores - scores @ table.bins / table.bins.sum()
-        return centred
+        return bool(sum(events) * censored > _COARSE * self._from(step).sum() ** 2)
 
     def _with_incidence(self, points: Sequence[CurvePoint]) -> list[CurvePoint]:
         """The incidence never falls, and never rises by more than the chance of being free of all events falls."""
@@ -106,7 +89,7 @@ class LifeTable:
         return at_risk
 
     def _free_of_events(self) -> Floats:
-        """At the end of each step. Noise can take it above 1, or upward: clipping each step would bias it downward."""
+        """At the end of each step."""
         hazards = np.clip(self._steps()[:, :-1].sum(axis=1) / self._at_risk(), -1, 1)
         return np.cumprod(1 - hazards, dtype=np.float64)
 
@@ -121,7 +104,7 @@ class LifeTable:
             figures(replace(self, bins=self.bins + nudge)) - figures(replace(self, bins=self.bins - nudge))
             for nudge in np.eye(len(self.bins)) / 2
         ]
-        variances = np.maximum(self.bins, 0) + self.noise**2
+        variances = np.maximum(self.bins, 0)
         margins: Floats = intervals.Z * np.sqrt(variances @ np.square(slopes))
         return margins
 

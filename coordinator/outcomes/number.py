@@ -18,13 +18,7 @@ from coordinator.results import Result
 from fedknn import limits
 from fedknn.protocol import runs
 from fedknn.protocol.runs import Ints
-from fedknn.sums.bins import NumberBins
-from fedknn.sums.layout import Layout
 from fedknn.sums.vectors import Floats
-
-_SWAMPED = (
-    "Noise is a large part of this mean, which lies near an end of the outcome's range. A narrower range has less."
-)
 
 
 class Number(Kind):
@@ -56,32 +50,6 @@ class Number(Kind):
         """The interval shows the neighbours' spread."""
         return result if intervals else replace(result, interval=None)
 
-    def targets(self, layout: Layout, totals: Floats) -> Floats:
-        """One target: the outcome less its mean, in units of about 1.4 standard deviations."""
-        mean, variance = _moments(totals)
-        unit = math.sqrt(2 * max(variance, 0.01))
-        return np.array([[-mean / unit], [1 / unit], [0.0]])
-
-    def from_bins(self, layout: Layout, sums: Floats, noise: float) -> NumberEstimate:
-        mean, variance = _moments(sums)
-        assert isinstance(layout.bins, NumberBins)
-        patients = max(float(layout.bins.patients(sums)), 1)
-        noise_on_mean = noise * math.sqrt(2 * (1 + mean**2)) / patients
-        margin = intervals.Z * math.sqrt(variance / patients + noise_on_mean**2)
-        swamped = intervals.Z * noise_on_mean > (1 - abs(mean)) / 2
-        low, high = layout.bins.span
-
-        def in_units(place: float) -> float:
-            return low + (min(max(place, -1), 1) + 1) / 2 * (high - low)
-
-        return NumberEstimate(
-            in_units(mean),
-            [in_units(mean - margin), in_units(mean + margin)],
-            standard_error=noise_on_mean * (high - low) / 2,
-            conclusive=not swamped,
-            warnings=(_SWAMPED,) if swamped else (),
-        )
-
     def compared(self, result: Result) -> list[Compared]:
         estimate = self.estimate_in(result)
         if estimate.prediction is None:
@@ -106,11 +74,3 @@ class Number(Kind):
 
     def scorer(self, truth: Sequence[Any], forecasts: Sequence[Forecast]) -> Scorer:
         return NumberScorer(truth)
-
-
-def _moments(sums: Floats) -> tuple[float, float]:
-    """The mean and variance of the outcome's place in its range, from -1 to 1, given a synopsis's bins."""
-    count = max(float(sums[0]), 1)
-    mean = min(max(float(sums[1]) / count, -1), 1)
-    mean_square = min(1 - float(sums[2]) / count, 1)
-    return mean, max(mean_square - mean**2, 0)

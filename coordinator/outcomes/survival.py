@@ -15,7 +15,6 @@ from coordinator.estimates import CurvePoint, SurvivalEstimate
 from coordinator.outcomes import drawing, intervals
 from coordinator.outcomes.base import Compared, Kind, percent
 from coordinator.outcomes.curve import Curve, median
-from coordinator.outcomes.life_table import LifeTable
 from coordinator.outcomes.scorers import SurvivalScorer, within_follow_up
 from coordinator.outcomes.scores import Forecast, Scorer
 from coordinator.results import CompetingNeighbor, Neighbor, Result
@@ -24,8 +23,6 @@ from fedknn.errors import InputError
 from fedknn.protocol.messages import FollowUp
 from fedknn.schema import Schema
 from fedknn.schema.columns import COMPETING, EVENT
-from fedknn.sums.layout import Layout
-from fedknn.sums.vectors import Floats
 from fedknn.text import fold
 
 if TYPE_CHECKING:
@@ -103,31 +100,6 @@ class Survival(Kind):
         return result.with_estimate(
             replace(on_grid, prediction=median(on_grid.survival), survival=points, warnings=beyond_follow_up(points))
         )
-
-    def targets(self, layout: Layout, totals: Floats) -> Floats:
-        scores = LifeTable(totals, self.outcome.competing).log_rank_scores()
-        targets: Floats = scores[:, np.newaxis] / np.abs(scores).max()
-        return targets
-
-    def from_bins(self, layout: Layout, sums: Floats, noise: float) -> SurvivalEstimate:
-        table = LifeTable(sums, self.outcome.competing, noise)
-        on_grid = table.curve(layout.scope.at)
-        points = [point for point in on_grid if point.time in self.at]
-        warnings = beyond_follow_up(points, "Too few were")
-        coarse_times = [
-            point.time
-            for step, point in enumerate(on_grid)
-            if point.at_risk and point.time <= max(self.at) and table.is_coarse(step)
-        ]
-        if coarse_times:
-            warnings += (
-                f"Many were lost to follow-up in the step up to {coarse_times[-1]:g}, "
-                "so survival may be overstated from there.",
-            )
-        return SurvivalEstimate(median(on_grid), points, standard_error=noise, conclusive=True, warnings=warnings)
-
-    def higher_score(self, low: Result, high: Result) -> str:
-        return "an earlier event"
 
     def subjects(self) -> list[dict[str, Any]]:
         times = [{"time": time} for time in self.at or self.usual_times()]

@@ -35,7 +35,6 @@ def test_incidence_by_hand():
 def test_bands_hold_the_true_incidence_from_neighbours_and_from_bins():
     grid = (30.0, 90.0, 180.0, 365.0)
     truth = rivals.incidence(np.linspace(0.0005, 0.9995, 1000), 365).mean()
-    rng = np.random.default_rng(0)
     held = []
     for seed in range(200):
         rows = rivals.patients(150, seed)
@@ -43,11 +42,10 @@ def test_bands_hold_the_true_incidence_from_neighbours_and_from_bins():
         bins = bins_of(OUTCOME, {}, grid).of(observed).sum(axis=1)
         exact = Curve(follow_ups(rows.days, rows.status), competing=True).at(365)
         binned = LifeTable(bins, competing=True).curve(grid)[-1]
-        noisy = LifeTable(bins + rng.normal(0, 2, len(bins)), competing=True, noise=2).curve(grid)[-1]
         assert (binned.incidence, binned.probability) == pytest.approx((exact.incidence, exact.probability), abs=0.02)
-        assert noisy.incidence + noisy.probability <= 1 + 1e-12
-        held.append([point.incidence_low < truth < point.incidence_high for point in (exact, binned, noisy)])
-    assert np.mean(held, axis=0) == pytest.approx([0.95] * 3, abs=0.04)
+        assert binned.incidence + binned.probability <= 1 + 1e-12
+        held.append([point.incidence_low < truth < point.incidence_high for point in (exact, binned)])
+    assert np.mean(held, axis=0) == pytest.approx([0.95] * 2, abs=0.04)
 
 
 def test_true_incidences_score_as_calibrated_and_those_that_ignore_deaths_do_not():
