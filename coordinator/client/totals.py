@@ -85,7 +85,7 @@ def rounds(opening: totals.OpenTotals, schema: Schema) -> Rounds[Opened]:
 
 
 def _all_of(expected: type[T], sites: Sequence[str], replies: Mapping[str, m.Reply]) -> list[T]:
-    in_order = []
+    in_order: list[T] = []
     for site in sites:
         reply = replies[site]
         if not isinstance(reply, expected):

@@ -47,7 +47,7 @@ def _of_numbers(line: Sequence[int]) -> NumberEstimate:
     mean = float(total) / count
     if count < 2:
         return NumberEstimate(mean)
-    margin = intervals.student(count - 1) * math.sqrt(max(squares, 0) / count / (count - 1))
+    margin = intervals.student(count - 1) * math.sqrt(max(float(squares), 0.0) / count / (count - 1))
     return NumberEstimate(mean, [mean - margin, mean + margin])
 
 

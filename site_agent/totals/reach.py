@@ -15,7 +15,7 @@ _MIDDLES = np.append((_LOWER_EDGES[:-1] + FIRST_EDGES[:-1]) / 2, 2 * _LOWER_EDGE
 def reaches(first_counts: Ints, patients: Ints) -> Ints:
     """For each point, the place in REACHES of its farthest patient. `patients` are by point and group."""
     last_bands = (first_counts.cumsum(axis=2) >= patients[:, :, np.newaxis]).argmax(axis=2)
-    return np.searchsorted(REACHES, FIRST_EDGES[last_bands.max(axis=1)]).astype(np.int64)
+    return np.asarray(np.searchsorted(REACHES, FIRST_EDGES[last_bands.max(axis=1)]), np.int64)
 
 
 def unlike(first_counts: Ints, patients: Ints, k: int, metric: str) -> Flags:

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import math
 import random
 import shutil
 
@@ -142,6 +143,11 @@ def test_fitting_and_adjusting(trusted, limited, analyst, outcome, within):
         assert figures(grouped.groups[name]) == pytest.approx(figures(due), abs=3 * within)
 
 
+def test_tuning_takes_the_pooled_sums_of_a_model(limited):
+    scales = limited.tune().scales
+    assert scales["x"] < 2 * scales.get("y", math.inf)  # only x bears on the class
+
+
 def test_each_site_keeps_its_own_min_k(limited, analyst):
     with pytest.raises(RefusedError, match=r"south refused.*multiple of 20"):
         limited.query(POINTS[0], 30)
@@ -153,7 +159,7 @@ def test_each_site_keeps_its_own_min_k(limited, analyst):
 
 def test_nothing_else_is_given_that_shows_a_share(trial, limited, analyst):
     for asker in (limited, analyst):
-        for request in (asker.describe, asker.tune, functools.partial(asker.query, POINTS[0], 20, private=True)):
+        for request in (asker.describe, functools.partial(asker.query, POINTS[0], 20, private=True)):
             with pytest.raises(RefusedError, match="totals"):
                 request()
         with pytest.raises(InputError, match="one site's share"):
@@ -209,9 +215,13 @@ def test_tables_studies_and_estimators(trial, trusted, limited):
     with pytest.raises(InputError, match="no neighbours"):
         classifier.kneighbors(frame[["x", "y", "arm"]])
 
-    study = limited.evaluate(frame).to_dict()
-    assert study["received"] == "totals"
-    assert all(scores["k"] % 20 == 0 for scores in study["results"])
+    study = limited.evaluate(frame)
+    ks = [scores.k for scores in study.federation.scores]
+    assert study.received == "totals"
+    assert all(k % 20 == 0 for k in ks)
+    ordinary = trusted.evaluate(frame, ks).to_dict()["federation"]["scores"]
+    for scores, due in zip(study.to_dict()["federation"]["scores"], ordinary, strict=True):
+        assert scores["brier"] == pytest.approx(due["brier"])
 
 
 def test_the_command(trial):

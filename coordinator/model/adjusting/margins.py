@@ -26,7 +26,7 @@ _FARTHEST = Fraction(1e100)  # of a place, so that its square is finite
 
 def cells_from(model: Model, band_counts: Whole, outcome_lines: NDArray[Any]) -> WinnerCells:
     """Both arrays have a line for each point, as `ScoreTally` and the outcome's tally read them."""
-    in_use = band_counts.any(axis=0)
+    in_use = band_counts.sum(axis=0) > 0
     in_use[len(in_use) // 2] = True  # a batch without winners still needs a band
     scores = ScoreTally.MIDDLES[in_use]
     counts = band_counts[:, in_use].astype(np.float64)
