@@ -1,14 +1,16 @@
 """Many points' answers, kept in columns. A `Result` is worked out only when someone looks at it."""
 
+import bisect
+import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator.results import Result, deferred
+from coordinator.results import Result, deferred, joined_tables
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -72,3 +74,20 @@ class Listed(Batch):
 
     def pending(self) -> list[Result]:
         return list(self)
+
+
+class Joined(Batch):
+    """Several batches, end to end."""
+
+    def __init__(self, parts: Sequence[Batch]) -> None:
+        self._parts = parts
+        self._starts = [0, *itertools.accumulate(map(len, parts))]
+        super().__init__(self._starts[-1])
+
+    def _result(self, position: int) -> Result:
+        part = bisect.bisect(self._starts, position) - 1
+        return self._parts[part].result(position - self._starts[part])
+
+    def _table(self) -> "pa.Table | None":
+        tables = [part.table() for part in self._parts]
+        return None if any(table is None for table in tables) else joined_tables(tables)

@@ -8,12 +8,12 @@ from typing import Any, Literal, TypeVar
 
 import numpy as np
 
-from coordinator.batches import Batch, Listed
-from coordinator.client import loop, pacing
+from coordinator.batches import Batch, Joined, Listed
+from coordinator.client import flights, loop, pacing
 from coordinator.client.direct import SiteClient
 from coordinator.client.election import HubClient
 from coordinator.client.faults import Fault, Faults
-from coordinator.client.limiter import BatchLimiter, batch_limit, is_large
+from coordinator.client.limiter import BatchLimiter, weight_of
 from coordinator.client.link import Link
 from coordinator.client.members import Job, Members
 from coordinator.client.shells import default_radii, within
@@ -35,8 +35,6 @@ from fedknn.text import some
 T = TypeVar("T")
 
 STATUS_SECONDS = 5.0
-_BATCH_POINTS = 256
-_QUICK_SECONDS = 0.5
 _UNADJUSTED = "Unadjusted: this is how the nearest patients fared, and it understates the risk of the sickest. "
 _FOR_EXACT = "For a patient's own, run `coordinator fit` and add --adjust."
 _FOR_PRIVATE = "For a patient's own, run `coordinator synopsis` and add --synopsis."
@@ -69,11 +67,11 @@ class RemoteEngine(Engine):
         return self._wait_for(self.members.only(options.sites).run(job))
 
     def batches(self, points: Points, options: Options, *, whole: bool = False) -> Iterator[Batch]:
-        """With `whole`, batches that are far quicker than the timeout get larger."""
+        """Yields the answers of one flight at a time."""
         members = self.members.only(options.sites)
 
         def ask_status() -> list[Status]:
-            return self._status_of(members, min(options.timeout / 5, STATUS_SECONDS))
+            return self._status_of(members, min(options.timeout / 5, STATUS_SECONDS), before_queries=True)
 
         # One point is asked about at once, unless its radii depend on what the members allow.
         needs_radii = options.private and not options.radii
@@ -84,25 +82,28 @@ class RemoteEngine(Engine):
         max_radius = least(status.permissions.max_radius for status in pacing.answering(statuses) if status.permissions)
         lacked = lacking.in_statuses(statuses, [feature.name for feature in options.used(self.schema)])
 
-        largest_size = batch_limit(options, self.schema)
-        wanted_size = min(_BATCH_POINTS, largest_size)
-        may_grow = whole and members.takes_large_batches and not options.private
+        async def ask(batch_points: Points) -> Batch:
+            if needs_radii:
+                return await self._ask_with_default_radii(members, batch_points, options, max_radius)
+            return await self._ask(members, batch_points, options)
+
+        sizes = flights.FlightSizes(statuses, options, self.schema, whole=whole)
         done = 0
         while done < len(points):
-            size = pace.take(min(wanted_size, len(points) - done))
-            batch_points = points[done : done + size]
+            size = pace.take(min(sizes.wanted, len(points) - done))
+            parts = sizes.split(points[done : done + size])
             started = time.monotonic()
-            if needs_radii:
-                answers = self._wait_for(self._ask_with_default_radii(members, batch_points, options, max_radius))
-            else:
-                answers = self._wait_for(self._ask(members, batch_points, options))
-            self._add_warnings(answers, batch_points, options)
-            for feature, warning in lacked.items():
-                answers.warn(warning, batch_points.have(feature, self.schema))
+            landed = self._wait_for(flights.fly(ask, parts))
+            sizes.learn(size, time.monotonic() - started)
+            for answers, batch_points in zip(landed.answers, parts, strict=False):
+                self._add_warnings(answers, batch_points, options)
+                for feature, warning in lacked.items():
+                    answers.warn(warning, batch_points.have(feature, self.schema))
+            if landed.answers:
+                yield Joined(landed.answers)
+            if landed.failure:
+                raise landed.failure
             done += size
-            if may_grow and time.monotonic() - started < min(options.timeout / 50, _QUICK_SECONDS):
-                wanted_size = largest_size  # each batch costs the same round trips and commits, however few its points
-            yield answers
 
     def caveat(self, options: Options) -> str:
         if options.adjust:
@@ -139,8 +140,9 @@ class RemoteEngine(Engine):
             for name, endpoint in endpoints.items()
         }
 
-    def _status_of(self, members: Members, timeout: float) -> list[Status]:
-        return self._wait_for(_together(link.status(timeout) for link in members.links.values()))
+    def _status_of(self, members: Members, timeout: float, *, before_queries: bool = False) -> list[Status]:
+        asking = (link.status(timeout, before_queries=before_queries) for link in members.links.values())
+        return self._wait_for(_together(asking))
 
     def _wait_for(self, work: Coroutine[Any, Any, T]) -> T:
         """All work on the network goes through here, so none starts with our own certificate out of date."""
@@ -155,7 +157,7 @@ class RemoteEngine(Engine):
             raise failure.error() from None
 
     async def _ask(self, members: Members, points: Points, options: Options) -> Batch:
-        async with self._limiter.take(options, is_large(options, self.schema, len(points))) as after_waiting:
+        async with self._limiter.take(options, weight_of(options, self.schema, len(points))) as after_waiting:
             return await members.ask(options.question(points), after_waiting)
 
     async def _ask_with_default_radii(

@@ -349,7 +349,7 @@ class Results(list[Result]):
         if not self:
             return pa.table({name: [] for name in ("prediction", "tie", "complete", "warnings")})
         if tables := self._tables_of_batches():
-            return _joined(tables)
+            return joined_tables(tables)
         shape = self._shape()
         flat_rows = [rows.flat_row(result.to_dict(), shape) for result in self]
         names = list(flat_rows[0])
@@ -397,7 +397,7 @@ class Results(list[Result]):
         )
 
 
-def _joined(tables: "list[pa.Table]") -> "pa.Table":
+def joined_tables(tables: "list[pa.Table]") -> "pa.Table":
     """A class may have votes in some batches only. If it is undeclared, the other batches lack its share too."""
     import pyarrow as pa
 

@@ -35,7 +35,6 @@ _STATUS_SECONDS = 3.0
 class SiteClient(Members):
     kind = "site"
     asker_role = "coordinator"
-    takes_large_batches = True
 
     def __init__(self, links: Mapping[str, Link], schema: Schema, *, for_analysts: bool = False) -> None:
         self.links = links

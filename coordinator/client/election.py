@@ -32,7 +32,6 @@ _FINAL = ("refused", "invalid", "different schema", "failing")
 class HubClient(Members):
     kind = "hub"
     asker_role = "analyst"
-    takes_large_batches = False
 
     def __init__(self, links: Mapping[str, Link], schema: Schema) -> None:
         self.links = dict(sorted(links.items()))

@@ -123,19 +123,25 @@ class Link:
         except ProtocolError as error:
             raise self.fault("misbehaving", str(error)) from None
 
-    async def status(self, timeout: float) -> Status:
-        status, _ = await self.compare(self._schema, timeout)
+    async def status(self, timeout: float, *, before_queries: bool = False) -> Status:
+        status, _ = await self.compare(self._schema, timeout, before_queries=before_queries)
         return status
 
-    async def compare(self, schema: Schema, timeout: float) -> tuple[Status, list[Difference]]:
-        """The member's status for a caller with this schema, and how the member's own differs from it."""
+    async def compare(
+        self, schema: Schema, timeout: float, *, before_queries: bool = False
+    ) -> tuple[Status, list[Difference]]:
+        """The member's status for a caller with this schema, and how the member's own differs from it.
+
+        With `before_queries`, a hub's latency is that of the way to its sites and back.
+        """
         second_look = asyncio.create_task(self._takes_connections(after=timeout / 2))
         try:
             async with asyncio.timeout(timeout), self.channel() as channel:
                 started = time.perf_counter()
-                status, chain = await self._ask_status(channel, schema)
+                in_one_call = self.kind == "hub" and before_queries
+                status, chain = await self._ask_status(channel, schema, with_sites=in_one_call)
                 latency = round((time.perf_counter() - started) * 1000, 2)
-                if self.kind == "hub":
+                if self.kind == "hub" and not in_one_call:
                     status, _ = await self._ask_status(channel, schema, with_sites=True)
         except TimeoutError:
             if second_look.done() and second_look.result():
@@ -250,9 +256,9 @@ class Link:
     ) -> tuple[pb.StatusResponse, list[x509.Certificate]]:
         """With a `schema`, the member says how its own differs."""
         packed = declared.encode(schema) if schema else b""
-        request = pb.StatusRequest(with_sites=with_sites, declared=packed).SerializeToString()
+        request = pb.StatusRequest(with_sites=with_sites, declared=packed)
         try:
-            reply = await call_once(channel, self.service, "Status", request, _GREETING_SECONDS)
+            reply = await call_once(channel, self.service, "Status", request.SerializeToString(), _GREETING_SECONDS)
             status = wire.parse(pb.StatusResponse, reply, ProtocolError)
             chain = x509.load_pem_x509_certificates(status.certificates)
         except grpc.aio.AioRpcError as error:

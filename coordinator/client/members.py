@@ -34,8 +34,6 @@ class Members(ABC):
     kind: ClassVar[Literal["site", "hub"]]
     asker_role: ClassVar[Literal["coordinator", "analyst"]]
     """The role of whoever asks such members."""
-    takes_large_batches: ClassVar[bool]
-    """Whether a run's batches may grow for as long as they come back quickly."""
 
     links: Mapping[str, Link]
     schema: Schema

@@ -1,9 +1,10 @@
 """How much of a run today's allowances have room for.
 
-A site charges a batch's queries when it opens, and may refuse its labels some rounds later. So no batch is larger than
-is sure to be finished. Near the end of an allowance that is one point, which is all that a refusal then wastes.
+A site charges a batch's queries when it opens, and may refuse its labels some rounds later. So no more points are in
+flight than are sure to be finished. Near the end of an allowance that is one point, which is all that a refusal then
+wastes. An outage or Ctrl-C can waste a whole flight, so a large one stakes no more than half of what is left.
 
-A hub does not tell what is left at its sites. There a batch is a small part of the lowest cap, and so is the waste.
+A hub does not tell what is left at its sites. There a flight is a small part of the lowest cap, and so is the waste.
 """
 
 import bisect
@@ -20,6 +21,9 @@ from fedknn.protocol import permissions
 from fedknn.protocol.permissions import Permissions
 from fedknn.text import fold
 
+USUAL_POINTS = 256
+"""The size of a run's first flight."""
+
 _UNLIMITED = 2**62
 _PARTS_OF_A_CAP = 100
 
@@ -33,7 +37,7 @@ def answering(statuses: Sequence[Status], sites: Sequence[str] = ()) -> list[Sta
 
 
 class Pace:
-    """The sizes of one run's batches."""
+    """The sizes of one run's flights."""
 
     def __init__(self, statuses: Sequence[Status], ask_status: Callable[[], list[Status]], options: Options) -> None:
         self._ask_status = ask_status
@@ -42,10 +46,11 @@ class Pace:
         self._learn(statuses)
 
     def take(self, wanted: int) -> int:
-        """The size of the next batch, from 1 to `wanted`."""
-        if self._has_spent and max(self._room, 1) < min(wanted, self._largest_batch):
+        """The size of the next flight, from 1 to `wanted`."""
+        if self._has_spent and max(self._room, 1) < min(wanted, self._largest_flight):
             self._learn(self._ask_status())  # most points cost less than their worst
-        size = max(min(wanted, self._room, self._largest_batch), 1)
+        stake = max(self._room // 2, USUAL_POINTS)
+        size = max(min(wanted, self._room, stake, self._largest_flight), 1)
         self._room -= size
         self._has_spent = True
         return size
@@ -58,7 +63,7 @@ class Pace:
         # A site that has run out may be done without, and the others are then asked at their own pace.
         self._room = min(filter(None, rooms)) if _enough(rooms, self._options) else 0
         room_in_caps = min((_room(member.site_caps, prices) for member in members if member), default=_UNLIMITED)
-        self._largest_batch = max(room_in_caps // _PARTS_OF_A_CAP, 1)
+        self._largest_flight = max(room_in_caps // _PARTS_OF_A_CAP, 1)
         self._has_spent = False
 
 

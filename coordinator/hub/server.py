@@ -16,7 +16,7 @@ import grpc
 
 from coordinator.client.direct import SiteClient
 from coordinator.client.faults import Faults
-from coordinator.client.limiter import BatchLimiter, is_large
+from coordinator.client.limiter import BatchLimiter, weight_of
 from coordinator.client.link import Link
 from coordinator.config import AnalystPolicy, FederationConfig, Grid, HubSettings
 from coordinator.hub import models, release, synopses
@@ -43,7 +43,7 @@ from fedknn.v1 import site_pb2 as pb
 
 log = logging.getLogger("fedknn")
 
-_BATCHES_PER_ANALYST = 4  # to a site the hub is one client, so its analysts must share that client's streams
+_STREAMS_PER_ANALYST = 8  # to a site the hub is one client, so its analysts must share that client's streams
 
 
 def hub_settings(config: FederationConfig, path: Path) -> HubSettings:
@@ -106,7 +106,7 @@ class Hub:
         self._calls: set[asyncio.Task[Any]] = set()
         self._retiring: set[asyncio.Task[None]] = set()
         self._limiter = BatchLimiter()
-        self._analysts_limiters = defaultdict[str, BatchLimiter](lambda: BatchLimiter(_BATCHES_PER_ANALYST))
+        self._analysts_limiters = defaultdict[str, BatchLimiter](lambda: BatchLimiter(_STREAMS_PER_ANALYST))
 
     async def configure(self, config: FederationConfig) -> None:
         self._runner.control.enforce(config.analysts)
@@ -167,11 +167,11 @@ class Hub:
         async with self._runner.accept(context, "Ask") as call:
             asked = await self._runner.run(call, lambda policy: release.accept(call, policy, data, sites.schema, grids))
             question, options, _, schema = asked
-            large = is_large(options, schema, len(question.points))
+            weight = weight_of(options, schema, len(question.points))
             try:
                 async with (
-                    self._analysts_limiters[call.client].take(options, large) as after_analyst_s_turn,
-                    self._limiter.take(after_analyst_s_turn, large) as after_waiting,
+                    self._analysts_limiters[call.client].take(options, weight) as after_analyst_s_turn,
+                    self._limiter.take(after_analyst_s_turn, weight) as after_waiting,
                 ):
                     results = await sites.under(schema).ask(question, after_waiting)
             except (Faults, ProtocolError) as failure:

@@ -119,8 +119,8 @@ def test_query_many_asks_nothing_if_it_cannot_finish_and_keeps_what_it_paid_for(
 def test_members_that_say_nothing_are_asked_as_before(trial, monkeypatch):
     status = Link.status
 
-    async def older(link, timeout):
-        return replace(await status(link, timeout), permissions=None)
+    async def older(link, timeout, **how):
+        return replace(await status(link, timeout, **how), permissions=None)
 
     monkeypatch.setattr(Link, "status", older)
     for analyst in (None, "ana"):

@@ -99,7 +99,7 @@ def test_a_hub_asks_in_parts_for_an_analyst_that_sizes_its_batches_by_k(trial, m
     points = treated.patients(70, 9)  # 65 fit a batch of two lists of 1,001 rows
     with trial.open("ana") as federation:
         expected = federation.query_many(points[-6:], 100, by="arm")
-        monkeypatch.setattr("coordinator.remote.batch_limit", lambda *_: 256)
+        monkeypatch.setattr("coordinator.client.limiter.batch_limit", lambda *_: 256)
         monkeypatch.setattr("coordinator.client.pacing.Pace.take", lambda _, wanted: wanted)
         assert federation.query_many(points, 100, by="arm")[-6:] == expected
 
