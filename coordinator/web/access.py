@@ -29,6 +29,8 @@ _HEADERS = {
     "Cross-Origin-Resource-Policy": "same-origin",
 }
 _CHALLENGE = {"WWW-Authenticate": "Bearer"}
+_FOR_A_PROGRAM = "This needs the token. A program sends it as Authorization: Bearer TOKEN."
+_FOR_A_PERSON = "You are not signed in."
 _SIGN_IN = """
 <p>The server prints a new link each time it starts. Open the latest one, or enter the token.</p>
 <form action="/"><label>Token <input name="token" type="password" autofocus></label> <button>Sign in</button></form>
@@ -86,10 +88,11 @@ class Guard:
             return self._sign_in(request, cookie)
         if "authorization" in headers:
             kind, _, token = headers["authorization"].partition(" ")
-            _require(token.strip() if kind.lower() == "bearer" else "", self._token)
+            _require(token.strip() if kind.lower() == "bearer" else "", self._token, _FOR_A_PROGRAM)
             return self._app
         # 4. Or the cookie. A browser adds it unasked, so the request must be seen to come from the page or its user.
-        _require(request.cookies.get(cookie, ""), self._session)
+        from_browser = "sec-fetch-site" in headers
+        _require(request.cookies.get(cookie, ""), self._session, _FOR_A_PERSON if from_browser else _FOR_A_PROGRAM)
         foreign = headers.get("sec-fetch-site", "none") not in ("same-origin", "none")
         foreign_beyond_the_page = foreign and request.scope["path"] != "/"
         sends_without_origin = origin is None and request.method not in ("GET", "HEAD")
@@ -123,9 +126,9 @@ def _same(offered: str, secret: str) -> bool:
     return hmac.compare_digest(offered.encode(errors="replace"), secret.encode())
 
 
-def _require(offered: str, secret: str) -> None:
+def _require(offered: str, secret: str, refusal: str) -> None:
     if not _same(offered, secret):
-        raise Rejected(401, "This needs the token. A program sends it as Authorization: Bearer TOKEN.", _CHALLENGE)
+        raise Rejected(401, refusal, _CHALLENGE)
 
 
 def _document(body: str, status: int = 200, headers: Mapping[str, str] | None = None) -> Response:

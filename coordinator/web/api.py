@@ -54,6 +54,7 @@ class Api:
             Route("/v1/schema", _fixed(as_json(documents.schema(asker)))),
             Route("/openapi.json", _fixed(as_json(documents.openapi()))),
             Route("/page/state", self._state),
+            Route("/page/unknown", self._unknown, methods=["POST"]),
             Route("/page/scales", self._scales, methods=["POST"]),
             Route("/page/outline", self._outline, methods=["POST"]),
             Route("/page/workbook/{rows:int}", _Sending(self._workbook), methods=["POST"]),
@@ -121,6 +122,10 @@ class Api:
 
     async def _state(self, _: Request) -> Response:
         return as_json(await run_in_threadpool(choices.state, self._asker))
+
+    async def _unknown(self, request: Request) -> Response:
+        content = await _body(request, MAX_QUERY_BYTES)
+        return as_json(await run_in_threadpool(bodies.unknown_features, self._asker.schema, content))
 
     async def _scales(self, request: Request) -> Response:
         content = bodies.file_in(bodies.parse(await _body(request, MAX_QUERY_BYTES), runs.BODY))

@@ -1,6 +1,7 @@
 """From a request's JSON to a checked question. Nothing in it can name a file."""
 
 import base64
+import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Annotated, Any, cast
@@ -15,7 +16,8 @@ from coordinator.web import sizes
 from coordinator.web.uploads import Upload
 from fedknn import text
 from fedknn.errors import InputError
-from fedknn.schema import Schema, points
+from fedknn.schema import Column, Schema, points
+from fedknn.schema.values import BadValue
 from fedknn.tables.base import matches
 from fedknn.tables.options import TableOptions
 
@@ -44,6 +46,23 @@ def query(asker: Asker, content: bytes) -> Result:
     except InputError as error:
         error.facts["features"] = _faulty_features(point, asker.schema)
         raise
+
+
+def unknown_features(schema: Schema, content: bytes) -> list[str]:
+    """The features for which a query's point has a cell that means no value, such as null, "n/a" or a missing code."""
+    point = sizes.read_point(parse(content, QUERY).get("point", msgspec.Raw(b"null")), "The point")
+    if not isinstance(point, dict):
+        raise InputError("The body needs a point, as an object by feature name.")
+    given = [feature for feature in schema.features if feature.name in point]
+    return [feature.name for feature in given if _means_no_value(point[feature.name], feature)]
+
+
+def _means_no_value(cell: object, feature: Column) -> bool:
+    try:
+        value: Any = feature.form.read(feature, cell)
+    except BadValue:  # the query will say what is wrong with it
+        return False
+    return all(map(math.isnan, value)) if feature.form.is_numeric else value is None
 
 
 def predictions(asker: Asker, content: bytes) -> Predictions:

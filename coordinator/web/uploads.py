@@ -25,6 +25,7 @@ from fedknn.tables.formats import stats
 from fedknn.tables.formats.streams import Stream
 from fedknn.tables.opening import open_content
 from fedknn.tables.options import TableOptions
+from fedknn.text import some
 
 T = TypeVar("T")
 
@@ -51,6 +52,9 @@ class Outline:
     absent: list[str]
     """The features that have no column."""
     absent_in_words: list[str]
+    sheet: str | None
+    sheets: list[str]
+    """For a workbook: the sheet that was read, and those to choose from."""
 
 
 @dataclass(frozen=True)
@@ -118,12 +122,17 @@ class Upload:
         from fedknn.tables.formats.xlsx import Book
 
         with suppress(Exception):  # it may be no workbook
-            return [sheet.title for sheet in Book(io.BytesIO(self.content)).sheets]
+            return [sheet.title for sheet in Book(io.BytesIO(self.content)).sheets if sheet.visible]
         return []
 
     def _outline(self) -> Outline:
         features = self.schema.features
         source = self._open(features, self.schema.id)
+        sheets = source.sheets
+        if sheets and sheets.rivals:
+            fitting = some(map(repr, [sheets.read, *sheets.rivals]))
+            message = f"Several sheets have these columns: {fitting}. Choose the one with your patients."
+            raise InputError(message, option="sheet", sheets=sheets.visible)
         positions = {feature.name: matches(feature.name, source.names) for feature in features}
         if not any(positions.values()):
             source.column(features[0].name, "No feature has one.")  # raises, with a suggestion
@@ -136,6 +145,8 @@ class Upload:
             id_column=_likely_id(others, self.schema.id),
             absent=[feature.name for feature in absent],
             absent_in_words=list(map(_in_words, absent)),
+            sheet=sheets.read if sheets else None,
+            sheets=sheets.visible if sheets else [],
         )
 
     def _rows(self, used: Sequence[Column], id_column: str | None) -> Rows:

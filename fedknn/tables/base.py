@@ -23,6 +23,16 @@ _IDENTIFIER = re.compile(
 )
 
 
+@dataclass(frozen=True)
+class Sheets:
+    """The titles of a workbook's sheets."""
+
+    read: str
+    visible: list[str]
+    rivals: list[str]
+    """If no sheet was named: the others that could be meant, since they have many of the wanted columns too."""
+
+
 class Source(ABC):
     """An open table. Different columns may be read from different threads."""
 
@@ -43,6 +53,8 @@ class Source(ABC):
         """By column, the label of each code, where a format stores them."""
         self.labels_may_span = False
         """Whether a label may stand for a range of codes, of which `value_labels` has only one."""
+        self.sheets: Sheets | None = None
+        """None for any format but a workbook."""
         self.notices = Notices()
         self.guessed_rows = 0
         """How many rows were left out as totals or further headers, for how they compare with the others."""

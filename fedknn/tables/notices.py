@@ -18,6 +18,9 @@ class Notices:
     def files(self, count: int, what: str) -> None:
         self._counts["file", what, False] += count
 
+    def sheets(self, count: int, what: str) -> None:
+        self._counts["sheet", what, False] += count
+
     def cells(self, count: int, column: str, what: str, *, routine: bool = False) -> None:
         """`routine` marks what clean tables hold too, such as NA."""
         self._counts["cell", f"of {column.strip()!r} {what}", routine] += count

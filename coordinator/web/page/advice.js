@@ -16,8 +16,13 @@ const TITLES = {
 const RESTARTED = "The server has been restarted, and has printed a new link. Open it in another tab, and then try again here.";
 const OPTION_OF_RULE = { min_k: "k", max_k: "k", outcomes: "outcome", grids: "at", filters: "where", scales: "scales", min_sites: "min_sites" };
 
-export const failed = ({ status, message }, title = TITLES[status] ?? "Something went wrong.") =>
-  notice("failure", title, status === 401 ? RESTARTED : plain(message));
+const adviceOn = ({ status, message }) => (status === 401 ? RESTARTED : plain(message));
+
+export const failed = (failure, title = TITLES[failure.status] ?? "Something went wrong.") =>
+  notice("failure", title, adviceOn(failure));
+
+/** For the mistake beside a control. */
+export const reasonOf = (failure) => (failure.isOfInput ? adviceOn(failure) : failed(failure).textContent);
 
 /** A button that changes the form, and asks again. */
 export const askAgain = (label, change = () => {}) =>
@@ -32,6 +37,10 @@ export const askWith = (label, id, value) =>
     byId(id)[value === true ? "checked" : "value"] = value;
     byId(id).closest("details")?.setAttribute("open", "");
   });
+
+/** A button that asks once without the sites that are out. The form is left alone, so the next question asks them all. */
+const askAtLeast = (label, sites) =>
+  button(label, () => byId("form").dispatchEvent(new CustomEvent("askonce", { detail: { min_sites: sites } })));
 
 const goTo = (id) =>
   button(`Change “${LABELS[id]}”`, () => {
@@ -56,9 +65,9 @@ function withoutSome({ status, code, members, site_rule: rule }, { schema, state
   if (schema.asker === "analyst") {
     const { sites, min_sites: least } = state.may; // an older hub does not count its sites
     const some = (code === "failing" || rule === "site") && !(sites && sites <= least);
-    return some && !typed("min_sites") && askWith("Ask the sites that can answer", "min_sites", least);
+    return some && !typed("min_sites") && askAtLeast("Ask the sites that can answer", least);
   }
   const others = state.members.length - members.length;
   const some = (status === 503 || status === 403) && members.length > 0 && others > 0;
-  return some && askWith(`Ask the other ${others === 1 ? "site" : count(others, "site")}, without ${listed(members)}`, "min_sites", others);
+  return some && askAtLeast(`Ask the other ${others === 1 ? "site" : count(others, "site")}, without ${listed(members)}`, others);
 }

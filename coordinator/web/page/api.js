@@ -5,6 +5,11 @@ export class Failure extends Error {
     super(body.error);
     Object.assign(this, { code: "", features: {}, options: {}, members: [] }, body, { status });
   }
+
+  /** Whether what was sent is at fault, so that sending it again would fail again. */
+  get isOfInput() {
+    return [400, 413].includes(this.status);
+  }
 }
 
 export const unreachable = () => new Failure(0, { error: "Check that it is still running. If it was restarted, it has printed a new link." });

@@ -53,16 +53,18 @@ export class Form {
     return "Private votes: each question spends, for life, one of the few votes of every record near the patient.";
   }
 
-  /** The request's body without the table, or null after marking what is missing or malformed. */
+  /** The request's body without the table, or null after marking what is missing or malformed. It may throw a Failure. */
   async read() {
-    await Promise.all([this.upload.ready, this.question.ready]);
+    await this.question.scalesFile.check();
     this.#unmark();
-    const body = { ...(this.isTable ? this.upload.read(this.question.unused) : this.patient.read()), ...this.question.read() };
+    const patients = await (this.isTable ? this.upload.read(this.question.unused) : this.patient.read());
+    const body = { ...patients, ...this.question.read() };
     return this.firstMistake ? null : body;
   }
 
   /** Puts what the server said of bad input beside the control that it is about. */
   blame(failure) {
+    if (this.isTable && failure.faults) return this.upload.blame(failure);
     this.patient.blame(failure.features);
     for (const id of optionsIn(failure).filter(isOffered)) mark(byId(id), plain(failure.message));
     if (this.isTable && !this.firstMistake && /^(The table|There are)/.test(failure.message)) this.upload.blame(failure);

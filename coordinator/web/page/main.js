@@ -56,33 +56,43 @@ function showMistakes() {
 }
 
 function showFailure(failure) {
-  if ([400, 413].includes(failure.status)) form.blame(failure);
+  if (failure.isOfInput) form.blame(failure);
   if (form.firstMistake) return showMistakes();
   present(failed(failure), html("div", { class: "buttons" }, remedies(failure, form)));
 }
 
-async function askAboutOne(body) {
+/** An incomplete answer stands only while some site is still out. */
+async function stillStands(result, once) {
+  if (result.complete || once.min_sites) return true;
+  const { members } = await call("/page/state");
+  return members.some((member) => member.state !== "ok");
+}
+
+async function askAboutOne(body, once) {
   const asked = { ...form.question.describe(), patient: form.patient.describe() };
   const key = JSON.stringify({ ...body, timeout: null });
-  const repeated = paidFor.has(key);
+  const repeated = paidFor.has(key) && (await stillStands(paidFor.get(key), once));
   present(resting(html("progress", { "aria-label": "Asking" }), schema.asker === "synopsis" ? "Working it out…" : "Asking the sites…"));
   const result = repeated ? paidFor.get(key) : await call("/v1/query", body);
   if (body.private) paidFor.set(key, result);
   return [answer(result, asked), repeated && html("p", { class: "hint" }, "You had asked this before, so no more votes were spent.")];
 }
 
-async function ask(agreed = false) {
+/** What to show, or null if the form has mistakes. */
+async function readAndAsk(once) {
+  const read = await form.read();
+  if (!read) return null;
+  const body = { ...read, ...once };
+  return form.isTable ? new Run(body, form).start(present, () => ask({ ...once, agreed: true })) : askAboutOne(body, once);
+}
+
+/** `once` holds what the user has agreed to for this question alone. */
+async function ask(once = {}) {
   if (busy) return; // every query is charged
-  busy = true;
-  const body = await form.read();
-  if (!body) {
-    busy = false;
-    return showMistakes();
-  }
-  form.node.inert = true; // so that an answer is always to the question on show
-  const asking = form.isTable ? new Run({ ...body, agreed }, form).start(present, () => ask(true)) : askAboutOne(body);
-  const outcome = await asking.catch((error) => (error instanceof Failure ? error : new Failure(-1, { error: String(error) })));
+  busy = form.node.inert = true; // so that an answer is always to the question on show
+  const outcome = await readAndAsk(once).catch((error) => (error instanceof Failure ? error : new Failure(-1, { error: String(error) })));
   busy = form.node.inert = false;
+  if (!outcome) return showMistakes();
   if (outcome instanceof Failure) showFailure(outcome);
   else present(outcome, button("Back to the form", () => form.node.querySelector(":checked").focus(), "quiet back"));
   refresh();
@@ -99,6 +109,7 @@ async function start() {
     event.preventDefault();
     ask();
   });
+  form.node.addEventListener("askonce", ({ detail }) => ask(detail));
   form.node.addEventListener("input", welcome);
   byId("clear").addEventListener("click", () => {
     form.clear();

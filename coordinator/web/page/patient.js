@@ -1,5 +1,6 @@
 // One patient's values: a field for each feature. An empty field is unknown.
 
+import { call } from "./api.js";
 import { described, mark, notes, options } from "./controls.js";
 import { byId, fill, html } from "./dom.js";
 import { number, titleOf, withUnit } from "./words.js";
@@ -39,6 +40,9 @@ class Field {
 }
 
 export class Patient {
+  /** The features whose text, such as "n/a", the server reads as no value. */
+  #unknown = [];
+
   constructor(schema) {
     this.cosine = schema.metric === "cosine";
     this.every = schema.features.map((feature, position) => new Field(feature, position));
@@ -50,7 +54,7 @@ export class Patient {
   }
 
   get known() {
-    return this.fields.filter((field) => field.text);
+    return this.fields.filter((field) => field.text && !this.#unknown.includes(field.feature.name));
   }
 
   /** `unused` names the features that the question leaves out. */
@@ -58,9 +62,10 @@ export class Patient {
     for (const { node, feature } of this.every) node.hidden = unused.includes(feature.name);
   }
 
-  read() {
-    if (!this.known.length) mark(this.fields[0].control, "Give at least one value");
+  async read() {
     const point = Object.fromEntries(this.fields.map((field) => [field.feature.name, field.value]));
+    this.#unknown = await call("/page/unknown", { point });
+    if (!this.known.length) mark(this.fields[0].control, "Give at least one value");
     const used = this.cosine ? this.known : this.fields; // cosine has no missing values
     return { point, features: used.length < this.every.length ? used.map((field) => field.feature.name) : null };
   }

@@ -1,23 +1,26 @@
 // What is asked of the similar patients. Only what this asker may do is on offer.
 
-import { call, encoded } from "./api.js";
+import { reasonOf } from "./advice.js";
+import { call } from "./api.js";
+import { ChosenFile } from "./chosen.js";
 import { LABELS, control, described, hint, isOffered, mark, notes, numbers, offer, reveal, typed, whole } from "./controls.js";
 import { byId, fill, html } from "./dom.js";
 import { Filters } from "./filters.js";
-import { plain } from "./plain.js";
 import { titleOf } from "./words.js";
 
 const USUAL_K = { exact: 50, private: 300 };
 
 export class Question {
-  /** What the chosen file of scales holds. */
-  scales = null;
   /** What each control was last filled in with. One that the user has changed since is left alone. */
   #filled = {};
 
   constructor(schema, changed) {
     this.schema = schema;
     this.filters = new Filters(schema);
+    this.scalesFile = new ChosenFile("scales", (table) => call("/page/scales", { table }), () => {
+      this.#markScales();
+      changed();
+    });
     const wide = (node) => (node.classList.add("wide"), node);
     fill(byId("question"),
       control("outcome", "select"), control("k", "input", { inputmode: "numeric" }), wide(control("by", "select")),
@@ -28,10 +31,15 @@ export class Question {
         notes("private", "Sites add noise to their counts. This is for categories, and needs a k in the hundreds.")),
       control("radii", "input", { placeholder: "Chosen for you" }, "Rising distances, such as 0.3, 0.5."),
       this.filters.node,
-      control("scales", "input", { type: "file", change: () => (this.ready = this.#readScales().then(changed)) },
+      control("scales", "input", { type: "file", change: () => this.scalesFile.take() },
         "How much each feature counts, as your statistician has tuned it."),
       control("min_sites", "input", { inputmode: "numeric", placeholder: "All" }),
       control("timeout", "input", { inputmode: "numeric", placeholder: "30" }));
+  }
+
+  /** What the chosen file of scales holds. */
+  get scales() {
+    return this.scalesFile.found;
   }
 
   get isPrivate() {
@@ -92,7 +100,7 @@ export class Question {
     if (typed("timeout")) body.timeout = whole("timeout");
     for (const id of ["at", "radii"].filter(typed)) body[id] = numbers(id);
     if (isOffered("where")) body.where = this.filters.conditions.map((each) => each.code);
-    if (typed("scales") && !this.scales) mark(byId("scales"), this.scalesMistake);
+    this.#markScales();
     if (typed("scales")) body.scales = this.scales?.scales;
     return body;
   }
@@ -109,8 +117,8 @@ export class Question {
   }
 
   clear() {
-    for (const id of ["by", "radii", "scales", "min_sites", "timeout"]) byId(id).value = "";
-    this.scales = null;
+    for (const id of ["by", "radii", "min_sites", "timeout"]) byId(id).value = "";
+    this.scalesFile.clear();
     this.filters.clear();
   }
 
@@ -118,13 +126,8 @@ export class Question {
     if (byId(id).value === (this.#filled[id] ?? "")) byId(id).value = this.#filled[id] = String(value);
   }
 
-  async #readScales() {
-    const [file] = byId("scales").files;
-    this.scales = null;
-    try {
-      if (file) this.scales = await call("/page/scales", { table: await encoded(file) });
-    } catch (error) {
-      mark(byId("scales"), (this.scalesMistake = plain(error.message)));
-    }
+  #markScales() {
+    const { failure } = this.scalesFile;
+    mark(byId("scales"), failure && reasonOf(failure));
   }
 }

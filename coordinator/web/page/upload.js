@@ -1,6 +1,8 @@
 // The chosen table: how to read it, and which column identifies its patients.
 
-import { call, encoded } from "./api.js";
+import { reasonOf } from "./advice.js";
+import { call } from "./api.js";
+import { ChosenFile } from "./chosen.js";
 import { control, mark, offer, options, reveal, typed } from "./controls.js";
 import { byId, fill, html } from "./dom.js";
 import { optionsIn, plain } from "./plain.js";
@@ -10,25 +12,26 @@ const READING = ["sheet", "decimal", "delimiter", "encoding", "header", "row_nam
 const DETECT = ["", "Detect"];
 
 export class Upload {
-  /** The server's outline of the file, or why it has none. */
-  outline = null;
-  failure = null;
-  #looks = 0;
+  /** The column that the user chose to identify a patient, which is "" for none. Null until one is chosen. */
+  #idColumn = null;
 
   constructor(schema) {
     this.names = schema.features.map((feature) => feature.name);
-    const look = () => (this.ready = this.#look());
-    const choose = () => {
-      this.#resetReading();
-      look();
+    const examine = async (content) => ({ ...(await call("/page/outline", { table: content, ...this.#reading() })), content });
+    this.chosen = new ChosenFile("table", examine, () => this.#show());
+    const look = () => this.chosen.look();
+    const choose = ({ target }) => {
+      if (target.files[0]?.name !== this.file?.name) this.#resetChoices();
+      this.chosen.take();
     };
     fill(byId("upload"),
       control("table", "input", { type: "file", change: choose },
         `CSV, Excel or Parquet, with the columns ${listed(this.names)}. An empty cell is unknown.`),
+      control("sheet", "select", { change: look }),
       html("p", { id: "outline", role: "status" }),
-      control("id_column", "select", {}, "It is copied to the results, and never sent. Each row's number in the file is too."),
+      control("id_column", "select", { change: ({ target }) => (this.#idColumn = target.value) },
+        "It is copied to the results, and never sent. Each row's number in the file is too."),
       html("details", { id: "reading", change: look }, html("summary", {}, "How to read the file"),
-        control("sheet", "select"),
         control("decimal", "select", {}, "", options([DETECT, [".", "Point, as in 1.5"], [",", "Comma, as in 1,5"]])),
         control("delimiter", "select", {}, "", options([DETECT, [",", "Comma"], [";", "Semicolon"], ["tab", "Tab"], ["|", "Bar"]])),
         control("encoding", "input", { placeholder: "Detect" }),
@@ -38,34 +41,41 @@ export class Upload {
   }
 
   get file() {
-    return byId("table").files[0];
+    return this.chosen.file;
+  }
+
+  /** The server's outline of the file, with its `content`. */
+  get outline() {
+    return this.chosen.found;
   }
 
   /** `unused` names the features that the question leaves out. Those that have no column are left out too. */
-  read(unused) {
+  async read(unused) {
+    await this.chosen.check();
     if (!this.file) mark(byId("table"), "Choose a file");
-    if (this.failure) this.blame(this.failure);
+    if (this.chosen.failure) this.blame(this.chosen.failure);
     const used = this.names.filter((name) => !unused.includes(name) && !this.outline?.absent.includes(name));
     const features = used.length < this.names.length ? used : null;
-    return { ...this.#reading(), features, id_column: byId("id_column").value };
+    return { ...this.#reading(), sheet: this.outline?.sheet, features, id_column: byId("id_column").value };
   }
 
   /** Beside the control that would put it right, if there is one. */
   blame(failure) {
     const id = optionsIn(failure).find((name) => [...READING, "id_column"].includes(name));
-    if (failure.sheets) offer("sheet", [DETECT, ...failure.sheets.map((title) => [title, title])]);
+    if (failure.sheets) this.#offerSheets(failure.sheets, byId("sheet").value);
     if (id) reveal(id, true);
-    mark(byId(id ?? "table"), plain(failure.message));
+    mark(byId(id ?? "table"), reasonOf(failure));
+    if (failure.faults) fill(byId(`${id ?? "table"}-mistake`), failure.faults.map((fault) => [plain(fault), html("br")]));
   }
 
   clear() {
-    byId("table").value = "";
-    this.#resetReading();
-    this.ready = this.#look();
+    this.#resetChoices();
+    this.chosen.clear();
   }
 
-  #resetReading() {
-    for (const id of [...READING, "id_column"]) byId(id).value = "";
+  #resetChoices() {
+    for (const id of READING) byId(id).value = "";
+    this.#idColumn = null;
     reveal("sheet", false);
   }
 
@@ -76,30 +86,25 @@ export class Upload {
     return given;
   }
 
-  async #look() {
-    const look = ++this.#looks;
-    this.outline = this.failure = null;
-    for (const id of ["table", "id_column", ...READING]) mark(byId(id), "");
-    fill(byId("outline"), this.file && "Reading the table…");
-    reveal("id_column", false);
-    if (!this.file) return;
-    try {
-      const content = await encoded(this.file);
-      const outline = await call("/page/outline", { table: content, ...this.#reading() });
-      if (look === this.#looks) this.#show(Object.assign(outline, { content }));
-    } catch (failure) {
-      if (look !== this.#looks) return;
-      fill(byId("outline"));
-      this.blame((this.failure = failure));
-    }
+  #offerSheets(titles, chosen) {
+    const choices = titles.map((title) => [title, title]);
+    offer("sheet", titles.includes(chosen) ? choices : [["", "Choose one"], ...choices]);
+    byId("sheet").value = titles.includes(chosen) ? chosen : "";
+    reveal("sheet", titles.length > 1);
   }
 
-  #show(outline) {
-    const { rows, columns, absent_in_words: absent, id_column: likely } = (this.outline = outline);
-    fill(byId("outline"), `It has ${count(rows, "row")}. `,
+  #show() {
+    const { file, found: outline, failure } = this.chosen;
+    for (const id of ["table", "id_column", ...READING]) mark(byId(id), "");
+    reveal("id_column", outline);
+    fill(byId("outline"), file && !failure && "Reading the table…");
+    if (failure) this.blame(failure);
+    if (!outline) return;
+    const { rows, columns, sheet, sheets, absent_in_words: absent, id_column: likely } = outline;
+    this.#offerSheets(sheets, sheet);
+    fill(byId("outline"), sheets.length > 1 ? ["The sheet “", html("bdi", {}, sheet), "”"] : "It", ` has ${count(rows, "row")}. `,
       absent.length > 0 && html("strong", {}, `There is no column for ${listed(absent)}, so ${absent.length > 1 ? "those are" : "that is"} unknown in every row.`));
     offer("id_column", [["", "None"], ...columns.map((name) => [name, name])]);
-    byId("id_column").value ||= likely ?? "";
-    reveal("id_column", true);
+    byId("id_column").value = ["", ...columns].includes(this.#idColumn) ? this.#idColumn : likely ?? "";
   }
 }

@@ -11,7 +11,7 @@ from openpyxl.utils.cell import get_column_letter
 
 from fedknn.errors import InputError
 from fedknn.tables.arrays import from_cells, spelling
-from fedknn.tables.base import Gathered, Source, wanted_positions
+from fedknn.tables.base import Gathered, Sheets, Source, wanted_positions
 from fedknn.tables.errors import setting
 from fedknn.tables.formats.body import Header, further_headers
 from fedknn.tables.formats.formulas import Formulas
@@ -22,7 +22,7 @@ from fedknn.tables.formats.xlsx import Area, Book, Row, Sheet
 from fedknn.tables.notation import Notation, marks_shown
 from fedknn.tables.notices import Notices
 from fedknn.tables.options import TableOptions
-from fedknn.text import fold
+from fedknn.text import fold, some
 
 _BATCH_ROWS = 4096
 
@@ -31,8 +31,8 @@ def open_workbook(stream: Stream, options: TableOptions, wanted: Sequence[str]) 
     with stream.binary() as file:
         try:
             book = Book(file)
-            sheet = _choose(book, options, wanted, str(stream.path))
-            return _Reader(book, sheet, f"{stream.path}, sheet {sheet.title!r}").read(options, wanted)
+            sheet, rivals = _choose(book, options, wanted, str(stream.path))
+            source = _Reader(book, sheet, f"{stream.path}, sheet {sheet.title!r}").read(options, wanted)
         except (InputError, MemoryError):
             raise
         except Exception:  # the ZIP and XML parsers raise errors of many kinds, and some quote a cell
@@ -40,21 +40,29 @@ def open_workbook(stream: Stream, options: TableOptions, wanted: Sequence[str]) 
                 f"{stream.path} is not a readable xlsx workbook. Unpack it if it is a ZIP archive; "
                 "otherwise save it again as xlsx or CSV."
             ) from None
+    source.sheets = Sheets(sheet.title, [other.title for other in book.sheets if other.visible], rivals)
+    advice = f"To read another sheet, set {setting('sheet')}"
+    source.notices.sheets(len(rivals), f"with such columns left out: {some(map(repr, rivals))}. {advice}")
+    return source
 
 
-def _choose(book: Book, options: TableOptions, wanted: Sequence[str], origin: str) -> Sheet:
+def _choose(book: Book, options: TableOptions, wanted: Sequence[str], origin: str) -> tuple[Sheet, list[str]]:
+    """The sheet to read, and the titles of its rivals."""
     titles = ", ".join(repr(sheet.title) for sheet in book.sheets)
     if options.sheet is not None:
         for sheet in book.sheets:
             if fold(sheet.title) == fold(options.sheet):
-                return sheet
+                return sheet, []
         raise InputError(f"{origin} has no sheet {options.sheet!r}. Set {setting('sheet')} to one of {titles}.")
     tops = {s: list(islice((row.values for row in book.rows(s) if row.values), 50)) for s in book.sheets if s.visible}
     merits = {sheet: best_match(_texts(top), wanted)[1] for sheet, top in tops.items() if top}
     best = [sheet for sheet, merit in merits.items() if merit == max(merits.values())]
     if len(best) > 1:
         raise InputError(f"{origin} has several sheets. Set {setting('sheet')} to one of {titles}.")
-    return best[0] if best else book.sheets[0]
+    if not best:
+        return book.sheets[0], []
+    most = merits.pop(best[0])
+    return best[0], [sheet.title for sheet, merit in merits.items() if merit > 1 and 2 * merit >= most]
 
 
 def _texts(rows: Sequence[dict[int, Any]], width: int | None = None) -> list[list[str]]:
