@@ -1,4 +1,4 @@
-# Three hospitals with synthetic patients, a coordinator that asks them one query, and its page.
+# Three hospitals with synthetic patients, a coordinator that asks them one question in three ways, and its page.
 #
 #   docker compose up --build
 #   docker compose logs web    # the page's link
@@ -47,7 +47,7 @@ services:
     build:
       context: .
       args:
-        EXTRAS: "[web]"
+        EXTRAS: "[private,web]"
     command: python /opt/prepare.py /members
     network_mode: none
     volumes:
@@ -73,7 +73,19 @@ services:
 
   coordinator:
     <<: *asker
-    command: coordinator query --point q.json --k 10
+    volumes: ["coordinator:/member:ro", "synopsis:/home/fedknn"]
+    # A synopsis spends the hospitals' budget, so it is made once and kept.
+    command:
+      - sh
+      - -ec
+      - |
+        echo "Neighbours: the asker sees each patient's distance and outcome."
+        coordinator query --point q.json --k 10
+        echo "Totals: the same patients, and no distance leaves a hospital."
+        coordinator query --point q.json --k 10 --totals
+        echo "A synopsis: differentially private, and the hospitals never see the question."
+        test -f ~/demo.synopsis || coordinator synopsis --share 1 --yes --out ~/demo.synopsis
+        coordinator query --point q.json --synopsis ~/demo.synopsis
     networks: [north, south, east]
 
   # The proxy here is Docker's, which offers the port on the host's loopback alone.
@@ -94,6 +106,7 @@ networks:
 
 volumes:
   coordinator:
+  synopsis:
   north:
   south:
   east:

@@ -27,8 +27,17 @@ def test_the_readme(tmp_path):
     (tmp_path / "q.json").write_text(json.dumps(synthetic.POINT))
     made = {"make demo": "coordinator demo", "make test": ""}
     output = run_page(ROOT / "README.md", tmp_path, ports("7001", "7002") | made)
-    assert output.count("Prediction: ") == 4 and "alike in predicted outcome" in output
+    assert output.count("Prediction: ") == 5 and "alike in predicted outcome" in output
     assert "Unadjusted: " in output and "Adjusted: " in output and "Result(prediction=" in output
+
+
+@pytest.mark.slow
+def test_the_page_on_totals(tmp_path):
+    for hospital in synthetic.HOSPITALS:
+        synthetic.write_patients(hospital, tmp_path / f"{hospital}.csv")
+    (tmp_path / "q.json").write_text(json.dumps(synthetic.POINT))
+    output = run_page(ROOT / "docs/totals.md", tmp_path, ports("7001", "7002", "7003"))
+    assert "These are totals over all sites" in output and "no ID, distance or single label" in output
 
 
 def test_joining_takes_at_most_30_commands_five_at_a_site_and_no_hand_edit():
