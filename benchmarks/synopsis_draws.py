@@ -5,11 +5,12 @@ that give the right answer.
 """
 
 import argparse
+from collections import Counter
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
-from benchmarks.timing import markdown_table
 from fedknn.schema import Schema
 from fedknn.tables.opening import open_table
 from fedknn.tables.options import TableOptions
@@ -83,23 +84,28 @@ def the_sickest(cohort, seed):
     return {f"the sickest hundredth of 40,000 get their {risks[sickest].mean():.0%} within 8 points": gap < 0.08}
 
 
+CASES = {  # each with what makes its table
+    "absent": (absent_feature, known_risks.nobody_has_lactate),
+    "moved": (what_moved_it, omop),
+    "by": (by_treatment, omop),
+    "sign": (absence_as_a_sign, known_risks.lactate_only_for_the_sick),
+    "sickest": (the_sickest, partial(known_risks.heart_attacks, 40_000, 0)),
+}
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=200)
-    draws = parser.parse_args().draws
-    example = omop()
-    counts = {}
-    for case, rows in [
-        (absent_feature, known_risks.nobody_has_lactate()),
-        (what_moved_it, example),
-        (by_treatment, example),
-        (absence_as_a_sign, known_risks.lactate_only_for_the_sick()),
-        (the_sickest, known_risks.heart_attacks(40_000, 0)),
-    ]:
-        for seed in range(draws):
-            for claim, holds in case(rows, seed).items():
-                counts[claim] = counts.get(claim, 0) + bool(holds)
-    print(markdown_table(["case", f"right, of {draws}"], list(map(list, counts.items()))))
+    parser.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
+    arguments = parser.parse_args()
+    for name in arguments.only:
+        case, make_table = CASES[name]
+        table = make_table()
+        counts = Counter()
+        for seed in range(arguments.draws):
+            counts.update({claim: int(holds) for claim, holds in case(table, seed).items()})
+        for claim, count in counts.items():
+            print(f"{claim}: {count} of {arguments.draws}", flush=True)
 
 
 if __name__ == "__main__":
