@@ -8,6 +8,9 @@ from typing import Self
 
 from coordinator.asker import Asker
 from coordinator.client.pacing import answering
+from coordinator.cohorts import answers
+from coordinator.cohorts.answers import Count
+from coordinator.cohorts.job import CohortJob, cohort_of
 from coordinator.config import FederationConfig
 from coordinator.fitted import job as fitting
 from coordinator.fitted import tuning as fitted_tuning
@@ -96,10 +99,37 @@ class Federation(Asker):
             model.save(out)
         return model
 
-    def describe(self, *, min_sites: int | None = None, timeout: float = Options.timeout) -> Description:
-        """Counts, means and standard deviations, pooled and by site, with warnings about sites that stand apart."""
+    def count(
+        self, where: str | Sequence[str] = (), *, min_sites: int | None = None, timeout: float = Options.timeout
+    ) -> Count:
+        """How many patients are left after each condition, and each outcome's events among them."""
+        options = self._engine.options(1, {"where": where, "min_sites": min_sites, "timeout": timeout, "adjust": False})
+        job = CohortJob(cohort_of(self.schema, options, ()), options, stepwise=True)
+        parts, notes = self._engine.run(job, options)
+        return answers.count_of(parts, job.cohort, notes, self.schema)
+
+    def describe(
+        self,
+        *,
+        where: str | Sequence[str] = (),
+        by: str | None = None,
+        features: str | Sequence[str] | None = None,
+        table_one: bool = False,
+        min_sites: int | None = None,
+        timeout: float = Options.timeout,
+    ) -> Description:
+        """Counts, means and standard deviations, pooled and by site, with warnings about sites that stand apart.
+
+        With `where`, `by`, `features` or `table_one`, or for a client with totals, it gives a paper's Table 1 instead:
+        pooled figures with medians and quartiles, for each group too.
+        """
+        keywords = {"where": where, "features": features, "min_sites": min_sites, "timeout": timeout, "adjust": False}
+        options = self._engine.options(1, keywords)
+        if table_one or by or options.filters or features is not None or self._has_only_totals(options):
+            job = CohortJob(cohort_of(self.schema, options, options.used(self.schema), by), options, stepwise=False)
+            parts, notes = self._engine.run(job, options)
+            return answers.description_of(parts, job.cohort, notes, self.schema)
         request = Wanted(tuple(outcome.name for outcome in self.schema.outcomes))
-        options = self._engine.options(1, {"min_sites": min_sites, "timeout": timeout, "adjust": False})
         return Description.of(*self._engine.run(StatisticsJob(request, options), options), self.schema)
 
     def tune(
@@ -117,7 +147,7 @@ class Federation(Asker):
         allowed = self._allowed(options)
         can_fit = allowed.adjust and fitting.is_possible(self.schema, options)
         used = options.used(self.schema)
-        if allowed.statistics or not can_fit:
+        if (allowed.statistics and not allowed.totals_only) or not can_fit:
             # Statistics disclose less, and come with a check on what sums cannot see. So they serve if they are whole.
             wire.check_width(self.schema)
             wanted = self.schema.outcome(options.outcome)
@@ -145,6 +175,10 @@ class Federation(Asker):
         statuses = answering(self._engine.status(), options.sites)
         said = [status.permissions or Permissions() for status in statuses if status.access]
         return common(said or [Permissions()])
+
+    def _has_only_totals(self, options: Options) -> bool:
+        statuses = self.status(min(options.timeout / 5, STATUS_SECONDS))
+        return any(status.permissions.totals_only for status in statuses if status.permissions)
 
     def _fitted(self, options: Options) -> tuple[ModelFile, list[str]]:
         """The model, and what its maker should be told."""

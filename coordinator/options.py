@@ -93,7 +93,7 @@ class Keywords(TypedDict, total=False):
     strategy: Annotated[str, Option("How to select. All give one answer.", str, "ranks|paper|gather", default="ranks")]
     where: Annotated[
         str | Sequence[str],
-        Option("Only rows that meet it, such as 'age>=40'. Repeatable.", list[str], "CONDITION", _several),
+        Option("Only rows that meet it: 'age>=40', 'stage in I,II'. Repeatable.", list[str], "CONDITION", _several),
     ]
     max_distance: Annotated[float | None, Option("Only rows within this distance.", float, read=_number)]
     weights: Annotated[str, Option("Equal votes, or by 1 / distance.", str, "uniform|distance", default="uniform")]
@@ -132,6 +132,8 @@ class Options:
     strategy: str = OPTIONS["strategy"].default
     filters: "tuple[Filter, ...]" = ()
     """From `where`."""
+    filtered_outcomes: tuple[str, ...] = ()
+    """The outcomes that `filters` name."""
     max_distance: float = math.inf
     weights: str = OPTIONS["weights"].default
     min_sites: int | None = None
@@ -165,7 +167,7 @@ class Options:
     def of(schema: "Schema", k: int, keywords: Mapping[str, Any]) -> "Options":
         from fedknn.protocol.questions import check_radii
         from fedknn.schema import choices
-        from fedknn.schema.filters import Filter
+        from fedknn.schema.filters import Filter, outcomes_in
         from fedknn.schema.groups import group_names, grouping
 
         unknown = [name for name in keywords if name not in OPTIONS]
@@ -183,6 +185,7 @@ class Options:
         chosen = choices.choose(schema, read.get("features"), read.get("scales"), without=read["by"])
         read["features"], read["scales"], read["ignored"] = chosen
         read["filters"] = tuple(Filter.parse(text, schema) for text in read.pop("where", ()) if text != "")
+        read["filtered_outcomes"] = tuple(sorted(outcomes_in(read["filters"], schema)))
         read["at"] = tuple(sorted(set(read.get("at", ()))))
         return Options(_whole("k", k), **read).checked(schema)
 

@@ -178,6 +178,10 @@ class RemoteEngine(Engine):
         """Add those that follow from the question and from our own certificate."""
         for position, doubt in doubts(points, options.filters, self.schema):
             answers.warn(doubt, np.arange(len(points)) == position)
+        sources = {column.name for column in self.schema.outcome(options.outcome).columns}
+        for name in options.filtered_outcomes:
+            if self.schema.outcome(name).column.name in sources:
+                answers.warn(f"The condition on {name} chooses patients by the very outcome, so this is no prediction.")
         identity, _ = self.credentials.current()
         if warning := expiry_warning("Your", identity.expires):
             answers.warn(warning)

@@ -70,7 +70,8 @@ class SiteClient(Members):
         """The sites are sent each other's counts, so with many sites or groups a batch has to go in parts."""
         options = replace(options, totals=True).checked(self.schema)
         whole = totals.opening_for(question, options, list(self.links), self.schema)
-        needs = [supports.TOTALS, *question.options()]  # whoever has totals has competing events too
+        # Whoever has totals has competing events too.
+        needs = [supports.TOTALS, *supports.needed_for_question(question, self.schema)]
 
         async def relay(opening: OpenTotals, attempt: Attempt) -> totals.Opened:
             return await attempt.run(totals.rounds(opening, self.schema), needs)
@@ -152,7 +153,8 @@ class SiteClient(Members):
             length = max(allowed, options.k)  # a site whose max_k is below k must refuse, as for any query
             rule = reach.Reach(options.k, most=length - 1)
             rounds = reach.select(attempt.sites, questions, rule, fits, options.max_distance)
-            return await attempt.run_streams(rounds, len(questions), questions[0].options())
+            needs = supports.needed_for_question(questions[0], self.schema)
+            return await attempt.run_streams(rounds, len(questions), needs)
 
         by_group, size = await retries.run(select)
         batches: list[Batch] = []
@@ -172,7 +174,8 @@ class SiteClient(Members):
         async def select(attempt: Attempt) -> batch.Selections:
             rng = random.Random()
             rounds = batch.select(attempt.sites, question, options.k, fits, strategy, rng, options.max_distance)
-            needs = [*question.options(), *supports.needed_for_outcome(self.schema.outcome(question.outcome))]
+            needs = supports.needed_for_question(question, self.schema)
+            needs += supports.needed_for_outcome(self.schema.outcome(question.outcome))
             return await attempt.run(rounds, needs)
 
         selections, size = await retries.run(select)

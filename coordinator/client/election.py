@@ -104,7 +104,8 @@ class HubClient(Members):
         request = hub_wire.encode_ask(question, options, self.schema, remaining - min(0.5, remaining / 10))
         groups = group_names(self.schema, question.by)
         read = functools.partial(hub_wire.decode_answer, points=len(question.points), leader=link.name, groups=groups)
-        needs = [*question.options(), *supports.needed_for_outcome(self.schema.outcome(question.outcome))]
+        needs = supports.needed_for_question(question, self.schema)
+        needs += supports.needed_for_outcome(self.schema.outcome(question.outcome))
         if options.totals:
             needs.append(supports.TOTALS)
         results = await link.call("Ask", request, read, remaining, needs)

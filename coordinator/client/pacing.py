@@ -139,6 +139,7 @@ def _prices(options: Options, members: Iterable[Permissions | None]) -> dict[str
         labels += distances
     elif options.outcome:
         labels = distances
+    labels += distances * len(options.filtered_outcomes)
     if options.adjust:  # each winner's score is charged as a distance
         distances += options.list_length
     for_one_group = {"queries": 1, "labels": labels, "distances": distances}

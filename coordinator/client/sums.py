@@ -11,12 +11,13 @@ from fedknn.errors import ProtocolError
 from fedknn.protocol import messages as m
 from fedknn.schema import Schema
 from fedknn.sums.base import Sum
+from fedknn.sums.cohort import Cohort
 from fedknn.sums.layout import Layout
 from fedknn.sums.scope import Scope
 
 T = TypeVar("T")
 
-Steps = Generator[tuple[Scope, Sum], Sequence[int], T]
+Steps = Generator[tuple[Scope, Sum] | Cohort, Sequence[int], T]
 """Yields each sum that it wants, and is sent that sum's counts over all sites."""
 
 _LARGEST_COUNT = 2**58
@@ -30,19 +31,28 @@ class Pooled(NamedTuple, Generic[T]):
 
 
 def pooled(sites: Sequence[str], schema: Schema, analyst: str, steps: Steps[T]) -> Rounds[Pooled[T]]:
-    replies = yield dict.fromkeys(sites, m.OpenSums(analyst, tuple(sites)))
+    wanted = next(steps)
+    replies = yield dict.fromkeys(sites, m.OpenSums(analyst, tuple(sites), of_cohorts=isinstance(wanted, Cohort)))
     offers = {site: expect(site, replies[site], m.KeyOffer) for site in sites}
     keys, obstacle = _keys(offers)
     masked = bool(keys)
-    scope, asked = next(steps)
     while True:
-        replies = yield dict.fromkeys(sites, m.ExactSum(scope, asked, keys))
+        request, length = _request(wanted, keys, schema)
+        replies = yield dict.fromkeys(sites, request)
         keys = ()
-        counts = _total(replies, asked.length(Layout(schema, scope)), masked=masked)
+        counts = _total(replies, length, masked=masked)
         try:
-            scope, asked = steps.send(counts)
+            wanted = steps.send(counts)
         except StopIteration as finished:
             return Pooled(finished.value, masked, obstacle)
+
+
+def _request(wanted: tuple[Scope, Sum] | Cohort, keys: Sequence[m.SignedKey], schema: Schema) -> tuple[m.Request, int]:
+    """What to send for this sum, and how many counts must come back."""
+    if isinstance(wanted, Cohort):
+        return m.CohortSum(wanted, keys), wanted.length(schema)
+    scope, asked = wanted
+    return m.ExactSum(scope, asked, keys), asked.length(Layout(schema, scope))
 
 
 def _keys(offers: Mapping[str, m.KeyOffer]) -> tuple[tuple[m.SignedKey, ...], str]:

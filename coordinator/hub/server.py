@@ -19,7 +19,7 @@ from coordinator.client.faults import Faults
 from coordinator.client.limiter import BatchLimiter, weight_of
 from coordinator.client.link import Link
 from coordinator.config import AnalystPolicy, FederationConfig, Grid, HubSettings
-from coordinator.hub import models, release, synopses
+from coordinator.hub import cohorts, models, release, synopses
 from coordinator.hub.tunnels import Tunnels
 from coordinator.statistics import asking, description, lacking
 from fedknn import limits
@@ -83,6 +83,7 @@ async def serve(path: Path, listen: str | None, metrics_at: str | None) -> None:
             "Describe": grpc.unary_unary_rpc_method_handler(hub.describe),
             "Synopsis": grpc.unary_unary_rpc_method_handler(hub.synopsis),
             "Fit": grpc.unary_unary_rpc_method_handler(hub.fit),
+            "Cohort": grpc.unary_unary_rpc_method_handler(hub.cohort),
             "Tunnel": grpc.stream_stream_rpc_method_handler(tunnels.accept),
         }
         server = Server(analysts, HUB_SERVICE, methods, [listen])
@@ -155,7 +156,7 @@ class Hub:
             at_hub = await asyncio.to_thread(call.permissions, schema)
             allowed = release.permitted(at_hub, policy, self._grids, [site.permissions for site in statuses])
             troubles = release.troubles(statuses)
-            lacks = list(lacking.among_sites(statuses)) if allowed.statistics else []
+            lacks = list(lacking.among_sites(statuses)) if allowed.statistics and not allowed.totals_only else []
             return self._runner.status(
                 schema, "answers", allowed, most_used, troubles, asked=asked, site_differences=at_sites, lacks=lacks
             )
@@ -240,6 +241,21 @@ class Hub:
             for note in notes:
                 log.warning("%s", note, extra={"fields": {"analyst": call.client}})
             return await self._runner.run(call, lambda _: models.answer(call, model))
+
+    async def cohort(self, data: bytes, context: Context) -> bytes:
+        sites = self.sites
+        _track(asyncio.current_task(), self._calls)
+        async with self._runner.accept(context, "Cohort") as call:
+            job, asked, schema = await self._runner.run(
+                call, lambda policy: cohorts.accept(call, policy, data, sites.schema)
+            )
+            try:
+                parts, notes = await sites.under(schema).run(job)
+            except (Faults, ProtocolError) as failure:
+                raise await self._discreet(call, failure, schema) from None
+            for note in notes:
+                log.warning("%s", note, extra={"fields": {"analyst": call.client}})
+            return await self._runner.run(call, lambda _: cohorts.answer(call, asked, parts))
 
     async def _discreet(
         self, call: AuditedCall[AnalystPolicy], failure: Faults | FedknnError, schema: Schema

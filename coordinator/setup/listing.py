@@ -69,6 +69,11 @@ def in_words(name: str, policy: AnalystPolicy) -> str:
         lines.append("It may spend whatever share the sites give this hub for synopses.")
     if policy.statistics:
         lines.append("Statistics from before and after an admission can give that patient's record.")
+    if policy.statistics and policy.filters:
+        lines.append(
+            "It may count and describe any cohort, and min_k does not apply to that. Two cohorts that differ by one "
+            "patient give that patient's record."
+        )
     if policy.adjust:
         lines.append(
             "It may fit models and adjust answers. A model holds exact sums with no small count withheld, and with "

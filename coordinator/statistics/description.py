@@ -25,6 +25,15 @@ class Description:
     privacy: dict[str, dict[str, float]] | None = None
     """From a synopsis, each site's guarantee. Its figures are noisy, and have their standard errors beside them."""
     rows_error: float | None = None
+    where: list[str] | None = None
+    """For a Table 1, the conditions that its patients meet. It has no `sites`, and its numbers have quartiles."""
+    withheld: bool | None = None
+    """True if a site has too few of those patients, so that all figures leave them out."""
+    by: str | None = None
+    groups: dict[str, Figures] | None = None
+    """For each value of `by`, the first four keys."""
+    standardised_differences: dict[str, float | None] | None = None
+    """For each feature, the largest between two groups."""
 
     @staticmethod
     def of(pooled: Aggregates, sites: Mapping[str, Aggregates], schema: Schema) -> "Description":
@@ -84,16 +93,18 @@ def _withheld_columns(sites: Iterable[Aggregates]) -> list[str]:
 
 def _table(aggregates: Aggregates, schema: Schema) -> dict[str, Any]:
     """One site's figures, or the pooled ones, as the JSON has them."""
-    outcomes = {name: _figures(summary, schema.outcome(name).columns) for name, summary in aggregates.outcomes.items()}
+    outcomes = {
+        name: column_figures(summary, schema.outcome(name).columns) for name, summary in aggregates.outcomes.items()
+    }
     label = outcomes.pop(schema.label.name, None)
     features = {}
     for feature in schema.summed:
         summary = aggregates.features.get(feature.name, Summary(withheld=True))
-        features[feature.name] = _figures(summary, (feature,))
+        features[feature.name] = column_figures(summary, (feature,))
     return {"rows": aggregates.rows, "features": features, "label": label, "outcomes": outcomes}
 
 
-def _figures(summary: Summary, columns: tuple[Column, ...]) -> Figures:
+def column_figures(summary: Summary, columns: tuple[Column, ...]) -> Figures:
     """One feature's or outcome's summary, as the JSON has it. Survival has two columns, and the others one."""
     figures: Figures = {"present": summary.present}
     for column in columns:

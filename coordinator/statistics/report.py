@@ -2,11 +2,13 @@
 
 from coordinator.reports import html
 from coordinator.reports.plots import Axis, Line, plot
-from coordinator.statistics import terminal
+from coordinator.statistics import differences, terminal
 from coordinator.statistics.description import Description, Figures
 from fedknn.schema import Column, Schema
 
 _MAX_LINES = 7
+_MOST_DIFFERENCES = 5
+_NOTABLE = 0.2  # standard deviations
 
 
 def page(description: Description, schema: Schema) -> str:
@@ -17,8 +19,13 @@ def page(description: Description, schema: Schema) -> str:
     columns = terminal.by_column(description, label)
     plots = [_plot(titles.get(column, column[1]), by_site, sites) for column, by_site in columns.items()]
     parts = [html.paragraph(warning, "warning") for warning in description.warnings]
-    if len(description.sites) > 1 and not any(warning.startswith("At ") for warning in description.warnings):
-        parts.append(html.paragraph("The sites agree: none stands far apart in any figure that it gave."))
+    if len(description.sites) > 1:
+        if not any(warning.startswith("At ") for warning in description.warnings):
+            checked = (
+                "The checks for other units, other codes, zeros for missing values and empty columns found nothing."
+            )
+            parts.append(html.paragraph(f"{checked} They catch only gross faults."))
+        parts += _case_mix({column: titles.get(column, column[1]) for column in columns}, columns)
     parts += [
         "<h2>Site by site</h2>",
         html.plots(plots),
@@ -27,6 +34,29 @@ def page(description: Description, schema: Schema) -> str:
         html.paragraph(terminal.footnote(description), "note"),
     ]
     return html.page("The federation's data", parts)
+
+
+def _case_mix(titles: dict[tuple[str, str], str], columns: dict[tuple[str, str], dict[str, Figures]]) -> list[str]:
+    """The columns in which the sites' patients differ most."""
+    compared = []
+    for column, by_site in columns.items():
+        of_sites = {site: figures for site, figures in by_site.items() if site != terminal.POOLED}
+        if difference := differences.between_sites(titles[column], of_sites):
+            compared.append(difference)
+    parts = ["<h2>How the sites' patients differ</h2>"]
+    if not compared:
+        return [*parts, html.paragraph("No two sites gave the same figure, so they could not be compared.")]
+    notable = sorted((difference for difference in compared if difference.size >= _NOTABLE), reverse=True)
+    if not notable:
+        alike = f"No mean or share that two sites gave differs between them by {_NOTABLE} standard deviations."
+        return [*parts, html.paragraph(alike)]
+    parts.append(
+        html.paragraph(
+            f"In {len(notable):,} of {len(compared):,} columns, two sites differ by {_NOTABLE} standard deviations or "
+            "more. These differ most. At a small site, that can be chance."
+        )
+    )
+    return parts + [html.paragraph(f"{difference.words}.") for difference in notable[:_MOST_DIFFERENCES]]
 
 
 def _title(name: str, column: Column) -> str:

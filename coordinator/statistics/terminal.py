@@ -47,14 +47,14 @@ def by_column(description: Description, label: str) -> dict[tuple[str, str], dic
 def table(description: Description, label: str, titles: Mapping[tuple[str, str], str] | None = None) -> Rows:
     """The description as cells, with a column for each site. A row that belongs to the one above is indented."""
     site_rows = {site: site_table["rows"] for site, site_table in tables(description).items()}
-    rows = [["", *site_rows], ["rows", *map(_count, site_rows.values())]]
+    rows = [["", *site_rows], ["rows", *map(count_cell, site_rows.values())]]
     for column, answered in by_column(description, label).items():
         title = (titles or {}).get(column, column[1])
         by_site = {site: answered.get(site, {"withheld": True}) for site in site_rows}
-        presents = [_count(figures.get("present"), site_rows[site]) for site, figures in by_site.items()]
+        presents = [count_cell(figures.get("present"), site_rows[site]) for site, figures in by_site.items()]
         rows.append([f"{title}: present", *presents])
         if "mean" in by_site[POOLED]:
-            rows.append(["  mean (sd)", *map(_mean_and_sd, by_site.values())])
+            rows.append(["  mean (sd)", *map(mean_and_sd, by_site.values())])
         categories = list(by_site[POOLED].get("counts", ()))
         for category in categories[:_MAX_CATEGORIES]:
             rows.append([f"  {category}", *(_share(site, figures, category) for site, figures in by_site.items())])
@@ -79,10 +79,10 @@ def _share(site: str, figures: Figures, category: str) -> str:
     count = figures.get("counts", {}).get(category, None if figures.get("withheld") else 0)
     if count and site == POOLED and figures.get("withheld"):
         return f"{count:,} or more"
-    return _count(count, figures.get("present"))
+    return count_cell(count, figures.get("present"))
 
 
-def _count(count: int | None, among: int | None = None) -> str:
+def count_cell(count: int | None, among: int | None = None) -> str:
     """A count with its share, as "12 (40%)". Only all rows show as 100%, and only none as 0%."""
     if count is None:
         return "withheld"
@@ -93,7 +93,7 @@ def _count(count: int | None, among: int | None = None) -> str:
     return f"{count:,} ({min(max(count / among, least), most):.0%})"
 
 
-def _mean_and_sd(figures: Figures) -> str:
+def mean_and_sd(figures: Figures) -> str:
     mean = figures.get("mean")
     sd = figures.get("sd")
     if mean is None or sd is None:

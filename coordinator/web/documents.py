@@ -7,9 +7,10 @@ from typing import Any
 import msgspec
 
 from coordinator.asker import Asker, engine_of
+from coordinator.cohorts.answers import Count
 from coordinator.results import Result, Status, json_schemas
 from coordinator.statistics.description import Description
-from coordinator.web import bodies, problems
+from coordinator.web import bodies, cohorts, problems
 from fedknn.schema import Column, Outcome
 
 _REFERENCE = "#/components/schemas/{name}"
@@ -60,8 +61,8 @@ def _outcome(outcome: Outcome) -> dict[str, Any]:
 
 
 def openapi() -> dict[str, Any]:
-    replies = [Result, Status, Description]
-    (result, status, description), components = msgspec.json.schema_components(replies, ref_template=_REFERENCE)
+    replies = [Result, Status, Description, Count]
+    (result, status, description, count), components = msgspec.json.schema_components(replies, ref_template=_REFERENCE)
     del components["Extra"]
     components |= json_schemas(_REFERENCE)
     results = {"type": "array", "items": result}
@@ -80,6 +81,7 @@ def openapi() -> dict[str, Any]:
     describe["get"]["parameters"] = [
         {"name": name, "in": "query", "schema": msgspec.json.schema(kind)} for name, kind in bodies.DESCRIBE.items()
     ]
+    describe |= _operation("tableOne", "A Table 1 of a cohort", description, _body(cohorts.TABLE_ONE))
     return {
         "openapi": "3.1.0",
         "info": {"title": "fedknn", "version": metadata.version("fedknn"), "description": "See docs/web.md."},
@@ -87,6 +89,7 @@ def openapi() -> dict[str, Any]:
         "paths": {
             "/v1/query": _operation("query", "Ask about one point", result, query),
             "/v1/predict": _operation("predict", "Ask about many points", results, predict),
+            "/v1/count": _operation("count", "The patients left after each condition", count, _body(cohorts.COUNT)),
             "/v1/describe": describe,
             "/v1/schema": _operation("schema", "The agreed features and outcomes", {"type": "object"}),
             "/v1/status": _operation("status", "How each site or hub stands", {"type": "array", "items": status}),

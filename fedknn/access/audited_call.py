@@ -23,6 +23,7 @@ from fedknn.schema.groups import group_names
 from fedknn.schema.points import short_digests
 from fedknn.scoring import Scoring
 from fedknn.statistics.messages import Wanted
+from fedknn.sums.cohort import Cohort
 from fedknn.sums.plan import Plan
 from fedknn.sums.scope import Scope
 
@@ -90,6 +91,20 @@ class AuditedCall(Generic[P]):
         if scope:
             self._asked["outcome"] = scope.outcome
         self._set_price(1)
+
+    def note_cohort(self, analyst: str, cohort: Cohort | None = None, queries: int = 1) -> None:
+        """Like `note`, for one sum over a cohort at a site, or for all the steps or groups of one at a hub."""
+        if analyst:
+            self._who["analyst"] = analyst
+        self._asked = {"statistics": "cohort"}
+        if cohort:
+            terms = {"filters": list(map(str, cohort.conditions)), "by": cohort.by, "group": cohort.group}
+            self._asked |= {name: value for name, value in terms.items() if value}
+        self._set_price(queries)
+
+    def begin_another(self) -> None:
+        """The next entries are of a request of their own, which a steward then sees on its own line."""
+        self._who["query"] = secrets.token_hex(8)
 
     def note_synopsis(self, plan: Plan) -> None:
         """Like `note`, for a synopsis. It costs one query, besides its share of the budget."""

@@ -1,6 +1,7 @@
 """What one caller may ask."""
 
 import re
+from collections.abc import Sequence
 from datetime import date
 from typing import Annotated, Any
 
@@ -13,6 +14,7 @@ from fedknn.pki.certificates import plain_fingerprint
 from fedknn.protocol.messages import Question
 from fedknn.protocol.permissions import Permissions
 from fedknn.schema import Outcome, Schema, scales
+from fedknn.schema.filters import Filter, outcomes_in
 from fedknn.schema.groups import groupings
 from fedknn.text import fold
 
@@ -96,6 +98,17 @@ class Policy(Settings, frozen=True, kw_only=True):
         if name and fold(name) not in map(fold, self.by):
             raise Refusal("by", f"you may not compare patients by {name!r}. Retry once its administrator lists it")
 
+    def check_conditions(self, conditions: Sequence[Filter], schema: Schema) -> None:
+        """A condition on an outcome tells what a group of that outcome would, so it needs the same rule."""
+        if conditions and not self.filters:
+            raise Refusal("filters", "filters are not allowed. Retry without them")
+        for name in outcomes_in(conditions, schema):
+            self.check_by(name)
+
+    def check_statistics(self) -> None:
+        if not self.statistics:
+            raise Refusal("statistics", "statistics are not allowed. Retry once its administrator turns them on")
+
     def check_adjust(self) -> None:
         if not self.adjust:
             reason = "fitting a model and adjusting answers are not allowed. Retry once its administrator turns them on"
@@ -106,8 +119,7 @@ class Policy(Settings, frozen=True, kw_only=True):
         if k is not None and k > self.max_k:
             reason = f"k is {k}, above the limit of {self.max_k}. Retry with a smaller k"
             raise Refusal("max_k", reason, maximum=self.max_k)
-        if question.filters and not self.filters:
-            raise Refusal("filters", "filters are not allowed. Retry without them")
+        self.check_conditions(question.filters, schema)
         self.check_outcome(question.outcome, schema)
         self.check_by(question.by)
         if question.scores:

@@ -9,11 +9,12 @@ import msgspec
 from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.names import is_name
-from fedknn.protocol import declared, older, private
+from fedknn.protocol import cohorts, declared, older, private
 from fedknn.protocol import messages as m
 from fedknn.protocol.questions import different_schema
 from fedknn.schema import Schema
 from fedknn.schema.groups import grouping
+from fedknn.sums import cohort
 from fedknn.sums.kinds import kind_named
 from fedknn.sums.layout import Layout
 from fedknn.sums.scope import Scope
@@ -22,7 +23,10 @@ from fedknn.v1 import site_pb2 as pb
 
 def encode_request(request: m.ExactSumRequest, schema: Schema) -> pb.QueryRequest:
     if isinstance(request, m.OpenSums):
-        return pb.QueryRequest(open_sums=pb.OpenSums(analyst=request.analyst, members=request.roster))
+        opening = pb.OpenSums(analyst=request.analyst, members=request.roster, of_cohorts=request.of_cohorts)
+        return pb.QueryRequest(open_sums=opening)
+    if isinstance(request, m.CohortSum):
+        return pb.QueryRequest(exact_sum=cohorts.encode(request, schema))
     return pb.QueryRequest(
         exact_sum=pb.ExactSum(
             schema=fingerprint(schema, request.scope),
@@ -43,8 +47,10 @@ def decode_request(message: pb.QueryRequest, schema: Schema) -> m.ExactSumReques
         opening = message.open_sums
         if opening.analyst and not is_name(opening.analyst):
             raise InputError("the analyst's name is malformed")
-        return m.OpenSums(opening.analyst, tuple(opening.members))
+        return m.OpenSums(opening.analyst, tuple(opening.members), opening.of_cohorts)
     request = message.exact_sum
+    if request.kind == cohort.KIND:
+        return cohorts.decode(request, schema)
     callers_schema, scope = decode_scope(request.scope, request, schema)
     scope.check(callers_schema)
     asked = kind_named(request.kind).decode(request.parameters)

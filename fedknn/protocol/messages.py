@@ -26,6 +26,7 @@ from fedknn.schema.filters import Filter
 from fedknn.schema.points import Points
 from fedknn.schema.scales import Scales
 from fedknn.sums.base import Sum
+from fedknn.sums.cohort import Cohort
 from fedknn.sums.plan import Plan
 from fedknn.sums.scope import Scope
 
@@ -201,6 +202,7 @@ class Sums:
 class OpenSums:
     analyst: str = ""
     roster: Sequence[str] = ()
+    of_cohorts: bool = False
 
 
 @dataclass(frozen=True)
@@ -219,12 +221,24 @@ class ExactSum:
 
 
 @dataclass(frozen=True)
+class CohortSum:
+    cohort: Cohort
+    keys: Sequence[SignedKey] = ()
+    schema: Schema | None = None
+    """Once it has been received, as are the rest: the caller's schema, by which the sum is laid out."""
+    shared_outcomes: tuple[str, ...] = ()
+    """Those of the cohort's outcomes that both schemas declare alike."""
+    digest: bytes = b""
+    """Of all that bears on the sum, so that masks cancel only between sites that were asked the same."""
+
+
+@dataclass(frozen=True)
 class Counts:
     counts: Sequence[int]
     """Modulo 2^64."""
 
 
-ExactSumRequest = OpenSums | ExactSum
+ExactSumRequest = OpenSums | ExactSum | CohortSum
 ExactSumReply = KeyOffer | Counts
 PrivateRequest = OpenPrivate | Shell | OpenSynopsis | Sums
 PrivateReply = Guarantee | Offer | NoisyVotes | MaskedVotes

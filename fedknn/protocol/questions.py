@@ -12,12 +12,14 @@ from fedknn.errors import InputError
 from fedknn.names import is_name
 from fedknn.protocol import declared, older
 from fedknn.protocol import messages as m
-from fedknn.schema import Outcome, Schema, groups, scales
+from fedknn.schema import Outcome, Schema, filters, groups, scales
+from fedknn.schema.columns import digest
 from fedknn.schema.features import FORMS
 from fedknn.schema.filters import Filter
 from fedknn.schema.points import Points, first_unanswerable
 from fedknn.schema.values import BadValue
 from fedknn.scoring import Scoring
+from fedknn.text import fold
 from fedknn.v1 import site_pb2 as pb
 
 _PLAIN_OPTIONS = [name for name in m.OPTION_NAMES if name != "filters"]
@@ -66,17 +68,12 @@ def check_radii(radii: Sequence[float]) -> None:
 
 def encode_question(question: m.Question, schema: Schema) -> pb.Question:
     return pb.Question(
-        schema=older.question_fingerprint(schema, question.outcome, bool(question.scales), question.by),
+        schema=_fingerprint(schema, question),
         declared=declared.encode(schema),
         points=len(question.points),
         numbers=question.points.numbers.ravel().tolist(),
         categories=[category or "" for row in question.points.categories for category in row],
-        filters=[
-            pb.Filter(feature=f.feature, operator=f.operator, category=f.value)
-            if isinstance(f.value, str)
-            else pb.Filter(feature=f.feature, operator=f.operator, number=f.value)
-            for f in question.filters
-        ],
+        filters=map(_encode_filter, question.filters),
         analyst=question.analyst,
         retry_token=question.retry_token,
         **{name: getattr(question, name) for name in _PLAIN_OPTIONS},
@@ -85,11 +82,7 @@ def encode_question(question: m.Question, schema: Schema) -> pb.Question:
 
 def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Question:
     """Check a question, and return it as laid out by this member's `schema`. `k` is None for private votes."""
-
-    def fingerprint(candidate: Schema) -> bytes:
-        return older.question_fingerprint(candidate, message.outcome, bool(message.scales), message.by)
-
-    match = declared.match(message, schema, fingerprint)
+    match = declared.match(message, schema, lambda candidate: _fingerprint(candidate, message))
     if match is None:
         raise different_schema(outcome=bool(message.outcome or message.scales or message.by))
     question = _read(message, match.asked, k)
@@ -97,15 +90,51 @@ def decode_question(message: pb.Question, schema: Schema, k: int | None) -> m.Qu
         return question
 
     used = match.values_in(question.points)
-    for condition in question.filters:
-        used.setdefault(condition.feature, set()).add(condition.value)
-    match.require(values=used, outcomes=[question.outcome], by=question.by)
+    for name, values in filters.values_in(question.filters, match.asked).items():
+        used.setdefault(name, set()).update(values)
+    outcomes = [question.outcome, *filters.outcomes_in(question.filters, match.asked)]
+    match.require(values=used, outcomes=outcomes, by=question.by)
     if question.scores:
         declared.require_scope(match, Scoring.decode(question.scores).scope)
     original = m.Original(match.asked, question.points, question.scales, match.only_appends)
     return replace(
         question, points=match.points(question.points), scales=match.scales(question.scales), original=original
     )
+
+
+def _fingerprint(schema: Schema, question: m.Question | pb.Question) -> bytes:
+    """The schema's own fingerprint covers no outcome but the label, so one that a condition names is added."""
+    fingerprint = older.question_fingerprint(schema, question.outcome, bool(question.scales), question.by)
+    if not question.filters:
+        return fingerprint
+    named = {fold(condition.feature) for condition in question.filters}
+    meanings = {
+        fold(column.name): column.meaning
+        for column in groups.groupings(schema)
+        if fold(column.name) in named and not groups.is_feature(schema, column)
+    }
+    return digest([fingerprint.hex(), sorted(meanings.items())]) if meanings else fingerprint
+
+
+def _encode_filter(condition: Filter) -> pb.Filter:
+    message = pb.Filter(feature=condition.feature, operator=condition.operator)
+    if isinstance(condition.value, tuple):
+        message.categories.extend(value for value in condition.value if isinstance(value, str))
+        message.numbers.extend(value for value in condition.value if not isinstance(value, str))
+    elif isinstance(condition.value, str):
+        message.category = condition.value
+    else:
+        message.number = condition.value
+    return message
+
+
+def _decode_filter(message: pb.Filter, schema: Schema) -> Filter:
+    value: filters.Value | tuple[filters.Value, ...]
+    if message.operator == filters.IN:
+        value = (*message.numbers, *message.categories)
+    else:
+        value = message.number if message.HasField("number") else message.category
+    return Filter(message.feature[:1000], message.operator, value).checked(schema)
 
 
 def _read(message: pb.Question, schema: Schema, k: int | None) -> m.Question:
@@ -145,10 +174,7 @@ def _read(message: pb.Question, schema: Schema, k: int | None) -> m.Question:
     points = Points(numbers, texts_by_point)
     if problem := first_unanswerable(points, schema):
         raise InputError(problem[1])
-    filters = tuple(
-        Filter(f.feature[:1000], f.operator, f.number if f.HasField("number") else f.category).checked(schema)
-        for f in message.filters
-    )
+    conditions = tuple(_decode_filter(condition, schema) for condition in message.filters)
     options = {name: getattr(message, name) for name in _PLAIN_OPTIONS}
     options["outcome"] = "" if outcome is schema.outcome() else outcome.name
     options["scales"] = asked_scales
@@ -157,4 +183,4 @@ def _read(message: pb.Question, schema: Schema, k: int | None) -> m.Question:
         if message.group not in ("", *(grouped.values or ())):
             raise InputError("the group is not among the schema's values")
         options["by"] = grouped.name
-    return m.Question(points, filters, message.analyst, message.retry_token, **options)
+    return m.Question(points, conditions, message.analyst, message.retry_token, **options)

@@ -4,8 +4,8 @@ Protobuf drops fields that it does not know. So a caller checks this list before
 something is named for an upgrade, and never answers another question.
 """
 
-from fedknn.protocol.messages import OPTION_NAMES
-from fedknn.schema import Outcome
+from fedknn.protocol.messages import OPTION_NAMES, Question
+from fedknn.schema import Outcome, Schema, filters
 from fedknn.sums.kinds import KINDS
 from fedknn.sums.plan import FOUR_ROUNDS, Plan
 
@@ -28,6 +28,10 @@ REPEAT = "repeat"
 """A synopsis may have a token, under which its sums are repeated for nothing."""
 EXACT_SUMS = "exact sums"
 """A site gives sums without noise, and a hub fits a model from them."""
+COHORTS = "cohorts"
+"""It counts and describes the patients who meet conditions of any kind."""
+LISTS = "lists in conditions"
+OUTCOME_CONDITIONS = "conditions on an outcome"
 
 
 def sum_of(kind: str) -> str:
@@ -36,6 +40,15 @@ def sum_of(kind: str) -> str:
 
 def needed_for_outcome(outcome: Outcome) -> list[str]:
     return [COMPETING] if outcome.competing else []
+
+
+def needed_for_question(question: Question, schema: Schema) -> list[str]:
+    needed = list(question.options())
+    if any(condition.operator == filters.IN for condition in question.filters):
+        needed.append(LISTS)
+    if filters.outcomes_in(question.filters, schema):
+        needed.append(OUTCOME_CONDITIONS)
+    return needed
 
 
 def needed_for(plan: Plan) -> list[str]:
@@ -61,6 +74,9 @@ ALL = (
     ROUNDS,
     REPEAT,
     EXACT_SUMS,
+    COHORTS,
+    LISTS,
+    OUTCOME_CONDITIONS,
     INFORMATIVE_MISSING,
     *(sum_of(kind.name) for kind in KINDS),
 )

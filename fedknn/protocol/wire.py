@@ -47,7 +47,7 @@ def encode_request(request: m.Request, schema: Schema, *, packed: bool = False) 
             message.claims.SetInParent()
             for claim in request.claims:
                 message.claims.claims.add(point=claim.point, count=claim.winners, ids=b"".join(claim.ids))
-        case m.OpenSums() | m.ExactSum():
+        case m.OpenSums() | m.ExactSum() | m.CohortSum():
             message = exact_sums.encode_request(request, schema)
         case totals.OpenTotals() | totals.Relay():
             message = totals_wire.encode_request(request, schema)

@@ -15,7 +15,7 @@ from fedknn import limits, text
 from fedknn.errors import InputError
 from fedknn.schema.columns import Column
 from fedknn.schema.definition import Schema
-from fedknn.schema.filters import Filter
+from fedknn.schema.filters import Filter, doubts_about
 from fedknn.schema.values import BadFeature, BadValue, spell, widened
 
 
@@ -103,8 +103,8 @@ def first_fault(points: Points, schema: Schema, used: Sequence[Column]) -> tuple
 
 def doubts(points: Points, filters: Sequence[Filter], schema: Schema) -> Iterator[tuple[int, str]]:
     """A warning for each category that is not among its feature's usual values, with the point's position."""
-    for shared in filter(None, (schema.feature(condition.feature).doubt(condition.value) for condition in filters)):
-        yield from ((i, f"In a filter, {shared}") for i in range(len(points)))
+    for shared in doubts_about(filters, schema):
+        yield from ((i, shared) for i in range(len(points)))
     for place, feature in enumerate(schema.categorical):
         if feature.usual:
             by_value = {value: feature.doubt(value) for value in {row[place] for row in points.categories}}

@@ -490,6 +490,55 @@ class FitResponse(_message.Message):
 Global___FitResponse: _TypeAlias = FitResponse  # noqa: Y015
 
 @_typing.final
+class CohortRequest(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    SUM_FIELD_NUMBER: _builtins.int
+    STEPWISE_FIELD_NUMBER: _builtins.int
+    TIMEOUT_SECONDS_FIELD_NUMBER: _builtins.int
+    stepwise: _builtins.bool
+    """True for a count after each condition, and false for a Table 1."""
+    timeout_seconds: _builtins.float
+    @_builtins.property
+    def sum(self) -> _site_pb2.ExactSum:
+        """Of the kind "cohort". The hub chooses the categories and the histograms."""
+
+    def __init__(
+        self,
+        *,
+        sum: _site_pb2.ExactSum | None = ...,
+        stepwise: _builtins.bool = ...,
+        timeout_seconds: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _typing.Literal["sum", b"sum"]  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["stepwise", b"stepwise", "sum", b"sum", "timeout_seconds", b"timeout_seconds"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CohortRequest: _TypeAlias = CohortRequest  # noqa: Y015
+
+@_typing.final
+class CohortResponse(_message.Message):
+    DESCRIPTOR: _descriptor.Descriptor
+
+    FIGURES_FIELD_NUMBER: _builtins.int
+    figures: _builtins.bytes
+    """JSON: for each step or group, the CohortFigures that coordinator/cohorts/figures.py defines."""
+    def __init__(
+        self,
+        *,
+        figures: _builtins.bytes = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["figures", b"figures"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___CohortResponse: _TypeAlias = CohortResponse  # noqa: Y015
+
+@_typing.final
 class TunnelRequest(_message.Message):
     DESCRIPTOR: _descriptor.Descriptor
 

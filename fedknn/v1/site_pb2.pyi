@@ -503,11 +503,22 @@ class Filter(_message.Message):
     OPERATOR_FIELD_NUMBER: _builtins.int
     NUMBER_FIELD_NUMBER: _builtins.int
     CATEGORY_FIELD_NUMBER: _builtins.int
+    NUMBERS_FIELD_NUMBER: _builtins.int
+    CATEGORIES_FIELD_NUMBER: _builtins.int
     feature: _builtins.str
+    """Or an outcome that patients can be grouped by, for a member that supports "conditions on an outcome". The
+    question's `schema` is then a digest of that outcome's definition too.
+    """
     operator: _builtins.str
-    """One of = != < <= > >="""
+    """One of = != < <= > >= in"""
     number: _builtins.float
     category: _builtins.str
+    @_builtins.property
+    def numbers(self) -> _containers.RepeatedScalarFieldContainer[_builtins.float]:
+        """In place of `value`, with "in", for a member that supports "lists in conditions"."""
+
+    @_builtins.property
+    def categories(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]: ...
     def __init__(
         self,
         *,
@@ -515,10 +526,12 @@ class Filter(_message.Message):
         operator: _builtins.str = ...,
         number: _builtins.float = ...,
         category: _builtins.str = ...,
+        numbers: _abc.Iterable[_builtins.float] | None = ...,
+        categories: _abc.Iterable[_builtins.str] | None = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _typing.Literal["category", b"category", "number", b"number", "value", b"value"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["category", b"category", "feature", b"feature", "number", b"number", "operator", b"operator", "value", b"value"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["categories", b"categories", "category", b"category", "feature", b"feature", "number", b"number", "numbers", b"numbers", "operator", b"operator", "value", b"value"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType_value: _TypeAlias = _typing.Literal["number", "category"]  # noqa: Y015
     _WhichOneofArgType_value: _TypeAlias = _typing.Literal["value", b"value"]  # noqa: Y015
@@ -1547,8 +1560,13 @@ class OpenSums(_message.Message):
 
     ANALYST_FIELD_NUMBER: _builtins.int
     MEMBERS_FIELD_NUMBER: _builtins.int
+    OF_COHORTS_FIELD_NUMBER: _builtins.int
     analyst: _builtins.str
     """As in Question."""
+    of_cohorts: _builtins.bool
+    """For a site that supports "cohorts". All the stream's sums are then of the kind "cohort", and need the rule
+    `statistics` in place of `adjust`.
+    """
     @_builtins.property
     def members(self) -> _containers.RepeatedScalarFieldContainer[_builtins.str]:
         """The names of all the sites that are asked, as an invitation to mask the sums."""
@@ -1558,10 +1576,11 @@ class OpenSums(_message.Message):
         *,
         analyst: _builtins.str = ...,
         members: _abc.Iterable[_builtins.str] | None = ...,
+        of_cohorts: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "members", b"members"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["analyst", b"analyst", "members", b"members", "of_cohorts", b"of_cohorts"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 
@@ -1607,7 +1626,9 @@ class ExactSum(_message.Message):
     schema: _builtins.bytes
     """As in Plan."""
     scope: _builtins.bytes
-    """The JSON of a Scope, whose fields are named as in Plan."""
+    """The JSON of a Scope, whose fields are named as in Plan. For the kind "cohort" it is that of a Cohort, which
+    fedknn/sums/cohort.py defines, and which chooses its own rows.
+    """
     kind: _builtins.str
     """As in Sums."""
     parameters: _builtins.bytes

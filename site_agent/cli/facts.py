@@ -45,6 +45,9 @@ class ClientFacts:
     filters: bool
     scales: bool
     statistics: bool
+    """Whether it can get this site's own."""
+    cohorts: bool
+    """Whether it can get counts and a Table 1, which a client with totals gets only pooled."""
     adjust: bool
     min_cell: int
     votes_per_record: int | None
@@ -134,8 +137,10 @@ def _client(
     totals = policy.access != "private" and has_roster and has_an_outcome and policy.min_k <= policy.max_k
     if exact and not with_outcome:  # its totals are charged as labels
         totals = False
-    adjust = (exact or (policy.access == "totals" and has_roster)) and policy.adjust and has_an_outcome
-    gets_aggregates = adjust or (exact and policy.statistics)
+    gets_sums = exact or (policy.access == "totals" and has_roster)
+    adjust = gets_sums and policy.adjust and has_an_outcome
+    cohorts = gets_sums and policy.statistics
+    gets_aggregates = adjust or cohorts
 
     return ClientFacts(
         access=policy.access,
@@ -157,6 +162,7 @@ def _client(
         filters=policy.filters,
         scales=policy.scales,
         statistics=exact and policy.statistics,
+        cohorts=cohorts,
         adjust=adjust,
         min_cell=policy.min_cell,
         votes_per_record=policy.votes_per_record,

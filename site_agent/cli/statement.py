@@ -53,7 +53,7 @@ def _about_client(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
         yield f"Its access ended on {client.until}, so it is refused. What follows would hold if you extended it."
     if not client.queries_per_day:
         yield "It gets no answers, since queries_per_day is 0."
-    elif not client.has_an_outcome and not client.statistics:
+    elif not client.has_an_outcome and not client.cohorts:
         yield "It gets no answers, since it may ask for no outcome."
     else:
         for topic in _DISCLOSURES:
@@ -138,6 +138,8 @@ def _choices(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
         yield "It cannot choose scales, but it can leave features out of a point."
     if client.by:
         yield f"It may compare patients by {', '.join(client.by)}, which works as a filter on those values."
+    if client.filters and client.by_outcomes:
+        yield f"Its filters may name {', '.join(client.by_outcomes)}, and then tell as much as a comparison."
 
 
 def _outcomes_in_distances(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
@@ -175,6 +177,37 @@ def _statistics(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
         f"{disclosed}, and roughly its numbers."
     )
     yield "It is also told, without a charge or an entry in the log, which features at most a tenth of the rows have."
+
+
+def _cohorts(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
+    if not client.cohorts:
+        return
+    whom = "any patients that its filters choose" if client.filters else "all patients"
+    if client.by:
+        whom += f", and each group of {', '.join(client.by)}"
+    yield (
+        f"It may count and describe {whom}. For one query each, it gets exact counts, rounded means and spreads, and "
+        f"histograms, of every feature and the outcomes that it may ask for. This site withholds what rests on fewer "
+        f"than {client.min_cell:,} of its rows, and says that it did. A histogram can show exactly the value of one "
+        f"patient in every {client.min_cell:,}, though not whose it is."
+    )
+    if client.access == "totals":
+        yield (
+            "Those figures are over all sites together, under masks, and min_k does not apply to them. They are this "
+            "site's own wherever no other site has enough such patients."
+        )
+    if client.filters:
+        yield (
+            "Withholding does not stop subtraction. Two cohorts that differ by one patient give that patient's "
+            "categories and outcomes, and some dozens of chosen filters give any of its numbers exactly. So it can "
+            "rebuild whole records, outside every cap above but that on queries. The log shows its filters, and "
+            "cannot name the patient."
+        )
+    else:
+        yield (
+            "Withholding does not stop subtraction. All patients less the groups that are shown give a withheld group, "
+            "even of one patient. Figures from before and after the table changes give the patient who came or left."
+        )
 
 
 def _adjusting(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
@@ -252,6 +285,8 @@ def _analysts(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
             "An analyst whom it allows to adjust gets the exact sums of all sites together. With a model of its own "
             "making, such an analyst can read one patient's features from the answers at k and k + 1."
         )
+    if client.cohorts:
+        yield "An analyst whom it allows statistics gets counts and tables of all sites together, and can subtract too."
     if client.deny_analysts:
         yield f"Barred analysts: {', '.join(client.deny_analysts)}, if the hub names them truly."
 
@@ -263,6 +298,7 @@ _DISCLOSURES: tuple[Topic, ...] = (
     _choices,
     _outcomes_in_distances,
     _statistics,
+    _cohorts,
     _adjusting,
     _private_answers,
     _analysts,

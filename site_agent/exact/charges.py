@@ -4,13 +4,13 @@ import math
 from dataclasses import dataclass
 
 from fedknn.protocol import messages as m
-from fedknn.schema import Schema, groups
+from fedknn.schema import Schema, filters, groups
 
 
 @dataclass(frozen=True)
 class Charges:
-    grouped_by_outcome: bool
-    """The list holds one group of an outcome, so a distance gives that outcome of its patient."""
+    choosing_outcomes: int
+    """How many outcomes choose the listed rows, by a group or a condition. A distance gives each, of its patient."""
     other_outcome: bool
     """The list holds only patients who have an outcome that is not the label. For a cause of death, that tells much."""
     length_is_count: bool
@@ -21,21 +21,23 @@ class Charges:
     @staticmethod
     def of(opening: m.Open, schema: Schema) -> "Charges":
         question = opening.question
-        grouped_by_outcome = bool(question.by) and not groups.is_feature(schema, groups.grouping(schema, question.by))
+        choosing = set(filters.outcomes_in(question.filters, schema))
+        if question.by and not groups.is_feature(schema, groups.grouping(schema, question.by)):
+            choosing.add(question.by)
         other_outcome = bool(question.outcome)
         narrowed = bool(question.filters or question.by) or other_outcome or opening.max_distance < math.inf
         # Under an infinite scale, cosine drops the rows that are zero in all the other features.
         length_is_count = narrowed or math.inf in question.scales
-        return Charges(grouped_by_outcome, other_outcome, length_is_count, scored=bool(question.scores))
+        return Charges(len(choosing), other_outcome, length_is_count, scored=bool(question.scores))
 
     @property
     def distances_are_labels(self) -> bool:
-        return self.grouped_by_outcome or self.other_outcome
+        return bool(self.choosing_outcomes) or self.other_outcome
 
     def amounts(self, distances: int, winners: int = 0) -> dict[str, int]:
         """The charge for a reply with this many new distances or counts, and with the outcomes of `winners` rows."""
-        if self.grouped_by_outcome:
-            labels = distances + winners
+        if self.choosing_outcomes:
+            labels = distances * self.choosing_outcomes + winners
         elif self.other_outcome:
             labels = distances  # each winner pays for this outcome when its distance first leaves, and only then
         else:

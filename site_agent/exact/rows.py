@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 from fedknn.protocol import runs
 from fedknn.protocol.messages import Keys, Question
 from fedknn.schema import Schema, scales
-from fedknn.schema.filters import OPERATORS, Filter
-from site_agent.data import groups
-from site_agent.data.dataset import UNKNOWN_CATEGORY, Dataset
+from site_agent.data import conditions, groups
+from site_agent.data.dataset import Dataset
 from site_agent.exact import ids
 from site_agent.exact.scores import score_rows
 from site_agent.exact.shortlists import Shortlists, best
@@ -111,7 +110,8 @@ class MemoryRows:
         self, question: Question, k: int, radius: float, eligible: NDArray[np.bool_] | None = None
     ) -> Iterator[Neighbors]:
         """The nearest rows that the question admits, for some of its points at a time."""
-        masks = [eligible, self.dataset.outcome(question.outcome).present, *map(self._meeting, question.filters)]
+        masks = [eligible, self.dataset.outcome(question.outcome).present]
+        masks += [conditions.meeting(self.dataset, condition) for condition in question.filters]
         if question.by:
             masks.append(groups.places(self.dataset, question.by, [question.group]) == 0)
         restrictions = [mask for mask in masks if mask is not None]
@@ -119,12 +119,3 @@ class MemoryRows:
         asked_scales = scales.by_dimension(question.scales, self.schema) if question.scales else None
         points = self.dataset.encode(question.points)
         return self._index.nearest(points, k, allowed, radius, scales=asked_scales, lists=question.points.categories)
-
-    def _meeting(self, condition: Filter) -> NDArray[np.bool_]:
-        """Which rows meet the condition. A missing value meets none."""
-        column = self.dataset.values[self.schema.offsets[condition.feature]]
-        value = condition.value
-        if isinstance(value, str):
-            value = self.dataset.codes[condition.feature].get(value, UNKNOWN_CATEGORY)
-        meeting: NDArray[np.bool_] = OPERATORS[condition.operator](column, value) & ~np.isnan(column)
-        return meeting

@@ -64,7 +64,8 @@ class Conversation:
             self._call.note_synopsis(opening.plan)
             return
         if isinstance(opening, m.OpenSums):
-            self._call.note_sums(opening.analyst)
+            note = self._call.note_cohort if opening.of_cohorts else self._call.note_sums
+            note(opening.analyst)
             return
         terms: dict[str, object] = {"radii": opening.radii} if isinstance(opening, m.OpenPrivate) else {"k": opening.k}
         if isinstance(opening, totals.OpenTotals):
@@ -82,7 +83,10 @@ class Conversation:
             policy.check_by(opening.plan.by)
         elif isinstance(opening, m.OpenSums):
             policy.check_analyst(opening.analyst, self._call.client, self._call.peer)
-            policy.check_adjust()
+            if opening.of_cohorts:
+                policy.check_statistics()
+            else:
+                policy.check_adjust()
         elif isinstance(opening, totals.OpenTotals):
             policy.check_analyst(opening.question.analyst, self._call.client, self._call.peer)
             policy.check(opening.question, opening.k, self._served.rows.schema)
@@ -97,7 +101,7 @@ class Conversation:
     def _check_access(self, request: m.Request, policy: ClientPolicy) -> None:
         if policy.access == "private" and not isinstance(request, m.PrivateRequest):
             raise Refusal("access", "you are admitted for private votes only. Retry with --private, or use a synopsis")
-        if isinstance(request, m.Sums | m.ExactSum) and request.keys and self._rounds == 2:
+        if isinstance(request, m.Sums | m.ExactSum | m.CohortSum) and request.keys and self._rounds == 2:
             self._has_masks = True  # keys that are not good end the stream
         if policy.access != "totals" or isinstance(request, totals.Request):
             return
@@ -122,7 +126,7 @@ class Conversation:
                 self._hold_memory(limits.MAX_BATCH_CANDIDATES)
                 self._session = SumSteps(self._call, self._served, opening_sums)
                 return self._session.offer()
-            case m.ExactSum() as exact_sum, SumSteps() as steps:
+            case m.ExactSum() | m.CohortSum() as exact_sum, SumSteps() as steps:
                 return steps.answer(exact_sum, policy)
             case totals.OpenTotals(), None:
                 self._session = TotalsSteps(self._call, self._served, self._latest)

@@ -10,6 +10,8 @@ import numpy as np
 
 from fedknn.access.audited_call import AuditedCall
 from fedknn.access.policy import Refusal
+from fedknn.access.statistics import admit_cohort
+from fedknn.errors import InputError
 from fedknn.protocol import exact_sums
 from fedknn.protocol import messages as m
 from fedknn.sums.layout import Layout
@@ -18,7 +20,9 @@ from site_agent.config import ClientPolicy
 from site_agent.masks.agreement import Agreement
 from site_agent.masks.pairwise import Masks
 from site_agent.masks.roster import Declined, Roster, roster_of
+from site_agent.server.private_steps import OUT_OF_ORDER
 from site_agent.server.served import Served
+from site_agent.statistics import cohort
 
 _PURPOSE = "exact sums"
 
@@ -46,7 +50,20 @@ class SumSteps:
             return m.KeyOffer(None, str(reason))
         return m.KeyOffer(self._agreement.offered)
 
-    def answer(self, request: m.ExactSum, policy: ClientPolicy) -> m.Counts:
+    def answer(self, request: m.ExactSum | m.CohortSum, policy: ClientPolicy) -> m.Counts:
+        if isinstance(request, m.CohortSum) != self._opening.of_cohorts:  # the opening decides which rule applies
+            raise InputError(OUT_OF_ORDER)
+        if isinstance(request, m.CohortSum):
+            digest = request.digest
+            counts = self._cohort_sum(request, policy)
+        else:
+            digest = self._digest(request)
+            counts = self._exact_sum(request, digest, policy)
+        if self._masks is None:
+            return m.Counts(np.array(counts, np.int64).view(np.uint64).tolist())
+        return m.Counts(self._masks.hide(counts, struct.unpack("<8I", digest)))
+
+    def _exact_sum(self, request: m.ExactSum, digest: bytes, policy: ClientPolicy) -> list[int]:
         call = self._call
         rows = self._served.rows
         call.note_sums(self._opening.analyst, request.scope)
@@ -56,7 +73,6 @@ class SumSteps:
             self._agree(request)
 
         layout = Layout(request.schema or rows.schema, request.scope)
-        digest = self._digest(request)
         details: dict[str, Any] = {
             "given": {"kind": request.asked.name, "features": request.scope.features, "sha256": digest.hex()},
             "table": rows.origin | {"rows": len(rows)},
@@ -66,11 +82,26 @@ class SumSteps:
         with call.allowed():
             call.record("exact sum", **details)
         total = np.sum(rows.each_part(functools.partial(sums.add_up, request.asked, layout)), axis=0)
-        if self._masks is None:
-            return m.Counts(total.view(np.uint64).tolist())
-        return m.Counts(self._masks.hide(total.tolist(), struct.unpack("<8I", digest)))
+        return list(total.tolist())
 
-    def _agree(self, request: m.ExactSum) -> None:
+    def _cohort_sum(self, request: m.CohortSum, policy: ClientPolicy) -> list[int]:
+        call = self._call
+        rows = self._served.rows
+        call.begin_another()
+        call.note_cohort(self._opening.analyst, request.cohort)
+        if request.keys:
+            self._agree(request)
+        outcomes = admit_cohort(call, policy, request, rows.schema)
+
+        rules = cohort.Rules(policy.permissions(rows.schema).outcomes, policy.min_cell)
+        share, given = cohort.add_up(rows, request.cohort, request.schema or rows.schema, outcomes, rules)
+        details: dict[str, Any] = {"given": given, "table": rows.origin | {"rows": len(rows)}}
+        if self._masks is not None:
+            details["shared_with"] = list(self._roster)
+        call.record("statistics given", **details)
+        return share.flat()
+
+    def _agree(self, request: m.ExactSum | m.CohortSum) -> None:
         if self._agreement is None:
             raise Refusal("shared", "it takes keys only after it has offered its own")
         try:

@@ -24,7 +24,7 @@ def permitted(allowed: Permissions, policy: ClientPolicy, served: Served) -> Per
         allowed = dataclasses.replace(allowed, totals=True, k_step=policy.min_k)
     if policy.access == "neighbors":
         return allowed
-    return dataclasses.replace(allowed, totals_only=True, min_k=policy.min_k, private=False, statistics=False)
+    return dataclasses.replace(allowed, totals_only=True, min_k=policy.min_k, private=False)
 
 
 class TotalsSteps:

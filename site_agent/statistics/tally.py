@@ -90,11 +90,17 @@ class Tally:
             self.categories[variable].add(levels)
 
 
-def count(variables: Sequence[Variable], min_cell: int, dataset: Dataset) -> Tally:
+def count(
+    variables: Sequence[Variable], min_cell: int, dataset: Dataset, positions: NDArray[np.int64] | None = None
+) -> Tally:
+    """Over the rows at these positions, by default all."""
     tally = Tally(variables, min_cell)
-    tally.rows = len(dataset)
+    tally.rows = len(dataset) if positions is None else len(positions)
     names = {variable: [*read.categories(dataset, variable), REST] for variable in tally.categories}
-    for rows in read.slices(dataset, 8 + len(names)):
+    for part in read.slices(dataset, 8 + len(names)):
+        if part.start >= tally.rows:
+            break
+        rows = part if positions is None else positions[part]
         for variable, moments in tally.numbers.items():
             moments.add(Moments.of(read.numbers(dataset, variable, rows), tally.few), tally.few)
         table = np.array([read.codes(dataset, variable, rows) for variable in names])

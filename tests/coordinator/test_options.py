@@ -23,7 +23,8 @@ NOT_FOR_HUBS = {"max_distance", "weights", "explain", "sites", "features"}
 def test_every_option_has_a_field_a_flag_a_keyword_and_help():
     fields = {each.name for each in dataclasses.fields(Options)}
     assert (
-        fields - {"k", "filters", "group", "groups", "ignored"} == OPTIONS.keys() - {"where"}
+        fields - {"k", "filters", "filtered_outcomes", "group", "groups", "group_limit", "ignored"}
+        == OPTIONS.keys() - {"where"}
         and set(OPTION_NAMES) <= fields
     )
     assert OPTIONS.keys() <= {each.name for each in typer.main.get_command(app).commands["query"].params}

@@ -19,6 +19,24 @@ CAPPED = {
 }
 
 
+def test_it_says_what_cohorts_give_and_only_to_those_who_get_them(tmp_path):
+    site = Trial(tmp_path, clinic.SCHEMA, {"north": []})["north"]
+    clients = {
+        "filtering": {"access": "neighbors", "statistics": True, "filters": True},
+        "grouping": {"access": "neighbors", "statistics": True, "by": ["ward"]},
+        "pooled": {"access": "totals", "statistics": True},
+        "searching": {"access": "neighbors", "filters": True},
+    }
+    roster = {name: digit * 64 for name, digit in zip(("north", "south", "west"), "abc", strict=True)}
+    site.edit(lambda tables: tables.update(clients=clients, privacy={"shared": {"sites": roster}}))
+    printed = call("site-agent", "policy", cwd=site.folder).stdout
+    filtering, grouping, pooled, searching = (" ".join(block.split()) for block in printed.split("\n\n")[1:5])
+    assert "Two cohorts that differ by one patient" in filtering
+    assert "each group of ward" in grouping and "give a withheld group" in grouping
+    assert "under masks, and min_k does not apply" in pooled and "cross-products" not in pooled
+    assert "count and describe" not in searching
+
+
 def test_it_gives_each_clients_worst_case_and_what_is_unset(tmp_path):
     site = Trial(tmp_path, clinic.SCHEMA, {"north": []})["north"]
     site.edit(

@@ -28,3 +28,16 @@ def test_an_older_site_or_hub_is_named_for_an_upgrade(tmp_path_factory, tmp_path
                 with pytest.raises(InputError, match=f"{member}.*upgrade"):
                     asker.query(point, 50, adjust=model)
                 assert asker.tune().rows == 600
+                check_that_cohorts_and_newer_conditions_are_refused(asker, member, point)
+
+
+def check_that_cohorts_and_newer_conditions_are_refused(asker, member, point):
+    assert asker.describe().rows == 600
+    for request, lacked in (
+        (asker.count, "cohorts"),
+        (lambda: asker.describe(where="age>50"), "cohorts"),
+        (lambda: asker.query(point, 50, where="age in 50,60"), "lists in conditions"),
+        (lambda: asker.query(point, 50, where="fate=ill"), "conditions on an outcome"),
+    ):
+        with pytest.raises(InputError, match=f"{member}.*{lacked}.*upgrade"):
+            request()

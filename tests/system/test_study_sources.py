@@ -63,6 +63,16 @@ def test_each_outcome_is_exact(tmp_path, postgres):  # noqa: F811
             neighbors = federation.query(point, 25, outcome="relapse", features=list(point), scales=scales).neighbors
             statuses = [row["status"] for _, row in study.nearest(tables.values(), point, 25, "death", scales)]
             assert [neighbor.event + 2 * neighbor.competing for neighbor in neighbors] == statuses
+            check_a_cohort(federation, [row for rows in tables.values() for row in rows])
+
+
+def check_a_cohort(federation, rows):
+    chosen = [row for row in rows if row["outcome"] is not None and (row["age"] or 0) >= 40]
+    assert federation.count("age>=40", timeout=120).rows == len(chosen)
+    age = federation.describe(where="age>=40", timeout=120).features["age"]
+    ages = sorted(row["age"] for row in chosen)
+    middle, off = len(ages) // 2, age["rank_error"] + 1
+    assert ages[middle - off] - age["rounded_to"] <= age["median"] <= ages[middle + off] + age["rounded_to"]
 
 
 def check_that_older_questions_keep_their_answers(trial, schema):
