@@ -9,12 +9,13 @@ import argparse
 import functools
 import statistics
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 import pyarrow as pa
 
 from benchmarks.support2 import Patients, names
@@ -57,14 +58,21 @@ def round_trips(federation: Federation, points: pa.Table, k: int, **options: Any
     )
 
 
-def batch_seconds(federation: Federation, points: pa.Table, k: int) -> list[float]:
-    """For an ordinary query and for totals, up to an Arrow table."""
+def batch_table(federation: Federation, points: pa.Table, k: int, totals: bool) -> pa.Table:
+    return federation.query_many(points, k, timeout=300, totals=totals).to_arrow()
 
-    def ask(totals: bool) -> pa.Table:
-        return federation.query_many(points, k, timeout=300, totals=totals).to_arrow()
 
-    assert ask(totals=True)["votes_1"] == ask(totals=False)["votes_1"]
-    return side_by_side(functools.partial(ask, totals=False), functools.partial(ask, totals=True), rounds=3)
+def processor_seconds(work: Callable[[], object], calls: int = 5) -> float:
+    """For one call, of the asker and all agents together. A busy machine moves this less than the time on the clock."""
+    processes = [psutil.Process(), *psutil.Process().children()]
+
+    def used() -> float:
+        return sum(times.user + times.system for times in map(psutil.Process.cpu_times, processes))
+
+    before = used()
+    for _ in range(calls):
+        work()
+    return (used() - before) / calls
 
 
 def verdict(figure: float, most: float) -> str:
@@ -81,9 +89,12 @@ def measure(patients: Patients, sites: int, singles: int) -> Iterator[list[objec
         ordinary, totals = round_trips(federation, points.slice(0, singles // 3), k, **TIED)
         yield [sites, k, "round trips, all tied", f"{ordinary:.1f}", f"{totals:.1f}", ""]
         if sites == min(CASES):
-            ordinary, totals = batch_seconds(federation, points, k)
-            times = f"{totals / ordinary:.2f} times, {verdict(totals / ordinary, MOST_TIMES_AS_LONG)}"
-            yield [sites, k, f"ms for {POINTS:,} points", milliseconds(ordinary), milliseconds(totals), times]
+            works = [functools.partial(batch_table, federation, points, k, totals) for totals in (False, True)]
+            assert works[0]()["votes_1"] == works[1]()["votes_1"]
+            timings = {"ms": side_by_side(*works, rounds=3), "processor ms": list(map(processor_seconds, works))}
+            for unit, (ordinary, totals) in timings.items():
+                times = f"{totals / ordinary:.2f} times, {verdict(totals / ordinary, MOST_TIMES_AS_LONG)}"
+                yield [sites, k, f"{unit} for {POINTS:,} points", milliseconds(ordinary), milliseconds(totals), times]
 
 
 def main() -> None:

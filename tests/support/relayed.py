@@ -1,14 +1,39 @@
 """Sites that give totals without processes or network. Every message goes by way of its bytes."""
 
+import hashlib
+import struct
+
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
+from cryptography.hazmat.primitives.keywrap import InvalidUnwrap, aes_key_unwrap
+
 from coordinator.client import totals as asking
 from coordinator.options import Options
 from fedknn.pki import certificates as certs
 from fedknn.pki.authority import new_key
 from fedknn.protocol import totals, wire
 from fedknn.schema import points as reading
+from site_agent.masks import pairwise
+from site_agent.masks.keys import statement
 from site_agent.totals.session import Rules, TotalsSession
 
 LENIENT = Rules(min_k=1, max_k=1000)
+
+
+def opens(private_key, keys, first_message):
+    """Whether this key unwraps what the first site sealed for the second, with any one-off key in a recording."""
+    agreed = hashlib.sha256(b"".join(map(statement, keys))).digest()
+    info = pairwise._WRAPPING + struct.pack("<2I", 0, 1) + agreed
+    for key in keys:
+        public_key = ec.EllipticCurvePublicKey.from_encoded_point(private_key.curve, key.key)
+        wrapping_key = HKDF(hashes.SHA256(), 32, None, info).derive(private_key.exchange(ec.ECDH(), public_key))
+        try:
+            aes_key_unwrap(wrapping_key, first_message[:40])
+        except InvalidUnwrap:
+            continue
+        return True
+    return False
 
 
 class Roster:

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from cryptography.hazmat.primitives import serialization
 
 from fedknn.errors import InputError, ProtocolError
 from fedknn.protocol import totals
@@ -12,6 +13,7 @@ from fedknn.sums.tallies import added
 from site_agent.masks import sealing
 from site_agent.masks.roster import Declined
 from tests.site_agent.totals.test_winners import federation
+from tests.support.relayed import opens
 
 POINTS = [{"x": 0.3, "y": 1.0, "arm": "old"}, {"x": 2.0, "y": 0.0, "arm": "new"}]
 K = 10
@@ -65,6 +67,15 @@ def test_no_sum_of_what_is_relayed_shows_a_count(roster, honest, monkeypatch):
     unsealed = roster.streams()
     roster.ask(POINTS, K, unsealed)
     assert not any(map(looks_uniform, sums_of_counts(unsealed)))
+
+
+def test_only_the_one_off_keys_of_a_pair_open_its_recording(roster, honest):
+    keys = [stream.replies[0].key for stream in honest.values()]
+    first_message = honest["s0"].replies[1].sealed
+    one_off = [stream.session._agreement._key._secret for stream in honest.values()]
+    assert [opens(key, keys, first_message) for key in one_off] == [True, True, False, False]
+    for pem in roster.key_pems.values():  # so a site's key that is stolen later opens nothing
+        assert not opens(serialization.load_pem_private_key(pem, None), keys, first_message)
 
 
 def test_only_the_sum_over_all_sites_shows_totals(honest):
