@@ -24,8 +24,8 @@ CASES = [  # name, how rows are drawn, rows a site, points, and the most that ou
     ("3,000 x 10 each", tables.independent(10), 3000, 5000, 6),
     ("250k x 24 each in clusters", tables.clusters(24), 250_000, 1000, 1.5),
     ("250k x 18 each from 6 factors", tables.factors(18, 6), 250_000, 1000, 2.5),
-    ("250k x 32 each", tables.independent(32), 250_000, 1, 1),
-    ("250k x 32 each", tables.independent(32), 250_000, 256, 0.5),
+    ("250k x 32 each", tables.independent(32), 250_000, 1, 1.5),
+    ("250k x 32 each", tables.independent(32), 250_000, 256, 0.6),
 ]
 
 

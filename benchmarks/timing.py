@@ -42,29 +42,30 @@ class Comparison:
     seconds: float
     peer_seconds: float
     target: float | None
-    """The least ratio that meets the target; 0.5 allows twice the peer's time."""
+    """How many times faster than the peer fedknn should be; 0.5 allows twice the peer's time."""
 
     @property
     def ratio(self) -> float:
-        """How many times faster than the peer."""
-        return self.peer_seconds / self.seconds
+        """Our time over the peer's, as in every table of the manual."""
+        return self.seconds / self.peer_seconds
 
     @property
     def verdict(self) -> list[str]:
         if self.target is None:
             return ["none", ""]
-        return [f"{self.target:.3g}x", "met" if self.ratio >= self.target else "missed"]
+        most = 1 / self.target
+        return [f"{most:.3g}", "met" if self.ratio <= most else "missed"]
 
 
 def comparison_table(comparisons: Iterable[Comparison]) -> str:
     return markdown_table(
-        ["work", "fedknn ms", "peer ms", "ratio", "target", "result"],
+        ["work", "fedknn ms", "peer ms", "ours over peer", "target", "result"],
         [
             [
                 c.work,
                 milliseconds(c.seconds),
                 milliseconds(c.peer_seconds),
-                f"{c.ratio:.2f}x",
+                f"{c.ratio:.2f}",
                 *c.verdict,
             ]
             for c in comparisons
