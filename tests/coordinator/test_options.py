@@ -25,7 +25,7 @@ def test_every_option_has_a_field_a_flag_a_keyword_and_help():
     assert (
         fields - {"k", "filters", "filtered_outcomes", "group", "groups", "group_limit", "ignored"}
         == OPTIONS.keys() - {"where"}
-        and set(OPTION_NAMES) <= fields
+        and all(hasattr(Options(1), name) for name in OPTION_NAMES)
     )
     assert OPTIONS.keys() <= {each.name for each in typer.main.get_command(app).commands["query"].params}
     assert OPTIONS.keys() <= inspect.signature(Federation.query).parameters.keys()
@@ -38,6 +38,7 @@ def test_every_option_reaches_a_hub_or_is_known_not_to():
         {"outcome": "death", "at": 90, "scales": {"age": 3}, "where": "age>3", "strategy": "gather", "min_sites": 2},
         {"private": True, "radii": 0.5, "timeout": 9},
         {"by": "sent"},
+        {"totals": True},
     ):
         options = Options.of(SCHEMA, 7, given)
         question = options.question(points.from_rows([study.POINT], SCHEMA))
@@ -45,7 +46,7 @@ def test_every_option_reaches_a_hub_or_is_known_not_to():
             hub_wire.decode_ask(hub_wire.encode_ask(question, options, SCHEMA, options.timeout), SCHEMA)[1] == options
         )
         changed |= given.keys()
-    assert changed == OPTIONS.keys() - NOT_FOR_HUBS
+    assert changed == OPTIONS.keys() - NOT_FOR_HUBS - {"adjust"}  # a model travels beside them: see test_adjusting.py
 
 
 def test_arrays_and_single_values_serve_as_lists():

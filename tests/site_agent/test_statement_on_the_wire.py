@@ -56,7 +56,8 @@ class Site:
         self._control.enforce(clients)
         with self.state.transaction() as db:
             db.execute("DELETE FROM usage")
-        facts = statement.facts(msgspec.structs.replace(self._config, clients=clients, privacy=privacy), self.state)
+        config = msgspec.structs.replace(self._config, clients=clients, privacy_table=privacy)
+        facts = statement.facts(config, self.state)
         return facts.clients["main"], " ".join(statement.text(facts).split())
 
     def stream(self):

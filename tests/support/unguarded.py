@@ -79,7 +79,7 @@ def _holes():
         "analyst rules": {"site_agent.config.ClientPolicy.check_analyst": lambda *_: None},
         "role": {"site_agent.config.ClientPolicy.allows_role": lambda *_: True},
         "discretion": {
-            "coordinator.hub.release.discreet": lambda error, _: error,
+            "coordinator.hub.release.discreet": lambda error, *_: error,
             "coordinator.hub.release._verdict": lambda result, *_: result,
         },
         "min_sites": {"coordinator.config.AnalystPolicy.check_sites": lambda *_: None},

@@ -157,6 +157,11 @@ def test_a_reply_has_no_field_for_anything_else():
             "MaskedVotes.counts",
         ),
         *("SignedKey.signer", "SignedKey.terms", "SignedKey.key", "SignedKey.share", "SignedKey.signature"),
+        *("Winners.competing", "Winners.scores"),
+        *("Guarantee.paid_with", "Guarantee.paid_noise", "SignedKey.epoch"),
+        *("KeyOffer.declined", "Counts.counts"),
+        "QueryResponse.sealed_counts",
+        *("MaskedTotals.masked", "MaskedTotals.patients", "MaskedTotals.reaches", "MaskedTotals.unlike"),
     }
     assert not [name for name in fields(hub_pb2.AskResponse.DESCRIPTOR) if "distance" in name or ".id" in name]
 

@@ -71,7 +71,8 @@ READERS = {
 
 def test_stdout_holds_the_results_and_nothing_else(predict):
     done = predict()
-    assert done.stdout.startswith(f"{HEADER}\n0000,low,2,1,false,true,,0.6666666666666666,0.2076") and not done.stderr
+    assert done.stdout.startswith(f"{HEADER}\n0000,low,2,1,false,true,,0.6666666666666666,0.2076")
+    assert done.stderr.startswith("Unadjusted: ") and done.stderr.count("\n") == 1
     assert predictions(from_csv(done.stdout)) == EXPECTED
 
 
@@ -89,7 +90,8 @@ def test_each_format_carries_the_caller_s_ids(predict, tmp_path, suffix):
     out.write_text("last week's")
     done = predict("--out", out)
     assert predictions(READERS[suffix](out)) == EXPECTED
-    assert (done.stdout, done.stderr) == ("", f"Wrote 600 rows to {out}.\n")
+    caveat, wrote = done.stderr.splitlines()
+    assert not done.stdout and caveat.startswith("Unadjusted: ") and wrote == f"Wrote 600 rows to {out}."
     assert sorted(os.listdir(tmp_path)) == [out.name, "points.csv"]
 
 

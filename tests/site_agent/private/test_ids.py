@@ -61,7 +61,7 @@ def site(tmp_path):
 
 def spend_all(votes):
     """How many records paid a whole budget."""
-    return int(votes.charge("ada", BUDGET.total, BUDGET.total, None, None).sum())
+    return int(votes.charge("ada", BUDGET.total, BUDGET.total, None, None, lambda db, payers: None).sum())
 
 
 def assert_held(votes):
