@@ -37,3 +37,8 @@ def role_in(dns_name: str) -> str | None:
     """The role that a name from `tls_name` shows. None for another CA's name."""
     parts = re.fullmatch(r"[^.]+\.([a-z]+)\.fedknn\.internal", dns_name.lower())
     return parts[1] if parts else None
+
+
+def name_in(dns_name: str) -> str:
+    """The member's name that a name from `tls_name` shows. Another CA's name is given whole."""
+    return dns_name.partition(".")[0].replace("--", "_") if role_in(dns_name) else dns_name

@@ -8,6 +8,7 @@ from coordinator.cli import (
     hub,
     inviting,
     joining,
+    policy,
     predict,
     query,
     setup,
@@ -28,7 +29,7 @@ app = cli.application(
     coordinator predict --points queries.csv --k 10 --out predictions.csv
     """,
 )
-for part in (query, predict, evaluate, fit, synopsis, statistics, web, demo, setup, joining, status, hub):
+for part in (query, predict, evaluate, fit, synopsis, statistics, web, demo, setup, joining, status, policy, hub):
     app.add_typer(part.app)
 authority.app.add_typer(inviting.app)
 app.add_typer(authority.app, name="ca")

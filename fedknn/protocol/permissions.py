@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from fedknn import limits
+from fedknn.protocol.agreement import Agreement
 from fedknn.text import fold
 
 N = TypeVar("N", int, float)
@@ -44,6 +45,7 @@ class Permissions:
     totals: bool = False
     k_step: int = 1
     totals_only: bool = False
+    agreement: Agreement | None = None
 
 
 def common(members: Sequence[Permissions]) -> Permissions:

@@ -4,6 +4,7 @@ from dataclasses import asdict
 from typing import Any
 
 from fedknn import limits
+from fedknn.protocol.agreement import Agreement
 from fedknn.protocol.permissions import COUNTED, Allowance, Permissions
 from fedknn.text import printable
 from fedknn.v1 import site_pb2 as pb
@@ -12,7 +13,8 @@ from fedknn.v1 import site_pb2 as pb
 def encode_permissions(permissions: Permissions) -> pb.Permissions:
     times = {name: pb.Times(times=grid) for name, grid in permissions.times.items()}
     allowances = {kind: pb.Allowance(**asdict(allowance)) for kind, allowance in permissions.allowances.items()}
-    fields: dict[str, Any] = vars(permissions) | {"times": times, "allowances": allowances}
+    agreed = pb.Agreement(**asdict(permissions.agreement)) if permissions.agreement else None
+    fields: dict[str, Any] = vars(permissions) | {"times": times, "allowances": allowances, "agreement": agreed}
     return pb.Permissions(**fields)
 
 
@@ -43,7 +45,22 @@ def decode_permissions(sent: pb.Permissions) -> Permissions:
         totals=sent.totals,
         k_step=max(sent.k_step, 1),
         totals_only=sent.totals_only,
+        agreement=_decode_agreement(sent.agreement) if sent.HasField("agreement") else None,
     )
+
+
+def _decode_agreement(sent: pb.Agreement) -> Agreement:
+    return Agreement(
+        until=printable(sent.until[:10]) or None,
+        synopsis_share=min(_positive(sent.synopsis_share) or 0.0, 1.0),
+        epsilon=_positive(sent.epsilon),
+        delta=_positive(sent.delta),
+        epsilon_if_all_collude=_positive(sent.epsilon_if_all_collude),
+    )
+
+
+def _positive(number: float) -> float | None:
+    return number if number and _is_amount(number) else None
 
 
 def _is_amount(number: float) -> bool:

@@ -257,6 +257,7 @@ class Permissions(_message.Message):
     K_STEP_FIELD_NUMBER: _builtins.int
     TOTALS_ONLY_FIELD_NUMBER: _builtins.int
     ADJUST_FIELD_NUMBER: _builtins.int
+    AGREEMENT_FIELD_NUMBER: _builtins.int
     exact: _builtins.bool
     private: _builtins.bool
     min_k: _builtins.int
@@ -295,6 +296,10 @@ class Permissions(_message.Message):
     def site_caps(self) -> _containers.ScalarMap[_builtins.str, _builtins.int]:
         """From a hub: its lowest daily cap at any site. What is left of those would show which site holds a patient."""
 
+    @_builtins.property
+    def agreement(self) -> Global___Agreement:
+        """From a site, for `coordinator policy`. Versions up to 0.3.0 leave it out."""
+
     def __init__(
         self,
         *,
@@ -318,10 +323,11 @@ class Permissions(_message.Message):
         k_step: _builtins.int = ...,
         totals_only: _builtins.bool = ...,
         adjust: _builtins.bool = ...,
+        agreement: Global___Agreement | None = ...,
     ) -> None: ...
-    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius"]  # noqa: Y015
+    _HasFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "agreement", b"agreement", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius"]  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "adjust", b"adjust", "allowances", b"allowances", "by", b"by", "exact", b"exact", "filters", b"filters", "k_step", b"k_step", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius", "min_k", b"min_k", "min_sites", b"min_sites", "outcomes", b"outcomes", "private", b"private", "scales", b"scales", "site_caps", b"site_caps", "sites", b"sites", "statistics", b"statistics", "times", b"times", "totals", b"totals", "totals_only", b"totals_only"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["_max_k", b"_max_k", "_max_private_k", b"_max_private_k", "_max_radius", b"_max_radius", "adjust", b"adjust", "agreement", b"agreement", "allowances", b"allowances", "by", b"by", "exact", b"exact", "filters", b"filters", "k_step", b"k_step", "max_k", b"max_k", "max_private_k", b"max_private_k", "max_radius", b"max_radius", "min_k", b"min_k", "min_sites", b"min_sites", "outcomes", b"outcomes", "private", b"private", "scales", b"scales", "site_caps", b"site_caps", "sites", b"sites", "statistics", b"statistics", "times", b"times", "totals", b"totals", "totals_only", b"totals_only"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     _WhichOneofReturnType__max_k: _TypeAlias = _typing.Literal["max_k"]  # noqa: Y015
     _WhichOneofArgType__max_k: _TypeAlias = _typing.Literal["_max_k", b"_max_k"]  # noqa: Y015
@@ -337,6 +343,39 @@ class Permissions(_message.Message):
     def WhichOneof(self, oneof_group: _WhichOneofArgType__max_radius) -> _WhichOneofReturnType__max_radius | None: ...
 
 Global___Permissions: _TypeAlias = Permissions  # noqa: Y015
+
+@_typing.final
+class Agreement(_message.Message):
+    """fedknn/protocol/agreement.py explains each field. Zero and the empty text mean that it is not set."""
+
+    DESCRIPTOR: _descriptor.Descriptor
+
+    UNTIL_FIELD_NUMBER: _builtins.int
+    SYNOPSIS_SHARE_FIELD_NUMBER: _builtins.int
+    EPSILON_FIELD_NUMBER: _builtins.int
+    DELTA_FIELD_NUMBER: _builtins.int
+    EPSILON_IF_ALL_COLLUDE_FIELD_NUMBER: _builtins.int
+    until: _builtins.str
+    synopsis_share: _builtins.float
+    epsilon: _builtins.float
+    delta: _builtins.float
+    epsilon_if_all_collude: _builtins.float
+    def __init__(
+        self,
+        *,
+        until: _builtins.str = ...,
+        synopsis_share: _builtins.float = ...,
+        epsilon: _builtins.float = ...,
+        delta: _builtins.float = ...,
+        epsilon_if_all_collude: _builtins.float = ...,
+    ) -> None: ...
+    _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
+    def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["delta", b"delta", "epsilon", b"epsilon", "epsilon_if_all_collude", b"epsilon_if_all_collude", "synopsis_share", b"synopsis_share", "until", b"until"]  # noqa: Y015
+    def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
+    def WhichOneof(self, oneof_group: _Never) -> None: ...
+
+Global___Agreement: _TypeAlias = Agreement  # noqa: Y015
 
 @_typing.final
 class Times(_message.Message):

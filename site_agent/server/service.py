@@ -13,10 +13,12 @@ from fedknn.access.audited_call import AuditedCall
 from fedknn.access.control import AccessControl
 from fedknn.errors import InputError, UnavailableError
 from fedknn.protocol import declared, wire
+from fedknn.protocol.agreement import Agreement
 from fedknn.rpc.calls import CallRunner, Context
 from fedknn.v1 import site_pb2 as pb
 from site_agent.config import ClientPolicy
 from site_agent.private.pacing import PrivateQueue
+from site_agent.private.stating import guarantee
 from site_agent.private.votes import share_of
 from site_agent.server import describing, totals_steps
 from site_agent.server.conversation import Conversation
@@ -47,6 +49,7 @@ class SiteService:
                 exact=policy.access != "private",
                 private=served.votes is not None,
                 max_radius=served.votes.privacy.max_radius if served.votes else None,
+                agreement=await asyncio.to_thread(_agreement, policy, served),
             )
             request = wire.parse(pb.StatusRequest, data, InputError)
             asked = await asyncio.to_thread(declared.decode, request.declared, served.rows.schema)
@@ -80,6 +83,20 @@ class SiteService:
         listed = call.control.listed(call.peer)
         if listed is None or listed[1].access == "private":
             await self._private.wait()
+
+
+def _agreement(policy: ClientPolicy, served: Served) -> Agreement:
+    until = policy.until.isoformat() if policy.until else None
+    if served.votes is None or (policy.access == "totals" and not policy.synopsis_share):
+        return Agreement(until=until)
+    stated = guarantee(served.votes.privacy, served.votes.state)
+    return Agreement(
+        until=until,
+        synopsis_share=policy.synopsis_share or 0.0,
+        epsilon=stated.epsilon,
+        delta=stated.delta,
+        epsilon_if_all_collude=stated.epsilon_if_all_collude or None,
+    )
 
 
 async def _next_request(context: Context) -> object:

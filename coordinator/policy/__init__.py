@@ -1,0 +1,1 @@
+"""What a federation's hospitals allow one asker, in words for an ethics committee."""
