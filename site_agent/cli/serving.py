@@ -1,6 +1,8 @@
 """The administrator's commands: `serve`, `check`, `init` and `health`."""
 
 import atexit
+import importlib.util
+import logging
 import os
 from typing import Annotated, Any
 
@@ -49,6 +51,8 @@ def serve(
     from site_agent.server.agent import Agent
 
     log_as_json()
+    if advice := _compiler_advice():
+        logging.getLogger("fedknn").warning(advice)
     agent = Agent(config, {"path": data, "table": table, "ray": ray, **reading}, listen, metrics)
     asyncio.run(agent.run())
     if agent.loads.running:
@@ -74,11 +78,21 @@ def check(data: Data = None, config: Config = DEFAULT, table: TableName = None, 
     except CellError as error:
         raise InputError(error.in_full()) from None
     print(check.report(dataset, origin, [order_fault] if order_fault else []))
-    warn(reordering.not_tried(settings))
+    warn(reordering.not_tried(settings), _compiler_advice())
     if settings.privacy:
         votes.ledger_keys(dataset)
         if order_fault:
             raise InputError("The private guarantee does not hold while the query depends on the order of its input.")
+
+
+def _compiler_advice() -> str | None:
+    """pip leaves Numba out where it has no wheel, so that askers can install."""
+    if importlib.util.find_spec("numba"):
+        return None
+    return (
+        "Numba is not installed, so a large table gets the same answers more slowly. For the compiled search, run "
+        "`pip install numba`. An Intel Mac has no wheel of it: run the site on Linux."
+    )
 
 
 @app.command(

@@ -1,6 +1,7 @@
 """Runs `coordinator` with what Windows lacks taken away: `python -m tests.support.without_posix ARGUMENTS`.
 
-This is no Windows: it shows only that the product's own code does without these calls.
+This is no Windows: it shows only that the product's own code does without these calls. The compiler goes too, which an
+Intel Mac lacks.
 """
 
 import asyncio
@@ -14,7 +15,7 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
-MODULES = ("fcntl", "termios", "pwd", "grp", "resource", "pty", "tty")
+MODULES = ("fcntl", "termios", "pwd", "grp", "resource", "pty", "tty", "numba", "llvmlite")
 NAMES = {
     os: "fchmod chown fchown getuid geteuid fork register_at_fork sched_getaffinity killpg O_NOFOLLOW O_DIRECTORY",
     signal: "SIGHUP SIGKILL SIGPIPE SIGUSR1 SIGALRM alarm",

@@ -1,4 +1,4 @@
-"""An asker without the calls that Windows lacks, and a site with an old SQLite."""
+"""An asker without what Windows or an Intel Mac lacks, and a site with an old SQLite."""
 
 import ast
 import csv
@@ -6,8 +6,10 @@ import json
 import re
 import subprocess
 import sys
+import tomllib
 
 import pytest
+from packaging.requirements import Requirement
 
 from coordinator.options import Options
 from coordinator.predicting.journal import Journal, Task
@@ -50,6 +52,47 @@ def test_an_asker_joins_and_asks_without_posix(tmp_path):
     with (home / "out.csv").open() as file:
         assert [row["prediction"] for row in csv.DictReader(file)] == [answer["prediction"]]
     assert not list(home.glob(".*")) and not list(home.glob("*.partial"))
+
+
+@pytest.mark.parametrize(
+    ("system", "machine"), [("darwin", "x86_64"), ("darwin", "arm64"), ("linux", "x86_64"), ("linux", "aarch64")]
+)
+def test_only_an_intel_mac_goes_without_the_compiler(system, machine):
+    declared = map(Requirement, tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"])
+    platform = {"sys_platform": system, "platform_machine": machine}
+    needed = [need for need in declared if need.marker is None or need.marker.evaluate(platform)]
+    is_intel_mac = (system, machine) == ("darwin", "x86_64")
+    assert {"numba", "llvmlite"} & {need.name for need in needed} == (set() if is_intel_mac else {"numba", "llvmlite"})
+    assert all("49.0.0" in need.specifier for need in needed if need.name == "cryptography") != is_intel_mac
+
+
+IMPORTING_THE_ASKER = """
+import importlib, pkgutil, sys, coordinator, fedknn
+for package in (coordinator, fedknn):
+    for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
+        importlib.import_module(module.name)
+print(*sys.modules)
+"""
+
+
+@pytest.mark.slow
+def test_no_module_of_an_asker_imports_the_compiler():
+    imported = subprocess.check_output([sys.executable, "-c", IMPORTING_THE_ASKER], cwd=ROOT, text=True).split()
+    assert "coordinator.federation" in imported and not {"numba", "llvmlite"} & set(imported)
+
+
+@pytest.mark.slow
+def test_a_site_without_the_compiler_answers_and_says_what_to_do(tmp_path):
+    without = "import sys; sys.modules['numba'] = None; from site_agent.__main__ import main; main()"
+    with Trial(tmp_path, clinic.SCHEMA, clinic.tables("north")) as trial:
+        north = trial["north"]
+        checking = [sys.executable, "-c", without, "check"]
+        done = subprocess.run(checking, cwd=north.folder, env=environment(), capture_output=True, text=True)
+        assert done.returncode == 0 and "pip install numba" in done.stderr, done.stderr
+        north.command = [sys.executable, "-c", without, "serve"]
+        with trial.start().open() as federation:
+            assert len(federation.query(clinic.POINT, 5).neighbors) == 5
+        assert "pip install numba" in north.log()
 
 
 def test_one_predict_at_a_time_writes_a_file(tmp_path):
