@@ -8,9 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from fedknn.errors import InputError
 from fedknn.schema.marks import bare
+from fedknn.tables import redcap
+from fedknn.tables.arrays import unwrap
 from fedknn.tables.errors import CellError
 from fedknn.tables.notation import Notation
 from fedknn.tables.notices import Notices
@@ -55,6 +58,8 @@ class Source(ABC):
         """Whether a label may stand for a range of codes, of which `value_labels` has only one."""
         self.sheets: Sheets | None = None
         """None for any format but a workbook."""
+        self.blanked: dict[int, NDArray[np.bool_]] = {}
+        """By column, the rows whose cell is missing whatever it holds."""
         self.notices = Notices()
         self.guessed_rows = 0
         """How many rows were left out as totals or further headers, for how they compare with the others."""
@@ -67,13 +72,8 @@ class Source(ABC):
 
     @property
     def redcap_advice(self) -> str:
-        """Empty for any table but a REDCap export that can have repeating rows."""
-        if not any(matches(name, self.names) for name in ("redcap_repeat_instrument", "Repeat Instrument")):
-            return ""
-        return (
-            "It is a REDCap export, which puts each repeating instrument on rows of its own (see the column "
-            "redcap_repeat_instrument). Join those to one row for each patient, as a `query` can (docs/sources.md)."
-        )
+        """Empty for any table but a REDCap export in which a patient can have several rows."""
+        return redcap.advice(self.names)
 
     def isolate_rows(self) -> None:
         """Let no row change what another's cells mean, as private votes need. What is in doubt becomes an error."""
@@ -205,7 +205,10 @@ class Cells:
     def chunks(self) -> Iterator[tuple[int, pa.Array]]:
         """Pieces of bounded length, each with the position of its first row."""
         start = 0
+        blanked = self.source.blanked.get(self.position)
         for cells in self.source.arrays(self.position):
+            if blanked is not None:
+                cells = unwrap(cells).take(pa.array(np.arange(len(cells)), mask=blanked[start : start + len(cells)]))
             for offset in range(0, len(cells), CHUNK_ROWS):
                 yield start + offset, cells.slice(offset, CHUNK_ROWS)
             start += len(cells)
@@ -252,9 +255,10 @@ def name_key(name: str) -> str:
 
 
 def wanted_positions(names: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    """The columns to hold in memory: all of them, unless the caller named some."""
+    """The columns to hold in memory: all of them, unless the caller named some. A checkbox needs its whole form."""
     folded = {name_key(name) for name in wanted}
-    return [i for i, name in enumerate(names) if not wanted or name_key(name) in folded]
+    named = [i for i, name in enumerate(names) if not wanted or name_key(name) in folded]
+    return sorted(set(named).union(*redcap.forms_with_checkboxes(names, named)))
 
 
 def sounds_like_identifier(name: str) -> bool:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
 from fedknn.tables.base import Cells, Source
+from fedknn.tables.cells.checkboxes import blank_unfilled
 from fedknn.tables.cells.codes import CodeLists
 from fedknn.tables.cells.identifiers import read_identifiers
 from fedknn.tables.cells.mapping import read_categories, read_codes, read_numbers, resolve, table_name
@@ -84,6 +85,7 @@ def _load(
     source: Source, schema: Schema, mappings: Mapping[str, ColumnMapping], unserved: Mapping[str, Mask]
 ) -> Dataset:
     cells = find_columns(source, mappings)
+    blank_unfilled(source, [column.position for column in cells.values()])
     values = np.empty((schema.dimensions, source.rows))
     codes, lists = _read_features(schema, cells, mappings, values)
 

@@ -11,9 +11,10 @@ from numpy.typing import NDArray
 
 from fedknn.protocol.messages import FollowUp
 from fedknn.schema import Column, Outcome
-from fedknn.schema.columns import COMPETING, EVENT
+from fedknn.schema.columns import CENSORED, COMPETING, EVENT
 from fedknn.tables.base import Cells
 from fedknn.tables.cells.categories import Meaning
+from fedknn.tables.cells.follow_up import check_times
 from fedknn.tables.cells.labels import check_events
 from fedknn.tables.cells.mapping import read_categories, read_numbers, table_name
 from fedknn.tables.options import ColumnMapping
@@ -71,7 +72,7 @@ class OutcomeReader:
         read_numbers(column_cells, column, mappings[column.name], self._numbers[np.newaxis])
         if outcome.event is not None:
             self._check_times(column_cells)
-            self._read_endings(outcome, cells[outcome.event.name], mappings[outcome.event.name])
+            self._read_endings(outcome, column_cells, cells[outcome.event.name], mappings[outcome.event.name])
         self.absent = np.isnan(self._numbers)
 
     def of_rows(self, keep: Mask) -> OutcomeValues:
@@ -88,7 +89,7 @@ class OutcomeReader:
             fix = f"Correct it, or list it under `missing` in {table_name(self._column.name)}"
             raise cells.fault(row, f"is a negative time. {fix}", self._numbers[row])
 
-    def _read_endings(self, outcome: Outcome, cells: Cells, mapping: ColumnMapping) -> None:
+    def _read_endings(self, outcome: Outcome, times: Cells, cells: Cells, mapping: ColumnMapping) -> None:
         """How each time ended. A row that does not say lacks the outcome."""
         assert outcome.event is not None
         if not mapping.values:
@@ -100,6 +101,8 @@ class OutcomeReader:
             rows: Mask = np.array([name == ending for name in names])[endings.codes]
             return rows
 
+        ended = rows_with(EVENT) | rows_with(COMPETING)
+        check_times(times, ~np.isnan(self._numbers), ended=ended, censored=rows_with(CENSORED))
         self._numbers[rows_with(None)] = np.nan
         self._events = rows_with(EVENT)
         if outcome.competing:

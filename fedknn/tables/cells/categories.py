@@ -8,6 +8,7 @@ import numpy as np
 from fedknn.schema import Column
 from fedknn.schema.marks import PERHAPS_MISSING, bare
 from fedknn.schema.values import LETTERS, BadValue, is_missing, spell, token
+from fedknn.tables import redcap
 from fedknn.tables.arrays import Form
 from fedknn.tables.base import Cells
 from fedknn.tables.cells.spelling import read_spellings
@@ -69,6 +70,8 @@ class Categories:
         self._words = self._truth_values(held)
         answers = {token(text) for text in held - PERHAPS_MISSING}
         self._nulls = PERHAPS_MISSING if answers in _TWO_ANSWERS else frozenset()
+        has_missing_codes = column.values is None and not redcap.MISSING_CODES.isdisjoint(map(bare, self._texts))
+        self._takes_missing_codes = has_missing_codes and redcap.is_export(cells.source.names)
         self.codes = spellings.codes
         """Each row's position in `meanings`; -1 where it is null."""
         self.counts: list[int] = np.bincount(self.codes + 1, minlength=len(self._texts) + 1)[1:].tolist()
@@ -130,7 +133,8 @@ class Categories:
         notation = self._cells.source.notation
         if not self._declared(text):
             text = self._words.get(fold(bare(text))) or notation.code(bare(text))
-            if fold(text) in self._nulls and not self._declared(text):
+            is_null = fold(text) in self._nulls or (self._takes_missing_codes and text in redcap.MISSING_CODES)
+            if is_null and not self._declared(text):
                 return None
         if text in self._site:
             if (mapped := self._site[text]) is None:
@@ -147,9 +151,11 @@ class Categories:
         free = self._column.values is None
         letters = LETTERS if self._cells.source.isolated and "t" in map(fold, self._texts) else {}
         for text, meaning, count in zip(self._texts, self.meanings, self.counts, strict=True):
-            if meaning is None:
+            if meaning is None and self._takes_missing_codes and bare(text) in redcap.MISSING_CODES:
+                notices.cells(count, name, f"taken as missing: REDCap's code {bare(text)}")
+            elif meaning is None:
                 notices.missing(count, name, text)
-            elif free and meaning.value in PERHAPS_MISSING:
+            elif free and (meaning.value in PERHAPS_MISSING or meaning.spelling in redcap.MISSING_CODES):
                 advice = "if it means no value, list it under `missing`"
                 notices.cells(count, name, f"kept as the category {meaning.spelling}; {advice}")
             elif free and meaning.value in letters:
