@@ -266,8 +266,7 @@ class Link:
         except (ProtocolError, ValueError, x509.InvalidVersion):
             raise self.fault("misbehaving", "its status cannot be read") from None
         supported = frozenset(status.supports) or older.supported(status.version)
-        if self._schema.coded:
-            self._require([supports.CODES], supported)  # or it could not read our schema
+        self._require(supports.needed_for_schema(self._schema), supported)
         if supports.OTHER_SCHEMAS not in supported and status.schema != self._schema.fingerprint:
             raise self.fault("different schema", older.DIFFERENT_SCHEMA)
         self.supports = supported

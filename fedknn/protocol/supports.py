@@ -14,6 +14,7 @@ SYNOPSIS = "synopsis"
 SHARED_NOISE = "shared noise"
 TOTALS = "totals"
 CODES = "codes"
+CODE_SYSTEMS = "systems of codes"
 COMPETING = "competing events"
 PACKED_OPENING = "packed opening"
 RETIREMENT = "retirement"
@@ -36,6 +37,14 @@ OUTCOME_CONDITIONS = "conditions on an outcome"
 
 def sum_of(kind: str) -> str:
     return f"sum of {kind}"
+
+
+def needed_for_schema(schema: Schema) -> list[str]:
+    """A member without these could not even read it."""
+    needed = [CODES] if schema.coded else []
+    if any(feature.system for feature in schema.coded):
+        needed.append(CODE_SYSTEMS)
+    return needed
 
 
 def needed_for_outcome(outcome: Outcome) -> list[str]:
@@ -68,6 +77,7 @@ ALL = (
     SYNOPSIS,
     TOTALS,
     CODES,
+    CODE_SYSTEMS,
     COMPETING,
     PACKED_OPENING,
     OTHER_SCHEMAS,

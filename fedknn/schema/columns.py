@@ -11,6 +11,7 @@ from msgspec import Meta
 
 from fedknn import limits
 from fedknn.config import Code, Settings
+from fedknn.schema.code_systems import SYSTEMS, CodeSystem, SystemName
 from fedknn.schema.features import FORMS, Form
 from fedknn.schema.marks import bare
 from fedknn.schema.values import LETTERS, Numbers, Vocabulary, spell, token
@@ -44,7 +45,8 @@ class FeatureTable(ColumnTable, frozen=True, kw_only=True):
     kind: Kind
     scale: Annotated[float, Meta(ge=limits.MIN_SCALE, le=limits.MAX_SCALE)] = 1.0
     size: Annotated[int, Meta(ge=1, le=limits.MAX_DIMENSIONS)] | None = None
-    prefixes: Annotated[tuple[_Length, ...], Meta(max_length=limits.MAX_PREFIXES)] = ()
+    prefixes: Annotated[tuple[_Length, ...], Meta(max_length=limits.MAX_PREFIXES)] | None = None
+    system: SystemName | None = None
     usual: tuple[Code, ...] = ()
     informative_missing: bool = False
 
@@ -77,6 +79,12 @@ class Column:
     """The common values of a category that declares no `values`. They bear on no answer."""
     informative_missing: bool = False
     """Whether a synopsis or a model should take a missing value for a sign. Distances take no notice."""
+    system_name: SystemName | None = None
+    """Of a list of codes. Without one, any word is a code."""
+
+    @property
+    def system(self) -> CodeSystem | None:
+        return SYSTEMS[self.system_name] if self.system_name else None
 
     @property
     def form(self) -> Form:
@@ -109,12 +117,16 @@ class Column:
     def meaning(self) -> list[object]:
         """All that bears on an answer."""
         values = {name: sorted(codes) for name, codes in (self.values or {}).items()}
-        return [fold(self.name), self.kind, self.scale, self.size, values, sorted(self.missing), *self.prefixes]
+        meaning = [fold(self.name), self.kind, self.scale, self.size, values, sorted(self.missing), *self.prefixes]
+        return [*meaning, self.system_name] if self.system_name else meaning
 
     def to_table(self) -> dict[str, Any]:
         """The keys of schema.toml that it sets, apart from a feature's scale, size and usual values."""
         keys = ("kind", "values", "missing", "title", "unit", "range", "prefixes", "informative_missing")
-        return {name: value for name in keys if (value := getattr(self, name))}
+        table = {name: value for name in keys if (value := getattr(self, name))}
+        if self.system_name:  # no `prefixes` would mean the system's own
+            return {"system": self.system_name, **table, "prefixes": self.prefixes}
+        return table
 
     @property
     def range_in_words(self) -> str:
@@ -189,12 +201,16 @@ def feature(name: str, table: FeatureTable) -> Column:
         raise ValueError(f"{name}: a vector needs `size`, and no other kind takes it")
     if table.prefixes and "prefixes" not in FORMS[table.kind].keys:
         raise ValueError(f'{name}: only kind = "codes" takes `prefixes`')
+    if table.system and "system" not in FORMS[table.kind].keys:
+        raise ValueError(f'{name}: only kind = "codes" takes `system`')
     if table.usual and "usual" not in FORMS[table.kind].keys:
         raise ValueError(f"{name}: only a category takes `usual`")
     if table.informative_missing and table.kind == "codes":
         raise ValueError(f"{name}: a list of codes takes no `informative_missing`, since synopses leave it out")
     usual = _spellings(table.usual if table.values is None else ())
-    prefixes = tuple(sorted(set(table.prefixes)))
+    prefixes = tuple(sorted(set(table.prefixes or ())))
+    if table.system and table.prefixes is None:
+        prefixes = SYSTEMS[table.system].prefixes
     plain = column(name, table.kind, table)
     return replace(
         plain,
@@ -203,6 +219,7 @@ def feature(name: str, table: FeatureTable) -> Column:
         prefixes=prefixes,
         usual=usual,
         informative_missing=table.informative_missing,
+        system_name=table.system,
     )
 
 

@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 
 from fedknn.schema import Column, Outcome
 from fedknn.schema.values import spell
+from fedknn.tables.cells.code_doubts import damage, declaration, likely_system
+from fedknn.tables.cells.codes import CodeLists
 from fedknn.tables.cells.identifiers import patient_keys
 from fedknn.tables.cells.mapping import table_name
 from fedknn.text import counted, printable
@@ -72,14 +74,26 @@ def _feature(dataset: Dataset, feature: Column) -> tuple[float, str, list[str]]:
         scaled = dataset.schema.metric not in ("hamming", "cosine")
         return missing, _range(present), list(_number_doubts(present, feature, scaled=scaled))
     if feature.kind == "codes":
-        lists = dataset.lists[feature.name]
-        sizes = np.diff(lists.offsets)[present.astype(np.intp)]
-        return missing, f"{sizes.min()} to {sizes.max()} codes a row, such as {', '.join(lists.names[:3]) or '-'}", []
+        return missing, *_lists(dataset.lists[feature.name], present.astype(np.intp), feature)
     codes = dataset.codes[feature.name]
     tally = np.bincount(present.astype(np.intp), minlength=len(codes))
     names = {code: name for name, code in reversed(codes.items())}
     counts = Counter({names[code]: int(tally[code]) for code in sorted(names) if tally[code]})
     return missing, _counts(counts, _SHOWN_CATEGORIES), list(_category_doubts(counts, feature))
+
+
+def _lists(lists: CodeLists, rows: NDArray[np.intp], feature: Column) -> tuple[str, list[str]]:
+    """A summary of these rows' lists of codes, and what looks wrong."""
+    sizes = np.diff(lists.offsets)[rows]
+    summary = f"{sizes.min()} to {sizes.max()} codes a row, such as {', '.join(lists.names[:3]) or '-'}"
+    system = None if feature.system else likely_system(lists.spellings)
+    if system is None:
+        return summary, []
+    summary += f"; they look like {system.title} ({declaration(system)})"
+    harms = " and ".join(damage(lists.spellings, system, quoting=True))
+    if not harms:
+        return summary, []
+    return summary, [f"without a `system`, {harms}. Declare {declaration(system)} in every member's schema.toml."]
 
 
 def _range_doubts(dataset: Dataset, feature: Column) -> Iterator[str]:

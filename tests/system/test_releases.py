@@ -157,16 +157,21 @@ def test_an_older_member_never_takes_a_competing_event_for_censoring(release, mi
 
 
 @pytest.mark.parametrize(("analyst", "named"), [(None, "Site old cannot"), ("to-old", "Hub old-hub cannot")])
-@FIRST_TWO
-def test_a_member_that_cannot_read_codes_is_to_be_upgraded(mixed, analyst, named):
+@pytest.mark.parametrize(
+    ("release", "keys", "lacked"),
+    [*((release, {}, "codes") for release in RELEASES[:2]), (RELEASES[2], {"system": "icd10"}, "systems of codes")],
+    indirect=["release"],
+    scope="module",
+)
+def test_a_member_that_cannot_read_codes_is_to_be_upgraded(mixed, analyst, named, keys, lacked):
     path = mixed.home(analyst) / "schema.toml"
-    edit_toml(path, lambda schema: schema["features"].update(dx={"kind": "codes"}))
+    edit_toml(path, lambda schema: schema["features"].update(dx={"kind": "codes", **keys}))
     (mixed.folder / "codes.json").write_text(json.dumps(clinic.POINT | {"dx": ["I50"]}))
     try:
         said = mixed.run("query", "--point", mixed.folder / "codes.json", analyst=analyst, status=2).stderr
     finally:
         edit_toml(path, lambda schema: schema["features"].pop("dx"))
-    assert named in said and "does not support codes" in said
+    assert named in said and f"does not support {lacked}" in said
 
 
 @pytest.mark.parametrize(("analyst", "named"), [(None, "Site old cannot"), ("to-old", "Hub old-hub cannot")])

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, Protocol
 
 from fedknn import limits
+from fedknn.schema.code_systems import CodeSystem
 from fedknn.schema.values import BadValue, Numbers, Vocabulary
 
 
@@ -18,6 +19,9 @@ class Declared(Protocol):
 
     @property
     def missing(self) -> tuple[str, ...]: ...
+
+    @property
+    def system(self) -> CodeSystem | None: ...
 
     @property
     def vocabulary(self) -> Vocabulary: ...

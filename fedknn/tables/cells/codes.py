@@ -1,8 +1,7 @@
-"""A column's cells as lists of codes. Arrow splits them, and `CodeReader` reads each different word once."""
+"""A column's cells as lists of codes. Arrow splits them, and `CodeReader` reads each different item once."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 
 import numpy as np
 import pyarrow as pa
@@ -10,15 +9,16 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from fedknn import limits
-from fedknn.schema.features.codes import NOT_TEXT, SEPARATORS, TOO_MANY, CodeReader, joined
-from fedknn.schema.values import BadValue
+from fedknn.schema.features.codes import NOT_TEXT, SEPARATORS, TOO_MANY, CodeReader, Misfit, joined
+from fedknn.schema.values import BadValue, spell
 from fedknn.tables.arrays import MIXED, Form, unwrap
 from fedknn.tables.base import Cells, is_list
 from fedknn.tables.cells.spelling import A_LIST, as_text
+from fedknn.tables.errors import CellError, ColumnError
 
 _Ints = NDArray[np.int64]
-_PUNCTUATION = -1
-_MISSING = -2
+_MISSING = -1
+_ROUNDED = "holds a code that is too long for the type of number that stores it, and may be rounded. Give it as text"
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +31,8 @@ class CodeLists:
     offsets: _Ints
     """Row i has the codes from `offsets[i]` to `offsets[i + 1]`."""
     missing: NDArray[np.bool_]
+    spellings: list[str]
+    """The different words that were read as codes, as they were written."""
 
     def positions(self) -> NDArray[np.float64]:
         """What stands for each row's list among a table's values: its place here, or NaN."""
@@ -43,14 +45,19 @@ class CodeLists:
         return [None if gone else joined(sorted(codes[a:b])) for gone, (a, b) in zip(self.missing, spans, strict=True)]
 
 
-def read_lists(cells: Cells, missing: Sequence[str]) -> CodeLists:
-    """Each row's list of codes. How one row is read never depends on another."""
-    words = _Words(cells, CodeReader(missing))
+def read_lists(cells: Cells, reader: CodeReader, fix: str = "", *, all_misfits: bool = False) -> CodeLists:
+    """Each row's list of codes. How one row is read never depends on another.
+
+    `fix` ends the message about a misfit. With `all_misfits` it lists them all, so that a site can map them at once.
+    """
+    items = _Items(cells, reader, fix)
     sizes = np.zeros(cells.source.rows + 1, np.int64)
     absent = np.zeros(cells.source.rows, np.bool_)
     parts = [np.empty(0, np.int32)]
     for start, chunk in cells.chunks():
-        rows, codes = words.read(unwrap(chunk), start)
+        rows, codes = items.read(unwrap(chunk), start)
+        if items.first_misfit and not all_misfits:
+            raise items.first_misfit
         absent[rows[codes == _MISSING]] = True
         pairs = np.sort((rows << 32 | codes)[codes >= 0])
         pairs = pairs[np.diff(pairs, prepend=-1) > 0]
@@ -59,66 +66,90 @@ def read_lists(cells: Cells, missing: Sequence[str]) -> CodeLists:
             raise cells.fault(start + int(counts.argmax()), TOO_MANY, f"{counts.max()} codes")
         sizes[start + 1 :][: len(chunk)] = counts
         parts.append(pairs.astype(np.int32))
-    return CodeLists(list(words.names), np.concatenate(parts), sizes.cumsum(), absent & (sizes[1:] == 0))
+    if items.first_misfit:
+        raise ColumnError(items.first_misfit, list(items.misfits)) if len(items.misfits) > 1 else items.first_misfit
+    spellings = reader.spellings()
+    return CodeLists(list(items.names), np.concatenate(parts), sizes.cumsum(), absent & (sizes[1:] == 0), spellings)
 
 
-class _Words:
-    def __init__(self, cells: Cells, reader: CodeReader) -> None:
+def check_stored(cells: Cells, reader: CodeReader, array: pa.Array, rows: _Ints) -> None:
+    """Refuse codes that their type may have changed: 038.9 and 250.10 would be taken for 389 and 2501."""
+
+    def refuse(lost: NDArray[np.bool_], reason: str) -> None:
+        if lost.any():
+            first = int(lost.argmax())
+            cell = array[first]["spelling"] if array.type == MIXED else array[first]
+            raise cells.fault(int(rows[first]), reason, cell.as_py())
+
+    if array.type == MIXED:
+        forms = array.field("form").to_numpy(zero_copy_only=False)
+        refuse(np.isin(forms, [Form.DATE, Form.CONVERTED]), NOT_TEXT)
+        numbers = np.where(forms == Form.PLAIN, _floats(array.field("number")), np.nan)
+    elif pa.types.is_floating(array.type) or pa.types.is_decimal(array.type) or pa.types.is_integer(array.type):
+        numbers = _floats(array)
+    else:
+        return
+    refuse(np.floor(numbers) < numbers, NOT_TEXT)
+    if reader.system is None:
+        return
+    if pa.types.is_floating(array.type):
+        digits = np.finfo(array.type.to_pandas_dtype()).nmant + 1
+        refuse(np.abs(numbers) >= 2**digits, _ROUNDED)
+    for number in np.unique(numbers[~np.isnan(numbers)]).tolist():
+        try:
+            reader.check_stored_number(spell(number))
+        except BadValue as error:
+            refuse(numbers == number, str(error))
+
+
+class _Items:
+    def __init__(self, cells: Cells, reader: CodeReader, fix: str) -> None:
         self.names: dict[str, int] = {}
         self._cells = cells
         self._reader = reader
-        self._known: dict[str, int] = {}
+        self._fix = fix
+        self.first_misfit: CellError | None = None
+        self.misfits: dict[str, None] = {}
 
     def read(self, chunk: pa.Array, start: int) -> tuple[_Ints, _Ints]:
-        """For each word, its row, and its code's position in `names`, or _MISSING or _PUNCTUATION."""
+        """For each code, its row, and its position in `names` or _MISSING."""
         rows = np.arange(start, start + len(chunk))
         nulls = np.empty(0, np.int64)
         if is_list(chunk.type):
             nulls = rows[_flags(chunk.is_null())]
             rows = _owners(rows, chunk)
             chunk = unwrap(chunk.flatten())
-        self._check_stored(chunk, rows)
+        check_stored(self._cells, self._reader, chunk, rows)
         text = pc.utf8_trim_whitespace(as_text(chunk, self._cells, start, A_LIST)).fill_null("")
         gone = _flags(pc.is_in(pc.utf8_lower(text), pa.array(sorted(self._reader.missing))))
         nulls = np.append(nulls, rows[gone])
         rows = rows[~gone]
         text = text.filter(~gone)
-        for separator in SEPARATORS:
-            text = pc.replace_substring(text, separator, " ")
-        split = pc.utf8_split_whitespace(text)
+        for separator in SEPARATORS[1:]:
+            text = pc.replace_substring(text, separator, SEPARATORS[0])
+        split = pc.split_pattern(text, SEPARATORS[0])
         rows = _owners(rows, split)
-        words = pc.dictionary_encode(split.flatten())
-        distinct = words.dictionary.to_pylist()
-        positions = words.indices.to_numpy()
-        for position, word in enumerate(distinct):
-            if word not in self._known:
-                try:
-                    self._known[word] = self._place(self._reader.read(word))
-                except BadValue as error:
-                    raise self._cells.fault(int(rows[(positions == position).argmax()]), str(error), word) from None
-        codes = np.array([self._known[word] for word in distinct], np.int64)[positions]
-        return np.append(rows, nulls), np.append(codes, np.full(len(nulls), _MISSING))
+        items = pc.dictionary_encode(split.flatten())
+        codes = self._read_distinct(items, rows).take(items.indices)
+        rows = _owners(rows, codes)
+        return np.append(rows, nulls), np.append(codes.flatten().to_numpy(), np.full(len(nulls), _MISSING))
 
-    def _place(self, code: str | None) -> int:
-        if code is None:
-            return _MISSING
-        if not code:
-            return _PUNCTUATION
-        return self.names.setdefault(code, len(self.names))
-
-    def _check_stored(self, array: pa.Array, rows: _Ints) -> None:
-        """Refuse codes that are stored as fractions or dates: 038.9 and 250.10 would be taken for 389 and 2501."""
-        if array.type == MIXED:
-            forms = array.field("form").to_numpy(zero_copy_only=False)
-            lost = np.isin(forms, [Form.DATE, Form.CONVERTED])
-            lost |= (forms == Form.PLAIN) & _fractional(array.field("number"))
-            array = array.field("spelling")
-        elif pa.types.is_floating(array.type) or pa.types.is_decimal(array.type):
-            lost = _fractional(array)
-        else:
-            return
-        if lost.any():
-            raise self._cells.fault(int(rows[lost.argmax()]), NOT_TEXT, array[int(lost.argmax())].as_py())
+    def _read_distinct(self, items: pa.DictionaryArray, rows: _Ints) -> pa.Array:
+        """A list of positions for each item of the dictionary, which has them in the order of their first rows."""
+        readings: list[list[str | None]] = []
+        for position, item in enumerate(items.dictionary.to_pylist()):
+            try:
+                readings.append(self._reader.read_item(item))
+            except Misfit as misfit:
+                readings.append([])
+                if self.first_misfit is None:
+                    row = int(rows[pc.index(items.indices, position).as_py()])
+                    self.first_misfit = self._cells.fault(row, f"{misfit}{self._fix}", item.strip())
+                self.misfits[item.strip()] = None
+        names = self.names
+        places = [names.setdefault(code, len(names)) if code else _MISSING for code in chain.from_iterable(readings)]
+        offsets = np.cumsum([0, *map(len, readings)])
+        return pa.LargeListArray.from_arrays(offsets, pa.array(places, pa.int64()))
 
 
 def _owners(rows: _Ints, lists: pa.Array) -> _Ints:
@@ -129,6 +160,5 @@ def _flags(array: pa.Array) -> NDArray[np.bool_]:
     return np.asarray(array.to_numpy(zero_copy_only=False))
 
 
-def _fractional(numbers: pa.Array) -> NDArray[np.bool_]:
-    values = numbers.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False)
-    return np.asarray(np.floor(values) < values)
+def _floats(numbers: pa.Array) -> NDArray[np.float64]:
+    return np.asarray(numbers.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))

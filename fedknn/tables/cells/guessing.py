@@ -14,10 +14,13 @@ from numpy.typing import NDArray
 
 from fedknn import limits
 from fedknn.errors import InputError
+from fedknn.schema.code_systems import SYSTEMS
+from fedknn.schema.features.codes import CodeReader
 from fedknn.schema.marks import PERHAPS_MISSING, bare
 from fedknn.schema.values import Numbers, is_missing, token
 from fedknn.tables.arrays import Form, unwrap
 from fedknn.tables.base import Cells, Source, is_list, sounds_like_identifier
+from fedknn.tables.cells.code_doubts import damage, declaration, likely_system
 from fedknn.tables.cells.codes import read_lists
 from fedknn.tables.cells.numeric import Floats, NumberReader
 from fedknn.tables.cells.spelling import read_spellings
@@ -41,12 +44,11 @@ _CODE_NAME = re.compile(r"(?i)(?<![a-z])(icd|dx|diag|drg|cpt|snomed|ops|proc(edu
 _CONCEPT = re.compile(r"(?i)concept[ _.]?id$")  # OMOP's name for a category
 _LIST_NAME = re.compile(r"(?i)(?<![a-z])(codes?|conditions|procedures|concepts?|atc)(?![a-z])")
 _SEVERAL = re.compile(r"[;,|\s]")
-_ICD10 = re.compile(r"[A-Z]\d\d[\dA-Z]{0,4}")
 _AMOUNT_NAME = re.compile(
     r"(?i)(?<![a-z])(n|num|number|count|age|(year|month|week|day|hour|minute)s?|time|since|duration|length|delay|score"
     r"|size|bp|costs?|charges?|price|income|platelets?|plt)(?![a-z])|weight"
 )
-_ICD9 = re.compile(r"(?i)(\d{3}|V\d\d|E\d{3})(\.?\d{1,2})?")
+_ICD9 = SYSTEMS["icd9"]
 _NOTES = re.compile(r"(?i)(^|[^a-z])(notes?|comments?|remarks?|free[ _]?text)$")
 _DRESSED_NUMBER = re.compile(r"[<>≤≥]=? ?[\d.,]+|\([\d.,]+\)|[\d.,]+-")  # a laboratory's limits, a ledger's negatives
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -142,7 +144,7 @@ def are_codes(name: str, texts: Collection[str]) -> bool:
     words = _parted(name)
     if (_CODE_NAME.search(words) or re.search(r"(?i)code(?![a-z])", words)) and not _AMOUNT_NAME.search(words):
         return True
-    if not all(map(_ICD9.fullmatch, texts)):
+    if not all(map(_ICD9.read, texts)):
         return False
     # A measurement is written to a fixed precision or without trailing zeros; 250.00 beside 401.9 is neither.
     decimals = [text.partition(".")[2] for text in texts]
@@ -199,7 +201,7 @@ def guess(cells: Cells, *, insist: bool = False) -> Guess:
             return Guess(None, IDENTIFIER)
         return _number(values, total - numeric)
     as_category = _category(counts)
-    coded = bool(_CODE_NAME.search(cells.name)) or all("." in text and _ICD9.fullmatch(text) for text in counts)
+    coded = bool(_CODE_NAME.search(cells.name)) or all("." in text and _ICD9.read(text) for text in counts)
     if as_category.kind is None and (insist or (coded and as_category.remark == IDENTIFIER)):
         return Guess("category", "most of its values are rare, so few rows will match")
     return as_category
@@ -256,22 +258,26 @@ def _category(counts: Counter[str]) -> Guess:
 def _code_lists(cells: Cells) -> Guess | None:
     """Cells that often hold several codes. A code has a digit and, unless the column's name tells, a letter too."""
     try:
-        lists = read_lists(cells, ())
+        lists = read_lists(cells, CodeReader(None, ()))
     except InputError:
         return None
     sizes = np.diff(lists.offsets)
     tally = np.bincount(lists.codes, minlength=len(lists.names))
     if not len(lists.codes) or 20 * np.count_nonzero(sizes > 1) < np.count_nonzero(sizes):
         return None
-
-    def share(pattern: str | re.Pattern[str]) -> float:
-        return float(tally[[bool(re.fullmatch(pattern, name)) for name in lists.names]].sum() / len(lists.codes))
-
     words = _parted(cells.name)
     named = (_CODE_NAME.search(words) or _LIST_NAME.search(words)) and not _AMOUNT_NAME.search(words)
-    if share(r"(?=.*\d)[A-Z\d]+" if named else r"[A-Z]+\d[A-Z\d]*") < 0.8:
+    shape = r"(?=.*\d)[A-Z\d]+(-\d)?" if named else r"[A-Z]+\d[A-Z\d]*"
+    system = likely_system(lists.spellings)
+    fitting = [bool(re.fullmatch(shape, name)) for name in lists.names]
+    if tally[fitting].sum() < 0.8 * len(lists.codes) and not (named and system):
         return None
-    return Guess("codes", prefixes=(1, 3) if share(_ICD10) >= 0.8 else ())
+    if system is None:
+        return Guess("codes")
+    remark = f"it looks like {system.title}; if it is, add {declaration(system)}"
+    if harms := " and ".join(damage(lists.spellings, system, quoting=False)):
+        remark += f", without which {harms}"
+    return Guess("codes", remark, prefixes=system.prefixes)
 
 
 def _vector(cells: Cells, size: int) -> Guess:

@@ -8,6 +8,7 @@ import numpy as np
 from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
+from fedknn.schema.features.codes import SEPARATORS, CodeReader, Misfit, Reading, unwrapped
 from fedknn.schema.marks import bare
 from fedknn.schema.values import BadValue, Numbers, spell
 from fedknn.tables.base import Cells
@@ -49,8 +50,8 @@ def resolve(schema: Schema, columns: Mapping[str, ColumnMapping]) -> dict[str, C
             raise InputError(f"{table}: `factor` converts numbers, and {name!r} is not one. Remove it.")
         if not 0 < abs(mapping.factor) < np.inf:
             raise InputError(f"{table}: `factor` must be a number other than 0.")
-        if mapping.values and kinds[name] in ("vector", "codes", "id"):
-            raise InputError(f"{table}: only categories and numbers take `values`. Remove it.")
+        if mapping.values and kinds[name] in ("vector", "id"):
+            raise InputError(f"{table}: only categories, numbers and lists of codes take `values`. Remove it.")
         mappings[name] = mapping
     return {name: mappings.get(name, ColumnMapping()) for name in kinds}
 
@@ -118,5 +119,24 @@ def read_categories(cells: Cells, column: Column, mapping: ColumnMapping, fix: s
     return Categories(cells, column, mapping, fix or usual)
 
 
-def read_codes(cells: Cells, column: Column, mapping: ColumnMapping) -> CodeLists:
-    return read_lists(cells, [*column.missing, *map(spell, mapping.missing)])
+def read_codes(cells: Cells, column: Column, mapping: ColumnMapping, fix: str = "") -> CodeLists:
+    reader = CodeReader(column.system, [*column.missing, *map(spell, mapping.missing)], _site_codes(column, mapping))
+    usual = f". Correct it, or map it under `values` or `missing` in {table_name(column.name)} of site.toml"
+    return read_lists(cells, reader, fix or usual, all_misfits=True)
+
+
+def _site_codes(column: Column, mapping: ColumnMapping) -> dict[str, Reading]:
+    """The schema's codes for each of the site's. A value is read as a point's list is."""
+    table = table_name(column.name)
+    reader = CodeReader(column.system, column.missing)
+    readings = {}
+    for site_code, value in mapping.values.items():
+        if any(separator in site_code for separator in SEPARATORS):
+            raise InputError(f"{table}: {site_code!r} in `values` can match nothing, since cells are split at ; , |.")
+        if isinstance(value, bool | float):
+            raise InputError(f"{table}: {spell(value)} in `values` is no code. Write it in quotes, with all its zeros.")
+        try:
+            readings[unwrapped(" ".join(site_code.split()))] = reader.read_cell(spell(value))
+        except Misfit as misfit:
+            raise InputError(f"{table}: {value!r} in `values` is {misfit.what}.") from None
+    return readings

@@ -7,11 +7,13 @@ import numpy as np
 
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
+from fedknn.schema.features.codes import CodeReader
 from fedknn.schema.points import Points, first_fault, unused_number
 from fedknn.schema.values import token
 from fedknn.tables.base import Cells, Source
 from fedknn.tables.cells import labels
 from fedknn.tables.cells.categories import Categories
+from fedknn.tables.cells.checkboxes import blank_unfilled
 from fedknn.tables.cells.codes import read_lists
 from fedknn.tables.cells.identifiers import carried_cells
 from fedknn.tables.cells.numeric import NumberReader
@@ -19,6 +21,7 @@ from fedknn.tables.cells.spelling import read_spellings
 from fedknn.tables.options import ColumnMapping
 
 _NUMBER_FIX = ". Write a number, or leave it empty"
+_CODE_FIX = ". Correct it, or leave it out"
 _LABEL_FIX = "Save the numbers themselves, without labels"
 
 
@@ -31,6 +34,7 @@ def read_points(source: Source, schema: Schema, used: Sequence[Column] = ()) -> 
     for name, cells in columns.items():
         if (row := source.first_absent.get(cells.position)) is not None:
             raise InputError(f"{source.place(row)}: the feature {name!r} is absent. Give it, or null to leave it out.")
+    blank_unfilled(source, [cells.position for cells in columns.values()])
     numbers = np.full((source.rows, schema.dimensions - len(schema.categorical)), unused_number(schema))
     for feature in (numeric for numeric in schema.numeric if numeric.name in columns):
         reader = NumberReader(columns[feature.name], feature.numbers, _NUMBER_FIX)
@@ -51,6 +55,7 @@ def read_labels(source: Source, schema: Schema, label: Column | None = None) -> 
     """Each row's number, declared name or, where none are declared, trimmed spelling. By default the schema's label."""
     label = label or schema.label
     cells = source.column(label.name, taken=[feature.name for feature in schema.features])
+    blank_unfilled(source, [cells.position])
     if label.kind == "category":
         return list(_categories(cells, label, as_spelled=label.values is None))
     numbers = np.empty(source.rows)
@@ -72,7 +77,9 @@ def read_column(source: Source, name: str) -> list[str | int | None]:
 
 
 def _texts(cells: Cells, feature: Column) -> list[str | None]:
-    return read_lists(cells, feature.missing).texts() if feature.kind == "codes" else _categories(cells, feature)
+    if feature.kind == "codes":
+        return read_lists(cells, CodeReader(feature.system, feature.missing), _CODE_FIX).texts()
+    return _categories(cells, feature)
 
 
 def _sites_hold_codes(cells: Cells, feature: Column) -> bool:

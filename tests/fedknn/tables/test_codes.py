@@ -155,8 +155,7 @@ def test_a_site_may_add_missing_codes_and_sees_a_summary():
     dataset = loading.load(from_memory(table), SCHEMA, {"dx": ColumnMapping(name="diag", missing=("-",))})
     assert dataset.lists["dx"].texts() == ["[E78,I50,J18]", None, "[I50]"]
     assert "1 to 3 codes a row" in check.report(dataset, "the table")
-    with pytest.raises(InputError, match="only categories and numbers take `values`"):
-        loaded(from_memory(table), dx=ColumnMapping(name="diag", values={"-": "I50"}))
+    assert loaded(from_memory(table), dx=ColumnMapping(name="diag", values={"-": "[]"}))[1:] == ["[]", "[I50]"]
 
 
 def test_prefixes_are_part_of_the_fingerprint():
