@@ -5,8 +5,10 @@ that give the right answer.
 """
 
 import argparse
+import tempfile
 from collections import Counter
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -33,7 +35,8 @@ WITH_ULCER = WITHOUT_ULCER | {"peptic_ulcer": "yes"}
 
 
 def omop():
-    source = open_table(public.need(public.FOLDER / "omop"), TableOptions(query_file=EXAMPLE / "cohort.sql"))
+    with tempfile.TemporaryDirectory() as folder:
+        source = open_table(public.eunomia(Path(folder) / "omop"), TableOptions(query_file=EXAMPLE / "cohort.sql"))
     return MemoryRows(loading.load(source, Schema.load(EXAMPLE / "schema.toml"), {}))
 
 

@@ -1,6 +1,7 @@
 -- New users of celecoxib or diclofenac, followed for gastrointestinal bleeding: one row for each patient.
--- It reads the OMOP Common Data Model (version 5), and runs unchanged on DuckDB and on PostgreSQL.
+-- It reads the OMOP Common Data Model (versions 5.3 and 5.4), and runs unchanged on DuckDB and on PostgreSQL.
 -- Every step keeps to one patient's own rows, as private answers require.
+-- Some databases store dates as timestamps, so each is cast to a date before it is compared.
 
 WITH
 -- A concept stands for all its descendants, and concept_ancestor lists it among them.
@@ -19,9 +20,9 @@ kinds AS (
 starts AS (
     SELECT person_id,
            min(CASE WHEN drug_concept_id IN (SELECT concept FROM kinds WHERE kind = 'celecoxib')
-                    THEN drug_exposure_start_date END) AS celecoxib,
+                    THEN CAST(drug_exposure_start_date AS date) END) AS celecoxib,
            min(CASE WHEN drug_concept_id IN (SELECT concept FROM kinds WHERE kind = 'diclofenac')
-                    THEN drug_exposure_start_date END) AS diclofenac
+                    THEN CAST(drug_exposure_start_date AS date) END) AS diclofenac
     FROM drug_exposure
     GROUP BY person_id
 ),
@@ -33,13 +34,26 @@ cohort AS (
     WHERE coalesce(celecoxib <> diclofenac, celecoxib IS NOT NULL OR diclofenac IS NOT NULL)
 ),
 
--- Follow-up ends with the observation period that holds the index date.
--- Where none does, the patient is censored on day 0.
+-- A person has at most one row in death. Should there be more, the earliest counts.
+deaths AS (
+    SELECT person_id, min(CAST(death_date AS date)) AS died_on
+    FROM death
+    GROUP BY person_id
+),
+
+-- Only within an observation period does no record mean no event, so one must hold the index date.
+-- Follow-up ends with that period, or at death, after which a period may run on. Those who died before are left out.
 observed AS (
-    SELECT c.person_id, c.index_date, greatest(max(o.observation_period_end_date), c.index_date) AS last_seen
+    SELECT c.person_id, c.index_date, x.died_on,
+           least(max(CAST(o.observation_period_end_date AS date)), x.died_on) AS last_seen
     FROM cohort c
-    LEFT JOIN observation_period o ON o.person_id = c.person_id AND o.observation_period_start_date <= c.index_date
-    GROUP BY c.person_id, c.index_date
+    JOIN observation_period o
+      ON o.person_id = c.person_id
+     AND c.index_date >= CAST(o.observation_period_start_date AS date)
+     AND c.index_date <= CAST(o.observation_period_end_date AS date)
+    LEFT JOIN deaths x ON x.person_id = c.person_id
+    WHERE x.died_on IS NULL OR x.died_on >= c.index_date
+    GROUP BY c.person_id, c.index_date, x.died_on
 ),
 
 -- Features may use only what was known by the index date. Anything later could give the outcome away.
@@ -49,10 +63,10 @@ measured AS (
            CAST(m.value_as_number AS double precision) AS amount,
            row_number() OVER (
                PARTITION BY m.person_id, m.measurement_concept_id
-               ORDER BY m.measurement_date DESC, m.value_as_number DESC  -- the value itself settles a tie
+               ORDER BY CAST(m.measurement_date AS date) DESC, m.value_as_number DESC  -- the value itself settles a tie
            ) AS nth
     FROM cohort c
-    JOIN measurement m ON m.person_id = c.person_id AND m.measurement_date <= c.index_date
+    JOIN measurement m ON m.person_id = c.person_id AND CAST(m.measurement_date AS date) <= c.index_date
     WHERE m.value_as_number IS NOT NULL
       AND (m.measurement_concept_id = 3000963 AND m.unit_concept_id = 8713     -- haemoglobin in g/dl
         OR m.measurement_concept_id = 3016723 AND m.unit_concept_id = 8840)    -- creatinine in mg/dl
@@ -68,7 +82,8 @@ latest AS (
 earlier AS (
     SELECT DISTINCT c.person_id, d.condition_concept_id AS concept
     FROM cohort c
-    JOIN condition_occurrence d ON d.person_id = c.person_id AND d.condition_start_date < c.index_date
+    JOIN condition_occurrence d ON d.person_id = c.person_id AND CAST(d.condition_start_date AS date) < c.index_date
+    WHERE d.condition_concept_id <> 0  -- "no matching concept" is no diagnosis that two patients share
 ),
 history AS (
     SELECT person_id,
@@ -81,14 +96,14 @@ history AS (
     GROUP BY person_id
 ),
 
--- The event is the first bleed from the index date to the end of follow-up.
+-- The event is the first bleed from the index date to the end of follow-up. A death before it is a competing event.
 bleeds AS (
     SELECT o.person_id,
            min(CASE WHEN d.condition_concept_id IN (SELECT concept FROM kinds WHERE kind = 'bleed')
-                    THEN d.condition_start_date END) AS bled_on
+                    THEN CAST(d.condition_start_date AS date) END) AS bled_on
     FROM observed o
     JOIN condition_occurrence d
-      ON d.person_id = o.person_id AND d.condition_start_date BETWEEN o.index_date AND o.last_seen
+      ON d.person_id = o.person_id AND CAST(d.condition_start_date AS date) BETWEEN o.index_date AND o.last_seen
     GROUP BY o.person_id
 )
 
@@ -105,6 +120,7 @@ SELECT c.person_id,
        coalesce(h.esophagitis, 0) AS esophagitis,
        c.treatment,
        CASE WHEN b.bled_on IS NULL THEN 0 ELSE 1 END AS bled,
+       CASE WHEN b.bled_on IS NOT NULL THEN 'bled' WHEN o.died_on = o.last_seen THEN 'died' ELSE 'left' END AS ending,
        coalesce(b.bled_on, o.last_seen) - c.index_date AS days
 FROM cohort c
 JOIN person p ON p.person_id = c.person_id

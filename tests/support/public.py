@@ -2,6 +2,7 @@
 
 import csv
 import os
+import shutil
 import tomllib
 from pathlib import Path
 
@@ -29,6 +30,18 @@ def need(path):
 
         pytest.skip(f"the public data {path.name} is absent")
     return path
+
+
+def eunomia(folder):
+    """A copy of OMOP's tables in this new folder. Nobody dies in Eunomia, so an export may lack its empty `death`."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    shutil.copytree(need(FOLDER / "omop"), folder, copy_function=shutil.copyfile)
+    folder.chmod(0o755)
+    nobody = pa.schema({"person_id": pa.int64(), "death_date": pa.date32()}).empty_table()
+    pq.write_table(nobody, folder / "death.parquet")
+    return folder
 
 
 def heart_rows(hospital):

@@ -41,7 +41,7 @@ def test_the_omop_example_compares_its_drugs_exactly_and_from_a_synopsis(tmp_pat
     pytest.importorskip("duckdb", reason="the extra 'sql' is not installed")
     example = ROOT / "examples/omop"
     schema, point = tomllib.loads((example / "schema.toml").read_text()), json.loads((example / "q.json").read_text())
-    with Trial(tmp_path, schema, {"north": public.need(public.FOLDER / "omop")}) as trial:
+    with Trial(tmp_path / "trial", schema, {"north": public.eunomia(tmp_path / "omop")}) as trial:
         trial["north"].edit(lambda site: site["data"].update(query_file=str(example / "cohort.sql")))
         trial["north"].edit(lambda site: site.update(privacy={"epsilon": 8.0, "delta": 1e-6}))
         trial.allow(synopsis_share=1)
