@@ -115,7 +115,7 @@ def test_no_statement_needs_more_than_sqlite_3_34():
     """Which is RHEL 9's. The pattern lists what later releases added, or made part of every build."""
     assert NEWER_SQL.search("INSERT INTO usage VALUES (?) ON CONFLICT DO UPDATE SET amount = 1")
     sources = [path for name in ("fedknn", "site_agent", "coordinator") for path in (ROOT / name).rglob("*.py")]
-    trees = [ast.parse(path.read_text()) for path in sources if path.stem not in ("postgres", "duck")]
+    trees = [ast.parse(path.read_text()) for path in sources if path.parent.name != "formats"]  # other engines
     texts = [each.value for tree in trees for each in ast.walk(tree) if isinstance(each, ast.Constant)]
     assert any("ON CONFLICT" in str(text) for text in texts)
     assert not [text for text in texts if isinstance(text, str) and NEWER_SQL.search(text)]
