@@ -20,6 +20,11 @@ class CurvePoint:
     """The neighbours who were followed to `time` at least."""
 
     @property
+    def is_known(self) -> bool:
+        """After the last patient's follow-up has ended, the figures only repeat the last that was known."""
+        return bool(self.at_risk or not self.probability)
+
+    @property
     def risk(self) -> tuple[float, float | None, float | None]:
         """The chance that the event has happened by `time`, and the low and high ends of its band."""
         if self.low is None or self.high is None:

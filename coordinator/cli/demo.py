@@ -49,12 +49,12 @@ def demo(
 
 def _compare(federation: "Federation") -> None:
     from coordinator.cli import display
-    from coordinator.outcomes import kind_of
+    from coordinator.options import Options
     from coordinator.setup import demo, synthetic
 
     note(f"Asking over mutual TLS for the 10 nearest to {json.dumps(synthetic.POINT)}")
     result = federation.query(synthetic.POINT, k=10)
-    print(f"\n{display.result(result, kind_of(federation.schema.outcome()))}\n")
+    print(f"\n{display.result(result, federation.schema, Options(10))}\n")
     if not _agree(result.neighbors or [], demo.pooled_search(synthetic.POINT, 10)):
         raise FedknnError("The answer differs from pooled search. Please report this.")
     print("The distances and labels equal those of a search over the pooled rows.", flush=True)
@@ -72,13 +72,13 @@ def _agree(neighbors: "list[Neighbor]", pooled: list[tuple[float, str]]) -> bool
 
 def _from_totals(federation: "Federation") -> None:
     from coordinator.cli import display
-    from coordinator.outcomes import kind_of
+    from coordinator.options import Options
     from coordinator.setup import demo, synthetic
 
     note("\nThat showed the asker each neighbour's distance, from which records can be rebuilt. With totals, the sites")
     note("find the same patients among themselves, and the asker gets only their sum.")
     result = federation.query(synthetic.POINT, k=10, totals=True)
-    print(f"\n{display.result(result, kind_of(federation.schema.outcome()))}\n")
+    print(f"\n{display.result(result, federation.schema, Options(10))}\n")
     if result.votes != Counter(label for _, label in demo.pooled_search(synthetic.POINT, 10)):
         raise FedknnError("The totals differ from pooled search. Please report this.")
     print("The votes equal those of a search over the pooled rows.", flush=True)
@@ -86,10 +86,10 @@ def _from_totals(federation: "Federation") -> None:
 
 def _from_a_synopsis(federation: "Federation") -> None:
     from coordinator.cli import display
-    from coordinator.outcomes import kind_of
+    from coordinator.options import Options
     from coordinator.setup import synthetic
 
     note("\nBoth showed the patient to the sites, and gave exact figures. For an asker who is not trusted,")
     note("the sites make one private synopsis instead, which answers the same question with no network.")
     result = federation.synopsis(share=1).query(synthetic.POINT)
-    print(f"\n{display.result(result, kind_of(federation.schema.outcome()))}")
+    print(f"\n{display.result(result, federation.schema, Options(10))}")

@@ -1,27 +1,44 @@
 """A result as plain text."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 from coordinator.client.private import guarantees
+from coordinator.options import Options
 from coordinator.outcomes import Kind
 from coordinator.outcomes.base import spelled
-from coordinator.outcomes.comparison import Patients
 from coordinator.results import Adjusted, CompetingNeighbor, Neighbor, Result
+from coordinator.wording.account import account
+from coordinator.wording.disclosure import seen_by
+from fedknn.schema import Schema
 from fedknn.text import columns, counted, printable, some
 
 _LISTED = 20
 
 
-def result(answer: Result, kind: Kind) -> str:
-    """The whole answer. One by groups starts with their comparison, and then shows each group's own."""
-    if answer.groups is not None:
-        blocks = [_comparison(answer, kind)]
-        for name, group in answer.groups.items():
-            heading = printable(f"{answer.by} = {name}")
-            blocks.append(f"{heading}\n{result(group, kind)}")
-        return "\n\n".join(blocks)
+def result(answer: Result, schema: Schema, options: Options) -> str:
+    """The whole answer, with its sentences first. One by groups then shows each group's own figures."""
+    words = account(answer, schema, options)
+    kind = options.kind(schema)
+    passages = words.passages if answer.comparable else [words.passages[words.lead]]
+    sentences = [
+        text for passage in passages for finding in passage.findings for text in (finding.headline, finding.detail)
+    ]
+    sentences += [*words.remarks, answer.caveat or ""]
+    blocks = ["\n".join(printable(sentence) for sentence in sentences if sentence)]
+    if answer.groups is None:
+        blocks.append(_figures(answer, kind))
+    for name, group in (answer.groups or {}).items():
+        lines = [f"{answer.by} = {name}"]
+        if adjusted := group.extra(Adjusted):
+            lines += adjusted.lines()
+        blocks.append("\n".join([*map(printable, lines), _figures(group, kind)]))
+    if answer.leader:
+        blocks.append(seen_by(answer))
+    return "\n\n".join(blocks)
+
+
+def _figures(answer: Result, kind: Kind) -> str:
     estimated = replace(answer, neighbors=None) if answer.extra(Adjusted) else answer  # or their own curve is drawn
     blocks = [
         "\n".join(map(printable, _headlines(estimated, kind))),
@@ -75,52 +92,18 @@ def _disclosed(answer: Result) -> str:
     )
 
 
-def _comparison(answer: Result, kind: Kind) -> str:
-    if answer.comparable:
-        lines = [f"Compared by {answer.by}:"]
-        lines += [_difference(difference, kind) for difference in answer.differences or []]
-    else:
-        lines = [f"Compared by {answer.by}: none, as the groups are not comparable."]
-    counts = {name: group.extra(Patients) for name, group in (answer.groups or {}).items()}
-    if stated := [f"{name} {count.patients:,}" for name, count in counts.items() if count]:
-        lines.append(f"Patients: {', '.join(stated)}")
-    return "\n".join([*map(printable, lines), answer.caveat or ""])
-
-
-def _difference(difference: Mapping[str, Any], kind: Kind) -> str:
-    """One line on how a group differs from another: in a class's share, in survival at a time, or in the mean."""
-    number_format = "+.1%"
-    unit = ""
-    if "class" in difference:
-        measure = f"share of {difference['class']}"
-    elif "time" in difference:
-        survival = "free of all events" if kind.outcome.competing else "survival"
-        measure = f"{difference.get('figure', survival)} at {difference['time']:g}"
-    else:
-        measure = "mean"
-        number_format = "+.4g"
-        unit = kind.outcome.unit or ""
-    groups = f"{difference['group']} against {difference['against']}"
-    line = f"  {groups}, {measure}: {difference['estimate']:{number_format}} {unit}".rstrip()
-    if difference["low"] is not None:
-        line += f" (95% interval {difference['low']:{number_format}} to {difference['high']:{number_format}})"
-    return line
-
-
 def _headlines(answer: Result, kind: Kind) -> list[str]:
     prediction, *details = kind.text(answer)
     if answer.conclusive is False:
         lines = ["Prediction: none (this noisy answer is not conclusive)", *details]
     else:
-        lines = [*kind.risk_lines(answer), f"Prediction: {prediction}", *details]
-    lines += [line for extra in answer.extras for line in extra.lines()]
+        lines = [f"Prediction: {prediction}", *details]
+    lines += [line for extra in answer.extras if not isinstance(extra, Adjusted) for line in extra.lines()]
     if not answer.complete:
         absent = [f"{site} ({state})" for site, state in (answer.sites or {}).items() if state != "ok"]
         lines.append(f"Incomplete: without {', '.join(absent) or 'some sites'}")
     if about := answer.synopsis:
-        moves = some(f"{name} {part:+.2f}" for name, part in about["moved_by"].items())
-        lines.append(f"From a synopsis of {about['date']}: about {about['patients']:,} patients. {about['note']}")
-        lines.append(f"Score: {about['score']:+.2f}, where higher means {about['higher_means']}. Moved by: {moves}")
+        lines.append(f"From a synopsis of {about['date']}: about {about['patients']:,} patients.")
     if answer.privacy:
         lines += guarantees(answer.privacy)
     if answer.leader:

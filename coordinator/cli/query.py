@@ -49,7 +49,7 @@ def query(
     else:
         engine = engine_of(asker)
         checked = engine.options(k, options)
-        print(display.result(result, checked.kind(asker.schema)), flush=True)
+        print(display.result(result, asker.schema, checked), flush=True)
         if caveat := engine.caveat(checked):
             print(f"\n{caveat}", flush=True)
     warn(*result.warnings)

@@ -50,7 +50,7 @@ def warnings(result: Result, k: int) -> list[str]:
     if not stands_out(result.votes, result.standard_error or 0.0):
         cautions.append("These votes cannot be told from noise.")
     if sum(result.votes.values()) < k:
-        cautions.append(f"The last radius was reached with fewer than {k} noisy votes.")
+        cautions.append(f"By the noisy counts, fewer than {k} patients are near enough to be counted.")
     return cautions
 
 

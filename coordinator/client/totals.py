@@ -26,7 +26,6 @@ from fedknn.protocol import totals
 from fedknn.schema import Schema, scales
 from fedknn.schema.groups import group_names
 from fedknn.sums.tallies import added
-from fedknn.text import some
 
 T = TypeVar("T")
 
@@ -186,7 +185,7 @@ def _compared(
         obstacles = comparison.too_few(patients, opening.k)
         far = list(itertools.compress(batches, pooled.unlike[sets]))
         if far and not obstacles:
-            obstacles = [comparison.UNLIKE.format(some(far))]
+            obstacles = [comparison.unlike(far)]
         groups = {name: batches[name].result(position) for name in group_names(schema, by)}
         result = comparison.compare(by, groups, kind, obstacles).with_extra(comparison.SameReach(True))
         results.append(result.with_extra(Reach.at(reach)) if any(patients.values()) else result)

@@ -20,7 +20,6 @@ from fedknn.protocol.messages import ID_BYTES, Question
 from fedknn.protocol.permissions import COUNTED, Permissions, common, least
 from fedknn.schema import Schema, matching
 from fedknn.schema.matching import Difference
-from fedknn.text import some
 
 # Refusals that follow from a site's settings and the request alone. Others depend on how much the site has disclosed.
 _ADVICE = {
@@ -29,8 +28,8 @@ _ADVICE = {
     "min_k": "for totals, k must be a multiple of its min_k. `coordinator status --json` gives that as k_step",
     "privacy": "it does not serve private votes, or has just changed their settings",
     "shared": "the sites do not agree on how to share the noise. The hub's operator can see why in its log",
-    "max_k": "k is above its max_k. Retry with a smaller k",
-    "max_radius": "a radius is above its max_radius. Retry with smaller --radii",
+    "max_k": "it does not let one answer rest on so many patients. Retry with a smaller k",
+    "max_radius": "it does not search so far from a patient. Retry with smaller --radii",
     "filters": "it allows no filters. Retry without them",
     "outcomes": "it does not give that outcome",
     "by": "it does not let patients be compared by that",
@@ -40,7 +39,7 @@ _ADVICE = {
     "synopsis_share": "too little of this hub's share for synopses is left, if any. Ask for less, or add --new-rows",
     "repeat": "it cannot go on with the synopsis that was begun. The hub's operator can see why in its log",
     "deadline": "one step would take it too long. Ask about fewer points, features, classes or times",
-    "deny_analysts": "you are on its deny_analysts list",
+    "deny_analysts": "it has barred you",
 }
 _ALLOWANCE_ADVICE = "an allowance has run out. Ask for less, or retry after 00:00 UTC"
 _OTHER_ADVICE = "it does not admit this hub or this request. Tell the hub's operator, whose log says why"
@@ -208,7 +207,7 @@ def _comparison(result: Result, groups: Mapping[str, Result], policy: AnalystPol
     verdicts = {name: _verdict(group, policy, asked) for name, group in groups.items()}
     withheld = [name for name, group in groups.items() if _patients(group) < policy.min_k]
     if withheld:
-        obstacles = [comparison.TOO_FEW.format(some(withheld))]
+        obstacles = [comparison.too_few_in(withheld)]
     elif result.comparable:
         obstacles = []
     else:

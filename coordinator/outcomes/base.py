@@ -148,10 +148,6 @@ class Kind(ABC):
         """Those that come first in a table for people to read."""
         return self.risk_columns()
 
-    def risk_lines(self, result: Result) -> list[str]:
-        """For a terminal: the risk in words. It comes first, since a rare outcome is never the prediction."""
-        return []
-
     @abstractmethod
     def text(self, result: Result) -> list[str]:
         """For a terminal: what follows "Prediction:", and then any further lines."""

@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from coordinator import rows
 from coordinator.estimates import CategoryEstimate, shares_of
 from coordinator.outcomes import intervals
-from coordinator.outcomes.base import Columns, Compared, Kind, percent, spelled
-from coordinator.outcomes.scorers import CategoryScorer, coded_as_true
+from coordinator.outcomes.base import Columns, Compared, Kind, spelled
+from coordinator.outcomes.scorers import CategoryScorer
 from coordinator.outcomes.scores import Forecast, Scorer
 from coordinator.results import Result
 from fedknn import limits
@@ -21,10 +21,8 @@ from fedknn.protocol import runs
 from fedknn.protocol.runs import Ints
 from fedknn.schema.values import LETTERS, first_spelling
 from fedknn.sums.vectors import Floats
-from fedknn.text import some
 
 _CLASSES_IN_COLUMNS = 1000
-_CLASSES_IN_WORDS = 6
 
 
 class Category(Kind):
@@ -155,21 +153,6 @@ class Category(Kind):
             return {"shares": str, "intervals": str}
         return dict.fromkeys(rows.share_columns(self.declared), float)
 
-    def risk_lines(self, result: Result) -> list[str]:
-        """Of two classes, only the one that is coded as true, if either is."""
-        estimate = self.estimate_in(result)
-        classes = sorted(estimate.shares, key=lambda name: -estimate.shares[name])
-        if len(classes) == 2 and (positive := coded_as_true(classes, self.outcome)):
-            classes = [positive]
-        lines = []
-        for name in classes[:_CLASSES_IN_WORDS]:
-            low, high = map(percent, estimate.intervals[name])
-            chance = percent(estimate.shares[name])
-            lines.append(f"Chance of {self.outcome.name} = {name}: {chance} (95% interval {low} to {high})")
-        if len(classes) > _CLASSES_IN_WORDS:
-            lines.append(f"The {len(classes) - _CLASSES_IN_WORDS:,} less likely classes are in --json.")
-        return lines
-
     def text(self, result: Result) -> list[str]:
         prediction = spelled(result.prediction)
         lines = [f"{prediction} (a tie)" if result.tie else prediction]
@@ -177,9 +160,6 @@ class Category(Kind):
             votes = ", ".join(f"{name} {spelled(count)}" for name, count in result.votes.items())
             noise = f" (noisy; standard error {result.standard_error:.3g} each)" if result.standard_error else ""
             lines.append(f"Votes: {votes}{noise}")
-        if result.intervals and result.conclusive is False:  # then there are no risk lines
-            shares = (f"{name} {low:.0%} to {high:.0%}" for name, (low, high) in result.intervals.items())
-            lines.append(f"Shares, as 95% intervals: {some(shares)}")
         return lines
 
     def event_rate(self, truth: Sequence[Any]) -> float:

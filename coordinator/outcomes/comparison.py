@@ -3,23 +3,19 @@
 import copy
 import itertools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from coordinator.outcomes import phrases
 from coordinator.outcomes.base import Compared, Kind
 from coordinator.results import Extra, Result
 from fedknn.schema.groups import unlike_beyond
-from fedknn.text import some
 
 CAVEAT = (
     "The groups may differ in ways that the features do not hold. A difference shows a cause only if the group was as "
     "good as random among patients with these features."
 )
-UNLIKE = (
-    "The groups are not comparable here: the patients of {} are much less like this one than those of another group."
-)
-TOO_FEW = "The groups are not comparable here: too few patients of {} are near this one."
 EQUAL_K = (
     "This comparison took the k nearest of each group, as older versions do. A smaller group then reaches farther, "
     "which can show a difference where there is none. Upgrade the hub if there is one, and ask again."
@@ -62,10 +58,26 @@ def marked_if_older(record: dict[str, Any]) -> dict[str, Any]:
     return record | {"warnings": [*record["warnings"], EQUAL_K], "same_reach": False}
 
 
+def too_few_in(groups: Sequence[str]) -> str:
+    return f"The groups are not comparable here: too few patients in {_named(groups)} are near this one."
+
+
+def unlike(groups: Sequence[str]) -> str:
+    return (
+        f"The groups are not comparable here: the patients in {_named(groups)} are much less like this one than "
+        "those in another."
+    )
+
+
+def _named(groups: Sequence[str]) -> str:
+    names = phrases.listed(list(map(phrases.quoted, groups)))
+    return f"the group {names}" if len(groups) == 1 else f"the groups {names}"
+
+
 def too_few(patients: Mapping[str, int], k: int) -> list[str]:
     """Why groups of these sizes cannot be compared, if they cannot."""
     short = [name for name, count in patients.items() if count < min(k, _FEWEST)]
-    return [TOO_FEW.format(some(short))] if short else []
+    return [too_few_in(short)] if short else []
 
 
 def _obstacles(distances: Mapping[str, list[float]], k: int, metric: str) -> list[str]:
@@ -80,7 +92,7 @@ def _obstacles(distances: Mapping[str, list[float]], k: int, metric: str) -> lis
     means = {name: math.fsum(distances[name][:count]) / count for name in distances}
     bound = unlike_beyond(min(means.values()), metric)
     far = [name for name, mean in means.items() if mean > bound]
-    return [UNLIKE.format(some(far))] if far else []
+    return [unlike(far)] if far else []
 
 
 def compare(by: str, groups: dict[str, Result], kind: Kind, obstacles: list[str]) -> Result:
@@ -115,7 +127,7 @@ def _warnings_of(groups: Mapping[str, Result]) -> list[str]:
     first, *others = groups.values()
     common = [warning for warning in first.warnings if all(warning in result.warnings for result in others)]
     particular = [
-        f"For {name}: {warning}"
+        f"In {_named([name])}: {warning}"
         for name, result in groups.items()
         for warning in result.warnings
         if warning not in common

@@ -27,11 +27,13 @@ def text(points: Sequence[CurvePoint], unit: str | None, curve: Curve | None = N
     else:
         plotted = curve.steps
         end = curve.end if points == curve.steps else points[-1].time
+        if curve.at(curve.end).probability:
+            end = min(end, curve.end)
     levels: dict[float, _Level] = {0.0: (0.0 if competing else 1.0, None, None)}
     levels |= {
         point.time: point.risk if competing else (point.probability, point.low, point.high)
         for point in plotted
-        if point.time <= end
+        if point.time <= end and point.is_known
     }
     plot = _plot(levels, end, unit, between=curve is not None)
     if competing:
@@ -48,7 +50,8 @@ def _table(points: Sequence[CurvePoint], unit: str | None, *, competing: bool) -
     lines: list[list[object]] = [[unit or "time", *figures, "95% band", "at risk"]]
     for point in listed:
         incidence = _cells(*point.risk) if competing else []
-        lines.append([f"{point.time:g}", *incidence, *_cells(point.probability, point.low, point.high), point.at_risk])
+        cells = [*incidence, *_cells(point.probability, point.low, point.high)]
+        lines.append([f"{point.time:g}", *(cells if point.is_known else ["unknown"] * len(cells)), point.at_risk])
     table = columns(lines)
     if stride > 1:
         table += f"\n{len(listed)} of the {len(points)} steps; --json has all, and --at picks times."

@@ -66,11 +66,7 @@ class Number(Kind):
         return self.columns() | self.risk_columns()
 
     def text(self, result: Result) -> list[str]:
-        mean = self.with_unit(result.prediction)
-        if not result.interval:
-            return [mean]
-        low, high = result.interval
-        return [f"{mean} (the mean; 95% interval {low:.4g} to {high:.4g})"]
+        return ["none" if result.prediction is None else f"{self.with_unit(result.prediction)} (the mean)"]
 
     def scorer(self, truth: Sequence[Any], forecasts: Sequence[Forecast]) -> Scorer:
         return NumberScorer(truth)

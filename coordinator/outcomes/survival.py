@@ -12,8 +12,8 @@ import numpy as np
 
 from coordinator import rows
 from coordinator.estimates import CurvePoint, SurvivalEstimate
-from coordinator.outcomes import drawing, intervals
-from coordinator.outcomes.base import Compared, Kind, percent
+from coordinator.outcomes import drawing, intervals, phrases
+from coordinator.outcomes.base import Compared, Kind
 from coordinator.outcomes.curve import Curve, median
 from coordinator.outcomes.scorers import SurvivalScorer, within_follow_up
 from coordinator.outcomes.scores import Forecast, Scorer
@@ -21,7 +21,7 @@ from coordinator.results import CompetingNeighbor, Neighbor, Result
 from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.protocol.messages import FollowUp
-from fedknn.schema import Schema
+from fedknn.schema import Outcome, Schema
 from fedknn.schema.columns import COMPETING, EVENT
 from fedknn.text import fold
 
@@ -36,7 +36,6 @@ _GRIDS: dict[str, tuple[float, ...]] = {
     "year": (0.25, 0.5, 1, 2, 3, 5),
 }
 _INCIDENCE = {"figure": "incidence"}
-_FEWEST_FOR_A_HEADLINE = 10  # patients still at risk
 
 
 class Survival(Kind):
@@ -78,7 +77,7 @@ class Survival(Kind):
     def estimate(self, distances: Sequence[float], labels: list[Any]) -> SurvivalEstimate:
         curve = Curve(labels, competing=self.outcome.competing)
         points = list(map(curve.at, self.at)) if self.at and labels else curve.steps
-        return SurvivalEstimate(median(curve.steps), points, warnings=beyond_follow_up(points))
+        return SurvivalEstimate(median(curve.steps), points, warnings=beyond_follow_up(points, self.outcome))
 
     def estimate_in(self, result: Result) -> SurvivalEstimate:
         return SurvivalEstimate(
@@ -98,7 +97,12 @@ class Survival(Kind):
         on_grid = self.estimate_in(result)
         points = [point for point in on_grid.survival if point.time in self.at]
         return result.with_estimate(
-            replace(on_grid, prediction=median(on_grid.survival), survival=points, warnings=beyond_follow_up(points))
+            replace(
+                on_grid,
+                prediction=median(on_grid.survival),
+                survival=points,
+                warnings=beyond_follow_up(points, self.outcome),
+            )
         )
 
     def subjects(self) -> list[dict[str, Any]]:
@@ -111,8 +115,8 @@ class Survival(Kind):
         survivals = []
         for point, patients in self._quoted(result):
             when = {"time": point.time}
-            incidences.append(Compared(_INCIDENCE | when, *_with_band(*point.risk, patients)))
-            survivals.append(Compared(when, *_with_band(point.probability, point.low, point.high, patients)))
+            incidences.append(Compared(_INCIDENCE | when, *with_band(*point.risk, patients)))
+            survivals.append(Compared(when, *with_band(point.probability, point.low, point.high, patients)))
         return incidences + survivals if self.outcome.competing else survivals
 
     def _quoted(self, result: Result) -> list[tuple[CurvePoint, int]]:
@@ -143,15 +147,6 @@ class Survival(Kind):
     def risk_columns(self) -> dict[str, type]:
         times = self.at if self.outcome.competing else ()
         return {column: float for time in times for column in rows.incidence_columns(time).values()}
-
-    def risk_lines(self, result: Result) -> list[str]:
-        """At the last quoted time to which enough patients were followed."""
-        followed = [pair for pair in self._quoted(result) if pair[1] >= _FEWEST_FOR_A_HEADLINE]
-        if not followed:
-            return []
-        point, patients = followed[-1]
-        risk, low, high = map(percent, _with_band(*point.risk, patients))
-        return [f"Risk of the event by {self.with_unit(point.time)}: {risk} (95% interval {low} to {high})"]
 
     def text(self, result: Result) -> list[str]:
         what = "the median time to any event" if self.outcome.competing else "the median"
@@ -202,16 +197,14 @@ class Survival(Kind):
         return Curve(list(map(self.label_of, neighbors)), competing=self.outcome.competing)
 
 
-def _with_band(chance: float, low: float | None, high: float | None, patients: int) -> tuple[float, float, float]:
+def with_band(chance: float, low: float | None, high: float | None, patients: int) -> tuple[float, float, float]:
     """Where a curve is 1 or 0 it has no band, and Wilson's interval for the patients that it rests on stands in."""
     if low is None or high is None:
         low, high = intervals.wilson(chance * patients, patients)
     return chance, low, high
 
 
-def beyond_follow_up(points: Sequence[CurvePoint], who: str = "No neighbour was") -> tuple[str, ...]:
+def beyond_follow_up(points: Sequence[CurvePoint], outcome: Outcome) -> tuple[str, ...]:
     """A warning, if the curve goes on after the last patient has left it."""
-    for point in points:
-        if point.probability and not point.at_risk:
-            return (f"{who} followed as far as {point.time:g}. From there the curve only repeats itself.",)
-    return ()
+    unknown = [point.time for point in points if not point.is_known]
+    return (phrases.not_followed(unknown[0], outcome),) if unknown else ()

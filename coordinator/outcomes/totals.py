@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coordinator.estimates import Estimate, NumberEstimate, SurvivalEstimate
-from coordinator.outcomes import intervals
+from coordinator.outcomes import intervals, phrases
 from coordinator.outcomes.base import Kind
 from coordinator.outcomes.curve import median
 from coordinator.outcomes.life_table import LifeTable
@@ -56,10 +56,8 @@ def _of_survival(kind: Kind, grid: Sequence[float], line: NDArray[Any]) -> Survi
     table = LifeTable(line.astype(np.float64), kind.outcome.competing)
     on_grid = table.curve(grid)
     points = [point for point in on_grid if point.time in (kind.at or grid)]
-    warnings = beyond_follow_up(points, "Too few were")
+    warnings = beyond_follow_up(points, kind.outcome)
     coarse_times = [point.time for step, point in enumerate(on_grid) if point.at_risk and table.is_coarse(step)]
     if coarse_times and coarse_times[0] <= points[-1].time:
-        warnings += (
-            f"Many were lost to follow-up in the step up to {coarse_times[0]:g}, so the curve is rough from there.",
-        )
+        warnings += (phrases.lost_early(coarse_times[0], kind.outcome),)
     return SurvivalEstimate(median(on_grid), points, warnings=warnings)

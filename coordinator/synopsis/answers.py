@@ -22,7 +22,6 @@ from coordinator.outcomes.intervals import Z
 from coordinator.results import Result
 from coordinator.synopsis.content import Provenance
 from fedknn.sums.vectors import Flags, Floats
-from fedknn.text import some
 
 ENOUGH_KNOWN = 2 / 3
 """Of the score's variance."""
@@ -153,7 +152,7 @@ class Answers:
             if position.doubted:
                 obstacles.append("The groups are not comparable here, since their answers are not conclusive.")
             elif lacking:
-                obstacles.append(comparison.TOO_FEW.format(some(lacking)))
+                obstacles.append(comparison.too_few_in(lacking))
             result = comparison.compare(self._model.layout.scope.by, at_score, self._kind, obstacles)
             results.append(replace(result, groups=shown))
         return results

@@ -18,7 +18,7 @@ from starlette.types import Receive, Scope, Send
 
 from coordinator.asker import Asker
 from coordinator.predicting.table import Record
-from coordinator.web import bodies, choices, documents, problems, runs
+from coordinator.web import answers, bodies, choices, documents, problems, runs
 from coordinator.web.problems import Rejected, as_json
 from coordinator.web.uploads import Outline
 from fedknn import limits
@@ -44,6 +44,7 @@ class Api:
     def __init__(self, asker: Asker) -> None:
         self._asker = asker
         self._runs = runs.Runs(asker)
+        self._answers = answers.Answers(asker)
         self._requests = 0
         self._tables = anyio.Semaphore(MAX_TABLES)
         routes = [
@@ -55,6 +56,7 @@ class Api:
             Route("/openapi.json", _fixed(as_json(documents.openapi()))),
             Route("/page/state", self._state),
             Route("/page/unknown", self._unknown, methods=["POST"]),
+            Route("/page/answer", self._answer, methods=["POST"]),
             Route("/page/scales", self._scales, methods=["POST"]),
             Route("/page/outline", self._outline, methods=["POST"]),
             Route("/page/workbook/{rows:int}", _Sending(self._workbook), methods=["POST"]),
@@ -126,6 +128,9 @@ class Api:
     async def _unknown(self, request: Request) -> Response:
         content = await _body(request, MAX_QUERY_BYTES)
         return as_json(await run_in_threadpool(bodies.unknown_features, self._asker.schema, content))
+
+    async def _answer(self, request: Request) -> Response:
+        return as_json(await run_in_threadpool(self._answers.answer, await _body(request, MAX_QUERY_BYTES)))
 
     async def _scales(self, request: Request) -> Response:
         content = bodies.file_in(bodies.parse(await _body(request, MAX_QUERY_BYTES), runs.BODY))

@@ -8,14 +8,18 @@ from typing import Any
 
 from coordinator.asker import Asker, engine_of
 from coordinator.client.pacing import answering
-from coordinator.outcomes import kind_of
+from coordinator.outcomes import kind_of, phrases
 from coordinator.results import Status
 from fedknn.errors import InputError
+from fedknn.protocol.messages import PrivateUse
 from fedknn.protocol.permissions import Permissions, common
 from fedknn.schema import Schema
 from fedknn.schema.choices import choose, read_scales
 from fedknn.schema.groups import groupings
-from fedknn.text import fold
+from fedknn.text import counted, fold
+
+_COUNTED = {"queries": "queries", "labels": "outcomes", "distances": "distances"}
+_STANDINGS = {"private": "up, private votes only", "totals": "up, totals only"}
 
 
 def state(asker: Asker) -> dict[str, Any]:
@@ -49,11 +53,45 @@ def _anything(schema: Schema, access: str | None = None) -> Permissions:
     return Permissions(exact=access != "private", private=True, outcomes=outcomes, filters=True, scales=True)
 
 
+def can_answer(status: Status) -> bool:
+    return status.state == "ok" and not _used_up(status)
+
+
+def _used_up(status: Status) -> bool:
+    return 0 in _left_today(status).values()
+
+
+def _left_today(status: Status) -> dict[str, int]:
+    """What is left of each allowance that this asker's questions draw on."""
+    allowances = status.permissions.allowances if status.permissions else {}
+    only_queries = status.access in ("private", "totals")
+    return {kind: allowance.left for kind, allowance in allowances.items() if kind == "queries" or not only_queries}
+
+
 def _member(status: Status) -> dict[str, Any]:
+    """With a `standing` and `notes` for its card."""
     if status.access == "answers" and status.state != "ok":
         status = replace(status, state="short of a site", detail="not all of its sites can answer")
-    shown = {name: getattr(status, name) for name in ("name", "state", "detail", "access", "private")}
-    return shown | {"allowances": status.permissions.allowances if status.permissions else {}}
+    standing = _STANDINGS.get(status.access or "", "up")
+    notes = []
+    if status.state != "ok":
+        standing = status.state
+    elif _used_up(status):
+        standing = "no allowance left today"
+        notes.append("It starts afresh at 00:00 UTC.")
+    elif left := [f"{amount:,} {_COUNTED[kind]}" for kind, amount in _left_today(status).items()]:
+        notes.append(f"{phrases.listed(left)} left today.")
+    if status.private and (status.private.questions or not status.private.left):
+        notes.append(_votes_left(status.private))
+    shown = {name: getattr(status, name) for name in ("name", "state", "detail", "access")}
+    return shown | {"standing": standing, "can_answer": can_answer(status), "notes": notes}
+
+
+def _votes_left(use: PrivateUse) -> str:
+    """Only the site knows how many votes each record has, so this goes by the questions that have been asked."""
+    if use.left:
+        return f"Private votes: at least {counted(use.left, 'more question')} about any one patient, for life."
+    return "Private votes may be used up near the patients who have been asked about. They never come back."
 
 
 def scales(content: bytes, schema: Schema) -> dict[str, Any]:

@@ -102,7 +102,7 @@ def test_the_answer_shows_both_and_keeps_its_neighbours(trial, models):
     assert scores == sum(neighbor.site == "north" for neighbor in plain.neighbors)
 
     shown = command(trial, "query", "--point", "q.json", "--k", 100, "--adjust", "fate.model").stdout
-    assert f"Adjusted: {plain.votes['ill']} of the 100 nearest had fate ill" in shown
+    assert f"Adjusted: Of the 100 similar patients, {plain.votes['ill']} had “ill”" in shown
     assert "lower than this patient's" in shown and "Unadjusted" not in shown
     assert "Unadjusted" in command(trial, "query", "--point", "q.json", "--k", 100).stdout
 

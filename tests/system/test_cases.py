@@ -241,7 +241,7 @@ def test_a_site_s_label_stays_text(pair, label, shown, in_csv):
     (pair.folder / "q.json").write_text('{"x": 0}')
     predict = "predict", "--points", "q.json", "--k", 1
     terminal = pair.call("query", "--point", "q.json", "--k", 1, "--explain").stdout
-    assert f"Prediction: {shown}\n" in terminal and terminal.count(shown) == 5
+    assert f"Prediction: {shown}\n" in terminal and terminal.count(shown) == 6
     printed, as_json = pair.call(*predict).stdout, pair.call(*predict, "--json").stdout
     assert all(line.isprintable() for line in (terminal + printed + as_json).split("\n"))
     assert json.loads(as_json)["prediction"] == label

@@ -37,9 +37,8 @@ def trial(tmp_path_factory):
 def test_query_prints_the_prediction_votes_neighbours_and_disclosure(trial):
     done = trial.run("query", "--point", "q.json", "--k", 3)
     lines = [line for line in done.stdout.splitlines() if line]
-    assert [line.split()[0] for line in lines] == [
-        "Chance",
-        "Chance",
+    assert ": the chance of “" in lines[0] and lines[1].startswith("The 95% interval")
+    assert [line.split()[0] for line in lines[2:]] == [
         "Prediction:",
         "Votes:",
         "#",
@@ -47,6 +46,7 @@ def test_query_prints_the_prediction_votes_neighbours_and_disclosure(trial):
         "2",
         "3",
         "Disclosed:",
+        "Unadjusted:",
     ]
     assert done.stderr == "" and "\x1b" not in done.stdout
 
@@ -156,7 +156,7 @@ def test_a_number_label_gives_the_mean(tmp_path):
 def test_the_demo_equals_pooled_search_and_leaves_nothing(tmp_path):
     done = run("coordinator", "demo", cwd=tmp_path, env={"TMPDIR": str(tmp_path)})
     assert "Prediction:" in done.stdout and "equal" in done.stdout and "synthetic" in done.stderr
-    assert done.stdout.count("Prediction: disease") == 2 and "From a synopsis" in done.stdout
+    assert done.stdout.count("Prediction: disease") == 3 and "From a synopsis" in done.stdout
     assert not list(tmp_path.iterdir())
 
 

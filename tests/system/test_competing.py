@@ -64,7 +64,9 @@ def test_the_answer_is_that_of_the_pooled_neighbours_directly_and_through_a_hub(
 def test_the_terminal_and_a_workbook_lead_with_the_incidence(trial, expected):
     risk, low, high = expected[1].risk
     shown = command(trial, "query", "--point", "q.json", *ASK, "--explain")
-    assert shown.startswith(f"Risk of the event by 365 days: {risk:.0%} (95% interval {low:.0%} to {high:.0%})\n")
+    headline, detail, *_ = shown.splitlines()
+    assert headline.endswith(f"the risk of “relapse” within 365 days is {risk:.0%}.")
+    assert detail.startswith(f"The 95% interval is {low:.0%} to {high:.0%}.")
     assert "free of all events" in shown and f"{risk:.1%}" in shown and " competing event " in shown
     (row,) = csv.DictReader(io.StringIO(command(trial, "predict", "--points", "one.csv", *ASK)))
     assert (float(row["incidence_365"]), float(row["survival_365"])) == (risk, expected[1].probability)
@@ -85,7 +87,9 @@ def test_groups_are_compared_by_incidence_and_by_freedom_from_all_events(trial):
     (row,) = csv.DictReader(io.StringIO(command(trial, "predict", "--points", "one.csv", *ASK, "--by", "arm")))
     assert float(row["new_difference_incidence_365"]) == by_figure["incidence"]
     assert float(row["new_incidence_365"]) == new["incidence"]
-    assert "incidence at 365" in command(trial, "query", "--point", "q.json", *ASK, "--by", "arm")
+    assert "the risk of “relapse” within 365 days is" in command(
+        trial, "query", "--point", "q.json", *ASK, "--by", "arm"
+    )
 
 
 def test_evaluate_scores_the_incidence(trial):

@@ -83,14 +83,21 @@ def test_a_site_s_max_k_bounds_the_larger_group_from_its_next_query(trial):
                 federation.query(SICK, 51, by="arm")
     assert wide.groups["none"].patients == 20 and wide.groups["drug"].patients > 50
     assert narrow.groups["drug"].neighbors == wide.groups["drug"].neighbors[:49]
-    assert narrow.groups["none"].patients < 20 and "For none: Fewer than 20 rows are in reach." in narrow.warnings
+    assert (
+        narrow.groups["none"].patients < 20
+        and "In the group “none”: Fewer than 20 rows are in reach." in narrow.warnings
+    )
 
 
 def test_an_analyst_s_max_k_bounds_each_group_and_one_below_min_k_is_withheld(trial):
     with trial.open("ana") as federation, ruled(trial["main"], "analysts", min_k=20, max_k=40):
         even, uneven = federation.query_many([treated.POINT, SICK], 40, by="arm", outcome="stay")
     assert even.comparable and max(group.patients for group in even.groups.values()) == 40
-    assert not uneven.comparable and "too few patients of none" in uneven.warnings[0] and not uneven.differences
+    assert (
+        not uneven.comparable
+        and "too few patients in the group “none”" in uneven.warnings[0]
+        and not uneven.differences
+    )
     withheld = uneven.groups["none"]
     assert uneven.groups["drug"].patients == 40 and withheld.patients is None and withheld.prediction is None
 
@@ -121,9 +128,9 @@ def test_where_hardly_anyone_was_treated_there_is_no_headline(trial, analyst):
         done = call("coordinator", "query", "--point", point, *flags, cwd=trial.home(analyst))
         return done.stdout + done.stderr
 
-    assert "drug against none, survival at 365: " in said(0) and "not comparable" not in said(0)
-    assert re.search(r"Patients: none \d\d, drug \d\d\n", said(0))
-    assert "against" not in said(-2.8) and "patients of drug are much less like" in said(-2.8)
+    assert "the risk of “death” within a time of 365 is" in said(0) and "not comparable" not in said(0)
+    assert re.search(r"rests on \d\d similar patients where arm is “none” and \d\d similar patients where", said(0))
+    assert "percentage point" not in said(-2.8) and "patients in the group “drug” are much less like" in said(-2.8)
 
 
 def test_it_is_off_until_allowed_and_is_charged_and_logged_for_each_group(trial):
@@ -188,12 +195,12 @@ def test_a_synopsis_compares_the_groups_too(trial, tmp_path, analyst, by):
     result, far = made.query_many([treated.POINT, {"severity": -3, "age": 0}], 400, by=by)
     (difference,) = result.differences
     assert result.comparable and difference["estimate"] == pytest.approx(treated.SHORTER_STAY, abs=0.6)
-    assert not far.comparable and "too few patients of drug" in far.warnings[0]
+    assert not far.comparable and "too few patients in the group “drug”" in far.warnings[0]
     assert "all groups together" in made.query(treated.POINT).warnings[-1] and by in made.describe().features
     shown = call(
         "coordinator", "query", "--synopsis", tmp_path / "s", "--point", ASKED, "--by", by, cwd=tmp_path
     ).stdout
-    assert "drug against none, mean: -" in shown and "alike in predicted outcome" in shown
+    assert f"days lower where {by} is “drug”" in shown and "alike in predicted outcome" in shown
 
 
 def test_chosen_sites_give_a_complete_answer_and_no_other_is_asked(trial, tmp_path):

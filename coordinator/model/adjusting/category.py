@@ -18,9 +18,8 @@ from coordinator.model.adjusting.base import (
 )
 from coordinator.model.links.base import Reading
 from coordinator.model.links.category import CategoryLink
-from coordinator.outcomes import Kind
+from coordinator.outcomes import Kind, phrases
 from coordinator.outcomes.base import percent
-from coordinator.outcomes.scorers import coded_as_true
 from fedknn.sums.vectors import Floats
 
 _PRIOR_SD = 1.0
@@ -79,20 +78,13 @@ class CategoryShift(Shift):
 
     def note(self, kind: Kind, plain: Estimate, adjusted: Estimate, gaps: Floats) -> str:
         assert isinstance(plain, CategoryEstimate) and isinstance(adjusted, CategoryEstimate)
-        name = self._of_interest(adjusted)
+        name = phrases.classes_of_interest(adjusted.shares, kind.outcome)[0]
         if kind.weights == "uniform":
-            counted = f"{plain.votes.get(name, 0):,} of the {sum(plain.votes.values()):,} nearest"
+            counted = f"Of the {sum(plain.votes.values()):,} similar patients, {plain.votes.get(name, 0):,}"
         else:
-            counted = f"{percent(plain.shares.get(name, 0))} of the nearest, by weight,"
+            counted = f"Of the similar patients, {percent(plain.shares.get(name, 0))} by weight"
         how = compared_with_patient(gaps[self.link.classes.index(name)], 0.005)
         return (
-            f"{counted} had {self.layout.outcome.name} {name}. By the model their chance of that was {how} this "
+            f"{counted} had {phrases.quoted(name)}. By the model their chance of that was {how} this "
             f"patient's, which is {percent(adjusted.shares[name])}."
         )
-
-    def _of_interest(self, adjusted: CategoryEstimate) -> str:
-        """Of two classes, the one that is coded as true or else the rarer. Of more, the likeliest."""
-        classes = self.link.classes
-        if len(classes) > 2:
-            return str(adjusted.prediction)
-        return coded_as_true(classes, self.layout.outcome) or classes[int(self.link.shares.argmin())]

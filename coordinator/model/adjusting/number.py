@@ -12,7 +12,7 @@ from coordinator.estimates import Estimate, NumberEstimate
 from coordinator.model.adjusting.base import Shift, compared_with_patient
 from coordinator.model.links.base import Reading
 from coordinator.model.links.number import NumberLink
-from coordinator.outcomes import Kind
+from coordinator.outcomes import Kind, phrases
 from coordinator.outcomes.intervals import student
 from fedknn.sums.vectors import Floats
 
@@ -72,8 +72,10 @@ class NumberShift(Shift):
     def note(self, kind: Kind, plain: Estimate, adjusted: Estimate, gaps: Floats) -> str:
         assert isinstance(plain.prediction, float) and isinstance(adjusted.prediction, float)
         how = compared_with_patient(gaps.item(), 0.005 * abs(adjusted.prediction))
-        theirs, patients = (kind.with_unit(float(f"{mean:.4g}")) for mean in (plain.prediction, adjusted.prediction))
+        theirs, patients = (
+            phrases.with_unit(phrases.rounded(mean), kind.outcome) for mean in (plain.prediction, adjusted.prediction)
+        )
         return (
-            f"The nearest had a mean of {theirs}. By the model their mean was expected to be {how} this patient's, "
-            f"which is {patients}."
+            f"The similar patients had a mean of {theirs}. By the model their mean was expected to be {how} this "
+            f"patient's, which is {patients}."
         )

@@ -17,7 +17,7 @@ from coordinator.model.adjusting.base import (
 )
 from coordinator.model.links.base import Reading
 from coordinator.model.model import Model
-from coordinator.outcomes import Kind
+from coordinator.outcomes import Kind, phrases
 from coordinator.outcomes.base import percent
 from coordinator.outcomes.curve import median
 from fedknn.sums.bins import Observed
@@ -116,12 +116,15 @@ class SurvivalShift(Shift):
         assert isinstance(plain, SurvivalEstimate) and isinstance(adjusted, SurvivalEstimate)
         followed = [place for place, point in enumerate(plain.survival) if point.at_risk >= _FEWEST_TO_QUOTE]
         place = max(followed, default=0)
+        if not plain.survival[place].is_known:
+            return "Too few of the similar patients were followed for long enough to say how."
         time = plain.survival[place].time
         step = self._grid.index(time)
         risk_gap = gaps[self._steps + step] if self.layout.outcome.competing else -gaps[step]
         return (
-            f"Of the nearest, {percent(plain.survival[place].risk[0])} had the event by {kind.with_unit(time)}. By the "
-            f"model their risk was {compared_with_patient(risk_gap, 0.005)} this patient's, which is "
+            f"Among the similar patients, the risk within {phrases.duration(time, kind.outcome)} was "
+            f"{percent(plain.survival[place].risk[0])}. "
+            f"By the model their risk was {compared_with_patient(risk_gap, 0.005)} this patient's, which is "
             f"{percent(adjusted.survival[place].risk[0])}."
         )
 

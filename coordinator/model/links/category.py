@@ -12,7 +12,7 @@ from fedknn.sums.bins import ClassBins
 from fedknn.sums.layout import Layout
 from fedknn.sums.vectors import Floats
 
-_NO_LEAD = "The lead of one class cannot be told from noise."
+_NO_LEAD = "Which outcome is likeliest cannot be told from noise."
 _LEAST_WITHIN = 0.4  # of the score's variance, that which is taken to lie within the classes
 
 

@@ -14,6 +14,7 @@ import numpy as np
 from coordinator.estimates import CurvePoint, IncidencePoint, SurvivalEstimate
 from coordinator.model.links.base import CountingLink, Prior, Reading, Support
 from coordinator.model.totals import Overview
+from coordinator.outcomes import phrases
 from coordinator.outcomes.curve import median
 from fedknn.model import Curve
 from fedknn.sums.layout import Layout
@@ -32,6 +33,7 @@ class SurvivalLink(CountingLink):
     def __init__(self, layout: Layout, overview: Overview) -> None:
         super().__init__(layout, overview)
         self.grid = layout.scope.at
+        self._outcome = layout.outcome
         self._ways = (layout.bins.count - 1) // len(self.grid)
         self._has_competing = self._ways > 2
         if self._has_competing:
@@ -89,7 +91,7 @@ class SurvivalLink(CountingLink):
         enough = self._exposed(support.totals) >= support.least
         followed = len(self.grid) if enough.all() else int(enough.argmin())
         if not followed:
-            warning = f"Too few were followed as far as {self.grid[0]:g} to draw a curve."
+            warning = phrases.not_followed(self.grid[0], self._outcome)
             return SurvivalEstimate(prediction=None, survival=[], conclusive=False, warnings=(warning,))
 
         near = support.bins * support.patients
@@ -118,16 +120,11 @@ class SurvivalLink(CountingLink):
         warnings = []
         for point in points:
             if not point.at_risk and point.time <= last_time:
-                warnings.append(
-                    f"Too few were followed as far as {point.time:g}. From there the curve only repeats itself."
-                )
+                warnings.append(phrases.not_followed(point.time, self._outcome))
                 break
         for point, is_coarse in zip(points, coarse, strict=True):
             if is_coarse and point.at_risk and point.time <= last_time:
-                warnings.append(
-                    f"Many were lost to follow-up in the step up to {point.time:g}, "
-                    "so survival may be overstated from there."
-                )
+                warnings.append(phrases.lost_early(point.time, self._outcome))
                 break
         return tuple(warnings)
 

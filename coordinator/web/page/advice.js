@@ -61,7 +61,8 @@ export function remedies(failure, form) {
 }
 
 /** Where only some sites are down, or out of allowance, the others can answer. */
-function withoutSome({ status, code, members, site_rule: rule }, { schema, state }) {
+function withoutSome({ status, code, members, site_rule: rule }, { schema, state, question }) {
+  if (question.isTotals) return null; // they are always over all sites
   if (schema.asker === "analyst") {
     const { sites, min_sites: least } = state.may; // an older hub does not count its sites
     const some = (code === "failing" || rule === "site") && !(sites && sites <= least);

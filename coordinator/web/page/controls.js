@@ -17,6 +17,7 @@ export const LABELS = {
   k: "Patients to compare (k)",
   by: "Compare groups by",
   at: "Survival at these times",
+  totals: "Totals only",
   private: "Private votes",
   radii: "Distances to search",
   where: "Only patients with",

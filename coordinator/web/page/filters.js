@@ -23,6 +23,18 @@ class Condition {
     fill(this.rest, this.operator, this.bound);
   }
 
+  /** The values of its three controls. */
+  get chosen() {
+    return [this.choice.value, this.operator.value, this.bound.value];
+  }
+
+  set chosen([feature, operator, bound]) {
+    this.choice.value = feature;
+    this.arrange();
+    this.operator.value = operator;
+    this.bound.value = bound;
+  }
+
   get code() {
     const { feature, operator, bound } = this;
     return feature.name + operator.value + (feature.values ? codeOf(feature, bound.value) : bound.value);
@@ -35,24 +47,41 @@ class Condition {
 
 export class Filters {
   conditions = [];
+  #list = html("div", { class: "stack" });
+  #add = button("Add a condition", () => this.#changed([...this.conditions, this.#newCondition()], true), "quiet");
 
-  constructor(schema) {
-    const features = schema.features.filter((feature) => feature.comparisons.length);
-    const list = html("div", { class: "stack" });
-    const changed = (conditions, focused) => {
-      this.conditions = conditions;
-      fill(list, conditions.map((each) => each.node));
-      focused.focus();
-      list.dispatchEvent(new Event("input", { bubbles: true }));
-    };
-    const remove = (gone) => changed(this.conditions.filter((each) => each !== gone), add);
-    const add = button("Add a condition", () => {
-      const condition = new Condition(features, remove);
-      changed([...this.conditions, condition], condition.choice);
-    }, "quiet");
-    this.possible = features.length > 0;
-    this.clear = () => fill(list, (this.conditions = []));
-    this.node = html("fieldset", { class: "field", ...described("where"), tabindex: -1 },
-      html("legend", {}, LABELS.where), list, add, notes("where"));
+  constructor(schema, id = "where") {
+    this.features = schema.features.filter((feature) => feature.comparisons.length);
+    this.possible = this.features.length > 0;
+    this.node = html("fieldset", { class: "field conditions", ...described(id), tabindex: -1 },
+      html("legend", {}, LABELS.where), this.#list, this.#add, notes(id));
+  }
+
+  get chosen() {
+    return this.conditions.map((condition) => condition.chosen);
+  }
+
+  set chosen(choices) {
+    this.#show(choices.map((chosen) => Object.assign(this.#newCondition(), { chosen })));
+    if (choices.length) this.node.closest("details")?.setAttribute("open", "");
+  }
+
+  clear() {
+    this.#show([]);
+  }
+
+  #newCondition() {
+    return new Condition(this.features, (gone) => this.#changed(this.conditions.filter((condition) => condition !== gone), false));
+  }
+
+  #show(conditions) {
+    this.conditions = conditions;
+    fill(this.#list, conditions.map((condition) => condition.node));
+  }
+
+  #changed(conditions, isAdded) {
+    this.#show(conditions);
+    (isAdded ? conditions.at(-1).choice : this.#add).focus();
+    this.#list.dispatchEvent(new Event("input", { bubbles: true }));
   }
 }

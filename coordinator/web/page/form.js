@@ -27,8 +27,17 @@ export class Form {
     this.arrange();
   }
 
+  get mode() {
+    return this.node.elements.mode.value;
+  }
+
   get isTable() {
-    return this.node.elements.mode.value === "table";
+    return this.mode === "table";
+  }
+
+  /** Each list of conditions. */
+  get filters() {
+    return [this.question.filters];
   }
 
   get firstMistake() {
@@ -49,8 +58,11 @@ export class Form {
     if (this.schema.asker === "synopsis") {
       return `Answers come from a synopsis. Nothing leaves ${LOOPBACK.includes(location.hostname) ? "this machine" : "this page's server"}.`;
     }
-    if (!this.question.isPrivate) return "Every site sees and logs the query.";
-    return "Private votes: each question spends, for life, one of the few votes of every record near the patient.";
+    const whose = this.isTable ? "each patient's" : "the patient's";
+    const seen = this.schema.asker === "analyst"
+      ? `The hub and every site see ${whose} values, and log the question.`
+      : `Every site sees ${whose} values, and logs the question.`;
+    return this.question.isPrivate ? `${seen} It spends, for life, one of the few votes of every record nearby.` : seen;
   }
 
   /** The request's body without the table, or null after marking what is missing or malformed. It may throw a Failure. */

@@ -5,12 +5,11 @@ import { answer } from "./answer.js";
 import { Failure, call } from "./api.js";
 import { button, byId, fill, html, notice } from "./dom.js";
 import { Form } from "./form.js";
+import { keep, restore } from "./kept.js";
 import { showMembers, showUnknown } from "./members.js";
 import { Run, showEarlier, unsaved } from "./run.js";
 
 const place = byId("answer");
-/** Private answers, by question. Asking again would spend more votes. */
-const paidFor = new Map();
 let schema, form;
 let busy = false;
 
@@ -38,6 +37,12 @@ function welcome() {
   show(resting(html("img", { src: "/page/icon.svg", alt: "", width: 48 }), words));
 }
 
+/** The form has changed, so the answer on show is no longer to it. */
+function startAfresh() {
+  keep(form);
+  welcome();
+}
+
 async function refresh() {
   if (schema.asker === "synopsis") return;
   try {
@@ -61,21 +66,12 @@ function showFailure(failure) {
   present(failed(failure), html("div", { class: "buttons" }, remedies(failure, form)));
 }
 
-/** An incomplete answer stands only while some site is still out. */
-async function stillStands(result, once) {
-  if (result.complete || once.min_sites) return true;
-  const { members } = await call("/page/state");
-  return members.some((member) => member.state !== "ok");
-}
-
-async function askAboutOne(body, once) {
+async function askAboutOne(body) {
   const asked = { ...form.question.describe(), patient: form.patient.describe() };
-  const key = JSON.stringify({ ...body, timeout: null });
-  const repeated = paidFor.has(key) && (await stillStands(paidFor.get(key), once));
   present(resting(html("progress", { "aria-label": "Asking" }), schema.asker === "synopsis" ? "Working it out…" : "Asking the sites…"));
-  const result = repeated ? paidFor.get(key) : await call("/v1/query", body);
-  if (body.private) paidFor.set(key, result);
-  return [answer(result, asked), repeated && html("p", { class: "hint" }, "You had asked this before, so no more votes were spent.")];
+  const reply = await call("/page/answer", body);
+  keep(form, body.private && { reply, asked });
+  return answer(reply, asked);
 }
 
 /** What to show, or null if the form has mistakes. */
@@ -83,12 +79,13 @@ async function readAndAsk(once) {
   const read = await form.read();
   if (!read) return null;
   const body = { ...read, ...once };
-  return form.isTable ? new Run(body, form).start(present, () => ask({ ...once, agreed: true })) : askAboutOne(body, once);
+  return form.isTable ? new Run(body, form).start(present, () => ask({ ...once, agreed: true })) : askAboutOne(body);
 }
 
 /** `once` holds what the user has agreed to for this question alone. */
 async function ask(once = {}) {
   if (busy) return; // every query is charged
+  keep(form); // a button may have changed it
   busy = form.node.inert = true; // so that an answer is always to the question on show
   const outcome = await readAndAsk(once).catch((error) => (error instanceof Failure ? error : new Failure(-1, { error: String(error) })));
   busy = form.node.inert = false;
@@ -104,16 +101,18 @@ async function start() {
   schema = agreed;
   form = new Form(schema, state);
   showMembers(state, schema);
-  welcome();
+  const paidFor = restore(form);
+  if (paidFor) show(answer(paidFor.reply, paidFor.asked));
+  else welcome();
   form.node.addEventListener("submit", (event) => {
     event.preventDefault();
     ask();
   });
   form.node.addEventListener("askonce", ({ detail }) => ask(detail));
-  form.node.addEventListener("input", welcome);
+  form.node.addEventListener("input", startAfresh);
   byId("clear").addEventListener("click", () => {
     form.clear();
-    welcome();
+    startAfresh();
   });
   byId("refresh").addEventListener("click", refresh);
   addEventListener("beforeunload", (event) => (busy || unsaved()) && event.preventDefault());

@@ -82,7 +82,6 @@ export class Patient {
 
   describe() {
     const given = this.known.map(({ feature, text }) => `${titleOf(feature)}: ${withUnit(text, feature)}`);
-    const titles = new Map(this.every.map(({ feature }) => [feature.name, titleOf(feature)]));
-    return { given: given.join(" · "), unknown: this.fields.length - given.length, of: this.fields.length, titles };
+    return { given: given.join(" · "), unknown: this.fields.length - given.length, of: this.fields.length };
   }
 }

@@ -10,6 +10,10 @@ import { titleOf } from "./words.js";
 
 const USUAL_K = { exact: 50, private: 300 };
 
+const tick = (id, words) =>
+  html("div", { class: "field" },
+    html("label", { class: "tick" }, html("input", { type: "checkbox", ...described(id) }), LABELS[id]), notes(id, words));
+
 export class Question {
   /** What each control was last filled in with. One that the user has changed since is left alone. */
   #filled = {};
@@ -26,9 +30,8 @@ export class Question {
       control("outcome", "select"), control("k", "input", { inputmode: "numeric" }), wide(control("by", "select")),
       wide(control("at", "input")));
     byId("more").append(
-      html("div", { class: "field" },
-        html("label", { class: "tick" }, html("input", { type: "checkbox", ...described("private") }), LABELS.private),
-        notes("private", "Sites add noise to their counts. This is for categories, and needs a k in the hundreds.")),
+      tick("totals", "You get only sums over all sites, and no single patient's outcome or distance."),
+      tick("private", "Sites add noise to their counts. This is for categories, and needs a k in the hundreds."),
       control("radii", "input", { placeholder: "Chosen for you" }, "Rising distances, such as 0.3, 0.5."),
       this.filters.node,
       control("scales", "input", { type: "file", change: () => this.scalesFile.take() },
@@ -44,6 +47,10 @@ export class Question {
 
   get isPrivate() {
     return !this.may.exact || (isOffered("private") && byId("private").checked);
+  }
+
+  get isTotals() {
+    return !this.isPrivate && (this.may.totals_only || (isOffered("totals") && byId("totals").checked));
   }
 
   get outcome() {
@@ -64,6 +71,11 @@ export class Question {
     return this.isPrivate ? this.may.max_private_k : this.may.max_k;
   }
 
+  /** What k must be a multiple of. */
+  get #kStep() {
+    return this.isTotals ? this.may.k_step : 1;
+  }
+
   /** `state` is the server's word on the members. */
   arrange({ may, groupings, usual_times: usualTimes }, isTable) {
     this.may = may;
@@ -71,14 +83,18 @@ export class Question {
     const allowed = this.schema.outcomes.filter((each) => may.outcomes.includes(each.name));
     byId("more").hidden = local;
     reveal("private", may.exact && may.private && allowed.some((each) => each.private));
+    reveal("totals", may.totals && !may.totals_only && !this.isPrivate);
     offer("outcome", allowed.filter((each) => each.private || !this.isPrivate).map((each) => [each.name, titleOf(each)]));
     this.groupings = groupings.filter((each) => each.name !== this.outcome?.name);
     offer("by", [["", "No groups"], ...this.groupings.map((each) => [each.name, titleOf(each)])]);
     reveal("by", this.groupings.length && !this.isPrivate);
-    hint("by", this.by && !local && "Each group gets its own k patients, and costs a query.");
+    hint("by", this.by && !local && "The smallest group gets k patients. Each group costs a query.");
     reveal("k", !local);
-    this.#suggest("k", Math.max(Math.min(USUAL_K[this.isPrivate ? "private" : "exact"], this.#mostK ?? Infinity), may.min_k));
-    hint("k", this.#mostK != null && `${may.min_k} to ${this.#mostK}`);
+    const step = this.#kStep;
+    const usualK = Math.min(USUAL_K[this.isPrivate ? "private" : "exact"], this.#mostK ?? Infinity);
+    const leastK = step * Math.ceil(may.min_k / step);
+    this.#suggest("k", Math.max(step * Math.floor(usualK / step), leastK));
+    hint("k", [this.#mostK != null && `${leastK} to ${this.#mostK}`, step > 1 && `in steps of ${step}`].filter(Boolean).join(", "));
 
     const { name, kind, unit } = this.outcome ?? {};
     const grid = may.times[name];
@@ -89,12 +105,15 @@ export class Question {
     reveal("radii", this.isPrivate);
     reveal("where", may.filters && this.filters.possible);
     reveal("scales", may.scales);
+    reveal("min_sites", !this.isTotals);
   }
 
   read() {
     if (!this.outcome) mark(byId("outcome"), "There is no outcome that you may ask for");
     const body = { outcome: this.outcome?.name, private: this.isPrivate };
     body.k = isOffered("k") ? whole("k", this.may.min_k, this.#mostK) : 1; // a synopsis takes as many as its noise needs
+    if (body.k % this.#kStep) mark(byId("k"), `Enter a multiple of ${this.#kStep}`);
+    if (this.isTotals) body.totals = true;
     if (this.by) body.by = this.by.name;
     if (typed("min_sites")) body.min_sites = whole("min_sites", this.may.min_sites);
     if (typed("timeout")) body.timeout = whole("timeout");

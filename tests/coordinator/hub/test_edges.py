@@ -63,7 +63,9 @@ def test_an_analyst_cannot_drop_a_site_by_provoking_its_refusal(trial, guarded, 
     with unguarded.without(trial["main"], None if guarded else "lone site"):
         answer = ask(trial, "bob", k, min_sites=min_sites)
     rows = [row for site in left for row in TABLES[site]]
-    assert "max_k" in answer if guarded else answer.votes == clinic.pooled_votes(clinic.POINT, k, rows)
+    assert (
+        "rest on so many patients" in answer if guarded else answer.votes == clinic.pooled_votes(clinic.POINT, k, rows)
+    )
 
 
 def test_a_site_that_is_out_is_dropped_and_counted_but_not_named(trial):

@@ -82,8 +82,8 @@ def compared(distances, k):
     [
         (np.linspace(1, 2, 40), None),
         (np.linspace(1, 1.9, 20), None),
-        (np.linspace(1.6, 2, 20), "patients of drug are much less like"),
-        (np.linspace(1, 1.1, 4), "too few patients of drug"),
+        (np.linspace(1.6, 2, 20), "patients in the group “drug” are much less like"),
+        (np.linspace(1, 1.1, 4), "too few patients in the group “drug”"),
     ],
     ids=["evenly spread", "with fewer than k", "only at the edge", "too few"],
 )

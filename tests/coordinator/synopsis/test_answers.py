@@ -79,7 +79,8 @@ def test_a_number_survival_and_three_classes(make):
 def test_a_table_that_is_too_small_gives_no_headline(make, tmp_path, outcome, rows):
     make(rows, 0.5, outcome=outcome).save(tmp_path / "s")
     done = call("coordinator", "query", "--synopsis", "s", "--point", json.dumps(ward.OLD), cwd=tmp_path)
-    assert done.stdout.startswith("Prediction: none") and "too small for this budget" in done.stderr
+    assert "there is no reliable estimate" in done.stdout and "Prediction: none" in done.stdout
+    assert "too small for this budget" in done.stderr
     for command in ("describe", "tune"):
         assert "NaN" not in call("coordinator", command, "--synopsis", "s", "--json", cwd=tmp_path).stdout
 
@@ -112,7 +113,7 @@ def test_every_command_answers_with_no_configuration(made, tmp_path):
     def run(*arguments, **options):
         return call("coordinator", *arguments, "--synopsis", "s", cwd=tmp_path, **options)
 
-    assert "Moved by: age" in run("query", "--point", json.dumps(ward.OLD)).stdout
+    assert "raised by this patient's age" in run("query", "--point", json.dumps(ward.OLD)).stdout
     run("predict", "--points", "own.parquet", "--out", "out.csv")
     assert (tmp_path / "out.csv").read_text().count("\np9-") == len(POINTS)
     scored = run("evaluate", "--points", "own.parquet", "--report", "r.html").stdout
@@ -178,8 +179,8 @@ def test_survival_is_not_invented_past_the_end_of_follow_up(make, run):
     result = make(epsilon=1, outcome="death").query(ward.YOUNG)
     last = result.survival[-1]
     assert (last.time, last.at_risk, last.low) == (1825, 0, 0) and last.high > 0.53 and result.prediction is None
-    assert any("Too few were followed" in each for each in result.warnings)
+    assert any("Too few of the similar patients were followed" in each for each in result.warnings)
 
 
 def test_one_long_step_with_many_lost_to_follow_up_warns(make):
-    assert "may be overstated" in make(epsilon=8, outcome="death", at=[730]).query({**ward.OLD, "age": 60}).warnings[0]
+    assert "may be understated" in make(epsilon=8, outcome="death", at=[730]).query({**ward.OLD, "age": 60}).warnings[0]

@@ -117,7 +117,9 @@ def test_a_group_with_nobody_like_the_patient_gets_no_estimate(options):
     drug = never_treated.groups["drug"]
     assert not (drug.prediction or drug.votes or drug.survival or drug.conclusive)
     assert not never_treated.comparable and never_treated.differences == []
-    assert "too few patients of drug" in never_treated.warnings[0] and never_treated.groups["none"].conclusive
+    assert (
+        "too few patients in the group “drug”" in never_treated.warnings[0] and never_treated.groups["none"].conclusive
+    )
     assert often_treated.comparable and all(group.conclusive for group in often_treated.groups.values())
     assert results.to_arrow()["comparable"].to_pylist() == [False, True]
 

@@ -35,7 +35,7 @@ def ask(page, text=None, button=None):
     """By keyboard. What comes must have the focus and be in view, unless it is a mistake, and must name no flag."""
     (page.get_by_role("button", name=button) if button else page.locator("#submit")).press("Enter")
     answer = page.locator("#answer")
-    expect(answer.locator(".headline") if text is None else answer).to_contain_text(text or "similar")
+    expect(answer.locator(".headline") if text is None else answer).to_contain_text(text or " is ")
     expect(page.locator("form[inert]")).to_have_count(0)
     if not page.locator('[aria-invalid="true"]:focus').count():
         expect(answer).to_be_focused()
@@ -52,6 +52,14 @@ def download(page, button="Download as CSV"):
 
 def downloaded(page):
     return list(csv.DictReader(download(page).path().read_text().splitlines()))
+
+
+def sheets(page, name):
+    """How many sheets of paper the page takes."""
+    pdf = page.pdf(prefer_css_page_size=True)
+    if folder := os.environ.get("SCREENSHOTS"):
+        (Path(folder) / f"{name}.pdf").write_bytes(pdf)
+    return len(re.findall(rb"/Type /Page\b", pdf))
 
 
 def look(page, name):

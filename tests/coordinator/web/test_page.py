@@ -6,9 +6,10 @@ import pandas as pd
 import pytest
 from playwright.sync_api import expect
 
+from coordinator.outcomes.base import percent
 from fedknn.schema import Schema
 from site_agent.config import Privacy
-from tests.coordinator.web.browsing import ask, choose, download, downloaded, field, fill, look
+from tests.coordinator.web.browsing import ask, choose, download, downloaded, field, fill, look, sheets
 from tests.coordinator.web.serving import MARKUP, POINT, serving
 from tests.support import inprocess, ward
 from tests.support.harness import Trial
@@ -31,7 +32,7 @@ def expected(study, analyst=None, point=POINT, k=50, **options):
 
 
 def between(low, high):
-    return f"{low:.0%} to {high:.0%}"
+    return f"{percent(low)} to {percent(high)}"
 
 
 def test_a_category_by_keyboard_alone(study, servers, visit):
@@ -41,8 +42,9 @@ def test_a_category_by_keyboard_alone(study, servers, visit):
     for key in ["Tab", "Tab", *"71.5", "Tab", "Tab", "1", "Tab", "a", "Shift+Tab", "Enter"]:
         page.keyboard.press(key)
     result, answer = expected(study, point=POINT | {"pressure": None}), page.locator("#answer")
-    expect(answer).to_contain_text(f"{result.votes['ill']} of 50 similar patients had the outcome ill")
-    expect(answer).to_contain_text(f"95% interval of {between(*result.intervals['ill'])}")
+    expect(answer).to_contain_text(f"Diagnosis: the chance of “ill” is {percent(result.shares['ill'])}.")
+    expect(answer).to_contain_text(f"95% interval is {between(*result.intervals['ill'])}")
+    expect(answer).to_contain_text(f"Of 50 similar patients, {result.votes['ill']} had “ill”.")
     expect(answer).to_contain_text("1 of the 4 values was unknown. Age: 71.5 years · Stage: 1 · Ward <i>name</i>: a")
     expect(answer).to_be_focused()
     north = sum(each.site == "north" for each in result.neighbors)
@@ -55,7 +57,7 @@ def test_a_category_by_keyboard_alone(study, servers, visit):
     )
     look(page, "category")
     field(page, "Age (years)").fill("30")
-    assert "similar patients had" not in page.locator("body").text_content()
+    assert "the chance of" not in page.locator("body").text_content()
     page.get_by_role("button", name="Clear").press("Enter")
     expect(field(page, "Age (years)")).to_be_focused()
     expect(field(page, "Stage")).to_have_value("")
@@ -68,17 +70,20 @@ def test_a_number_and_survival(study, servers, visit):
     result = expected(study, outcome="stay")
     low, high = result.interval
     expect(ask(page)).to_contain_text(
-        f"was {result.prediction:.3g} days.The mean's 95% interval is {low:.3g} to {high:.3g}"
+        f"is {result.prediction:.3g} days.The mean's 95% interval is {low:.3g} to {high:.3g}"
     )
     expect(page.locator(".bin")).to_have_count(len({each.label for each in result.neighbors}))
     look(page, "number")
 
     fill(page, "Survival")
-    answer = ask(page, "free of the event")
+    answer = ask(page, "the risk of")
     for point in expected(study, outcome="death", at=[90, 365]).survival:
-        page.get_by_label("Read the curve at").select_option(f"{point.time:g}")
-        expect(answer).to_contain_text(f"{point.probability:.0%} were free of the event “death” at {point.time:g} days")
-        expect(answer).to_contain_text(f"{between(point.low, point.high)}; {point.at_risk} patients")
+        page.get_by_label("Give the risk within").select_option(label=f"{point.time:g} days")
+        risk, low, high = point.risk
+        expect(answer).to_contain_text(f"the risk of “death” within {point.time:g} days is {percent(risk)}")
+        expect(answer).to_contain_text(
+            f"{between(low, high)}. The estimate rests on 50 similar patients, of whom {point.at_risk} "
+        )
     expect(page.locator(".band")).to_be_visible()
     shown = page.locator(".at-risk").evaluate_all("all => all.map(n => [n.previousSibling.textContent, n.textContent])")
     curve = expected(study, outcome="death", at=[float(time.replace(",", "")) for time, _ in shown]).survival
@@ -90,45 +95,82 @@ def test_private_votes(servers, visit):
     fill(page := visit(servers[None]), k=200)
     page.get_by_text("More options").click()
     field(page, "Private votes").check()
-    with page.expect_response("**/v1/query") as reply:
+    with page.expect_response("**/page/answer") as reply:
         answer = ask(page, "These counts are noisy")
-    result = reply.value.json()
-    expect(answer).to_contain_text(f"About {result['votes']['ill']} of {sum(result['votes'].values())} similar")
+    result = reply.value.json()["result"]
+    counts = f"Of about {sum(result['votes'].values())} similar patients, about {result['votes']['ill']} had “ill”"
+    expect(answer).to_contain_text(counts)
     expect(answer).to_contain_text(f"off by about {result['standard_error']:.3g}")
-    expect(answer).to_contain_text("north (ε 20, δ 0.000001)")
+    expect(answer).to_contain_text("north (ε 20, δ 1e-06)")
     look(page, "private")
 
-    sent = []
-    page.on("request", lambda request: sent.append(request.url))
-    field(page, "Age (years)").fill("71.5")
-    expect(ask(page, "no more votes were spent")).to_contain_text(f"About {result['votes']['ill']} of")
-    assert not [url for url in sent if "query" in url]
-    expect(page.locator("#price")).to_contain_text("for life")
-    expect(field(page, "Outcome").locator("option")).to_have_text(["Diagnosis"])
+    def asked_so_far():
+        return [status["private"]["questions"] for status in servers[None]("/v1/status").json]
 
-    field(page, "Age (years)").fill("72")
-    swamped = {"votes": {"ill": 3, "well": -4}, "conclusive": False, "intervals": {"ill": [0, 1], "well": [0, 1]}}
-    swamped["warnings"] = ["These votes cannot be told from noise."]
-    page.route("**/v1/query", lambda route: route.fulfill(json=result | swamped))
-    expect(ask(page, "No outcome stands out").locator(".notice")).to_have_count(2)
-    expect(answer).not_to_contain_text("similar patients had")
+    spent = asked_so_far()
+    page.reload()
+    expect(answer).to_contain_text(counts)
+    expect(field(page, "Private votes")).to_be_checked()
+    expect(page.locator("#price")).to_contain_text("for life")
+    expect(page.locator("#sites")).to_contain_text("more questions about any one patient")
+    expect(field(page, "Outcome").locator("option")).to_have_text(["Diagnosis"])
+    page.get_by_role("button", name="Clear").press("Enter")
+    assert "71.5" not in page.evaluate("JSON.stringify(sessionStorage)")
+    fill(page, k=200)
+    expect(ask(page, "no more votes were spent")).to_contain_text(counts)
+    assert asked_so_far() == spent
+
+    field(page, "Distances to search").fill("0.0001")
+    ask(page, "there is no reliable estimate")
+    expect(page.locator(".bar")).to_have_count(0)
     look(page, "swamped")
+
+
+def test_a_reload_keeps_the_form_and_no_other_patient(servers, visit):
+    fill(page := visit(servers[None]), "Survival", k=40)
+    page.get_by_text("More options").click()
+    page.get_by_role("button", name="Add a condition").press("Enter")
+    field(page, "Comparison").select_option(label="is over")
+    field(page, "Value").fill("60")
+    before = ask(page).locator(".findings").inner_text()
+    assert "label" not in page.evaluate("JSON.stringify({ ...JSON.parse(sessionStorage.fedknn), schema: null })")
+    page.reload()
+    expect(field(page, "Age (years)")).to_have_value("71.5")
+    expect(ask(page, "Age is over 60 years").locator(".findings")).to_have_text(before, use_inner_text=True)
+    expect(field(visit(servers[None]), "Age (years)")).to_have_value("")  # another tab
+
+
+def test_an_answer_prints_on_one_sheet_without_the_form(servers, visit):
+    page = visit(servers[None])
+    page.emulate_media(color_scheme="dark")
+    for outcome in ("Diagnosis", "Stay", "Survival"):
+        fill(page, outcome)
+        ask(page)
+        assert sheets(page, f"print-{outcome}") == 1
+    page.emulate_media(media="print")
+    paper = page.locator("body").inner_text()
+    assert all(
+        words in paper for words in ("Age: 71.5 years", "Asked on", "The records at north and south", "no diagnosis")
+    )
+    assert "Fill in what you know" not in paper and "left today" not in paper
+    expect(page.locator(".curve")).to_be_visible()
 
 
 def test_an_analyst(study, servers, visit):
     fill(page := visit(servers["ana"]))
     answer = ask(page)
-    expect(answer).to_contain_text(f"{expected(study, 'ana').votes['ill']} of 50 similar patients")
-    expect(answer).to_contain_text("The hub main saw")
+    expect(answer).to_contain_text(f"Of 50 similar patients, {expected(study, 'ana').votes['ill']} had")
+    expect(answer).to_contain_text("The hub main and the sites saw this patient's values")
+    expect(page.locator("#price")).to_contain_text("The hub and every site see the patient's values")
     assert "north" not in page.content()
     fill(page, "Stay")
-    ask(page, f"the mean was {expected(study, 'ana', outcome='stay').prediction:.3g} days")
+    ask(page, f"the mean is {expected(study, 'ana', outcome='stay').prediction:.3g} days")
     look(page, "analyst-number")
     fill(page, "Survival")
     curve = expected(study, "ana", outcome="death").survival
-    ask(page, "free of the event").get_by_label("Read the curve at").select_option("365")
-    expect(answer).to_contain_text(f"{curve[3].probability:.0%} were free of the event “death” at 365 days")
-    expect(page.locator(".point")).to_have_count(len(curve))
+    ask(page, "the risk of").get_by_label("Give the risk within").select_option(label="365 days")
+    expect(answer).to_contain_text(f"the risk of “death” within 365 days is {percent(curve[3].risk[0])}")
+    expect(page.locator(".point")).to_have_count(sum(point.at_risk > 0 for point in curve))
     look(page, "analyst-survival")
     fill(page, k=2)
     ask(page, "Check the marked fields")
@@ -149,7 +191,7 @@ def test_mistakes_are_shown_beside_their_fields(servers, visit):
     look(page, "mistake")
     age.fill("71")
     pressure.fill("14000")
-    expect(ask(page, "Nobody is similar").locator("h2 + .notice")).to_be_visible()
+    expect(ask(page, "Nobody is similar").locator(".blank + .notice")).to_be_visible()
 
 
 def test_a_label_that_holds_html_stays_text(servers, visit):
@@ -168,7 +210,7 @@ def test_vectors_and_an_unknown_under_cosine(visit, tmp_path):
         page = visit(server)
         field(page, "v").fill("[2, -0.1]")
         page.get_by_label("Patients to compare").fill("1")
-        expect(ask(page)).to_contain_text("1 of 1 similar patient had the outcome along")
+        expect(ask(page)).to_contain_text("Of 1 similar patient, 1 had “along”")
         expect(page.locator("#answer")).to_contain_text("1 from north")
 
 
@@ -187,7 +229,7 @@ def test_conditions_and_a_file_of_scales(study, servers, visit, tmp_path):
     field(page, "File of scales").set_input_files(scales)
     expect(field(page, "Pressure (mmHg)")).to_be_hidden()
     result = expected(study, outcome="stay", where=["age<60", "stage=2"], scales=scales)
-    answer = ask(page, f"the mean was {result.prediction:.3g} days")
+    answer = ask(page, f"the mean is {result.prediction:.3g} days")
     expect(answer).to_contain_text("Age is under 60 years · Stage is 1")
     look(page, "options")
 
@@ -195,9 +237,9 @@ def test_conditions_and_a_file_of_scales(study, servers, visit, tmp_path):
 def test_no_interval_reaches_below_what_is_possible(servers, visit):
     fill(page := visit(servers[None]), "Stay", k=2)
     field(page, "Age (years)").fill("50")
-    with page.expect_response("**/v1/query") as reply:
+    with page.expect_response("**/page/answer") as reply:
         answer = ask(page, "too few for a useful interval")
-    assert reply.value.json()["interval"][0] < 0 and not re.search(r"-\d", answer.inner_text())
+    assert reply.value.json()["result"]["interval"][0] < 0 and not re.search(r"-\d", answer.inner_text())
 
 
 def test_a_wide_form_with_few_values_known(visit, tmp_path):
@@ -214,7 +256,7 @@ def test_a_wide_form_with_few_values_known(visit, tmp_path):
             field(page, f"x{i}").fill("2")
         expect(page.locator("#submit")).to_be_in_viewport()
         page.keyboard.press("Enter")
-        expect(headline := page.locator(".headline")).to_contain_text("had the outcome class 2")
+        expect(headline := page.locator(".headline")).to_contain_text("the chance of “class 2” is 100%")
         expect(headline).to_be_in_viewport()
         expect(page.locator("#answer")).to_contain_text("27 of the 33 values were unknown. x0: 2")
         look(page, "wide")
@@ -227,7 +269,7 @@ def test_a_synopsis_needs_no_federation(visit, tmp_path):
         for name, rows, outcome in (("big", 4000, None), ("curve", 4000, "death"), ("tiny", 30, "stay")):
             sites["only"].serve(inprocess.table(schema, ward.patients(rows, 1)), Privacy(4.0, 1e-6))
             made[name] = inprocess.synopsis(sites, outcome=outcome)
-    for name, words in (("big", "had the outcome ill"), ("curve", "free of the event"), ("tiny", "no reliable")):
+    for name, words in (("big", "the chance of “ill”"), ("curve", "the risk of"), ("tiny", "no reliable")):
         with serving(made[name]) as server:
             page = visit(server)
             for control, feature in zip(
@@ -241,7 +283,7 @@ def test_a_synopsis_needs_no_federation(visit, tmp_path):
             expect(page.locator("#members, #k, #more").locator("visible=true")).to_have_count(0)
             look(page, f"synopsis-{name}")
             if name == "big":
-                expect(answer).to_contain_text(re.compile("(Toward|Away from) more .*age", re.I))
+                expect(answer).to_contain_text("the chance of “ill” is raised by this patient's age")
                 pd.DataFrame([ward.OLD | {"MRN": "007"}]).to_csv(tmp_path / "t.csv", index=False)
                 choose(page, tmp_path / "t.csv")
                 ask(page, "Predictions for 1 row")
@@ -279,8 +321,8 @@ def test_a_site_that_is_down(study, servers, visit):
     expect(page.locator("#sites .down")).to_contain_text("south down")
     look(page, "down")
     ask(page, button="Ask the other site, without south")
-    expect(answer.locator("h2 + .notice")).to_contain_text("Incomplete: without south")
-    expect(answer).to_contain_text(f"{expected(study, min_sites=1).votes['ill']} of 50 similar patients")
+    expect(answer.locator(".blank + .notice")).to_contain_text("Incomplete: without south")
+    expect(answer).to_contain_text(f"Of 50 similar patients, {expected(study, min_sites=1).votes['ill']} had")
     look(page, "incomplete")
 
     fill(page := visit(servers["ana"]))

@@ -6,6 +6,7 @@ import pyarrow as pa
 import pytest
 from playwright.sync_api import expect
 
+from coordinator.outcomes.base import percent
 from tests.coordinator.web.browsing import ask, field, look
 from tests.coordinator.web.serving import conforms, serving
 from tests.support import treated
@@ -36,18 +37,20 @@ def test_the_models_of_the_configuration_adjust_the_page_and_the_api(tmp_path, v
             field(page, "severity").fill("2.9")
             field(page, "age").fill("2.5")
             page.get_by_label("Patients to compare").fill("100")
-            answer = ask(page, f"Its chance is {adjusted['shares']['ill']:.0%}")
+            answer = ask(page, f"the chance of “ill” is {percent(adjusted['shares']['ill'])}")
+            own = percent(adjusted["votes"]["ill"] / 100)
+            expect(answer.locator(".votes li").last).to_have_text(f"ill, among the similar patients{own}")
             expect(answer).to_contain_text(adjusted["adjustment"])
             look(page, "adjusted")
 
             field(page, "Outcome").select_option("death")
-            answer = ask(page, "patients like this one")
-            page.get_by_label("Read the curve at").select_option("180")
+            answer = ask(page, "adjusted for how this patient differs")
+            page.get_by_label("Give the risk within").select_option(label="a time of 180")
             (point,) = query(outcome="death", at=[180])["survival"]
-            expect(answer).to_contain_text(f"an estimated {point['probability']:.0%} were free")
+            expect(answer).to_contain_text(f"within a time of 180 is {percent(1 - point['probability'])}")
             look(page, "adjusted-survival")
 
             field(page, "Outcome").select_option("fate")
             field(page, "Compare groups by").select_option("arm")
-            ask(page, "adjusted from")
+            ask(page, "Each figure is adjusted")
             look(page, "adjusted-groups")

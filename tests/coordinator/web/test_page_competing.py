@@ -22,16 +22,16 @@ def test_the_page_reads_out_and_draws_the_incidence(tmp_path, visit):
             field(page, "size").fill("0.8")
             field(page, "Outcome").select_option("relapse")
             page.get_by_label("Patients to compare").fill("100")
-            answer = ask(page, "had the event")
-            page.get_by_label("Read the curve at").select_option("180")
-            expect(answer).to_contain_text(f"{point['incidence']:.0%} had the event “relapse” by 180 days")
+            answer = ask(page, "the risk of")
+            page.get_by_label("Give the risk within").select_option(label="180 days")
+            expect(answer).to_contain_text(f"the risk of “relapse” within 180 days is {point['incidence']:.0%}")
             expect(answer).to_contain_text(f"{point['incidence_low']:.0%} to {point['incidence_high']:.0%}")
-            expect(answer).to_contain_text(f"Another {1 - point['probability'] - point['incidence']:.0%} had a compet")
+            expect(answer).to_contain_text(f"Another {1 - point['probability'] - point['incidence']:.0%} have a compet")
             corners = page.locator("polyline.curve").get_attribute("points").split()
             depths = [float(corner.split(",")[1]) for corner in corners]
             assert depths == sorted(depths, reverse=True) and depths[0] > depths[-1]
             look(page, "incidence")
 
             field(page, "Compare groups by").select_option("arm")
-            expect(ask(page, "the share who had the event “relapse”").locator(".headline")).to_have_count(1)
+            expect(ask(page, "where arm is “new”").locator(".headline")).to_have_count(1)
             look(page, "incidence-groups")

@@ -4,7 +4,7 @@ import pyarrow as pa
 import pytest
 from playwright.sync_api import expect
 
-from tests.coordinator.web.browsing import ask, choose, downloaded, field, look
+from tests.coordinator.web.browsing import ask, choose, downloaded, field, look, sheets
 from tests.coordinator.web.serving import conforms, serving
 from tests.support import treated
 from tests.support.harness import Trial
@@ -28,9 +28,9 @@ def fill(page, severity="0"):
     field(page, "Compare groups by").select_option("arm")
 
 
-def size(difference):
-    points = round(100 * difference["estimate"], 1)
-    return f"{abs(points):g} percentage points {'higher' if points > 0 else 'lower'}" if points else "no higher"
+def size(difference, sign=1):
+    points = round(sign * 100 * difference["estimate"], 1)
+    return f"{abs(points):g} percentage points {'higher' if points > 0 else 'lower'}" if points else "the same"
 
 
 @pytest.mark.parametrize("analyst", [None, "ana"])
@@ -44,23 +44,25 @@ def test_each_kind_of_outcome(trial, visit, tmp_path, analyst):
         expect(field(page, "arm")).to_be_hidden()
         answer = ask(page, found["caveat"])
         for difference in found["differences"]:
-            field(page, "Share with the outcome").select_option(label=difference["class"])
-            expect(answer).to_contain_text(f"“{difference['class']}” was {size(difference)} than with none")
-        expect(page.locator(".votes .name")).to_have_text(["none", "drug"])
+            field(page, "Compare the chance of").select_option(label=difference["class"])
+            expect(answer).to_contain_text(f"the chance of “{difference['class']}” is")
+            expect(answer).to_contain_text(f"That is {size(difference)} where arm is “drug”")
+        expect(page.locator(".votes .name")).to_have_text(["arm: none", "arm: drug"])
         look(page, f"groups-category-{analyst}")
 
         field(page, "Outcome").select_option("stay")
         (difference,) = federation.query(treated.POINT, 50, by="arm", outcome="stay").differences
-        ask(page, f"With drug, the mean was {-difference['estimate']:.3g} days lower than with none")
+        ask(page, f"That is {-difference['estimate']:.3g} days lower where arm is “drug”")
         look(page, f"groups-number-{analyst}")
 
         field(page, "Outcome").select_option("death")
-        ask(page, "free of the event")
-        field(page, "Read the curves at").select_option(label="365")
+        ask(page, "the risk of")
+        field(page, "Give the risk within").select_option(label="a time of 365")
         (difference,) = federation.query(treated.POINT, 50, by="arm", outcome="death", at=365).differences
-        expect(answer).to_contain_text(f"at 365 was {size(difference)}")
+        expect(answer).to_contain_text(f"That is {size(difference, -1)}")
         expect(page.locator("figure > svg .curve")).to_have_count(2)
         look(page, f"groups-survival-{analyst}")
+        assert sheets(page, f"print-groups-{analyst}") == 1
 
         fill(page, "-2.8")
         expect(ask(page, "cannot be compared")).not_to_contain_text("percentage points")
@@ -80,8 +82,8 @@ def test_from_a_synopsis(trial, visit):
         fill(page := visit(server))
         difference = made.query(treated.POINT, by="arm").differences[0]
         ask(page, "alike in predicted outcome")
-        field(page, "Share with the outcome").select_option(label=difference["class"])
-        expect(page.locator(".headline")).to_contain_text(size(difference))
+        field(page, "Compare the chance of").select_option(label=difference["class"])
+        expect(page.locator(".sure")).to_contain_text(size(difference))
         look(page, "groups-synopsis")
         field(page, "Compare groups by").select_option("")
         ask(page, "for all groups together")

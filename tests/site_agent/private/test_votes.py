@@ -171,7 +171,7 @@ def test_shells_open_until_the_votes_reach_k(twins):
     assert [each.prediction for each in (near, middle, far)] == ["well", "ill", "dead"]
     assert [each.cost.round_trips for each in (near, middle, far)] == [2, 3, 4]
     assert far.standard_error == pytest.approx(math.sqrt(3) * near.standard_error)
-    assert "fewer than 9000 noisy votes" in far.warnings[-1] and "fewer than" not in str(middle.warnings)
+    assert "fewer than 9000 patients" in far.warnings[-1] and "fewer than" not in str(middle.warnings)
 
 
 def test_votes_that_are_only_noise_are_nearly_always_called_so(twins):

@@ -1,0 +1,49 @@
+"""What a newcomer does on the demo's page: totals, and a cohort's count and Table 1."""
+
+import pytest
+from playwright.sync_api import expect
+
+from coordinator import Federation
+from coordinator.setup import demo, synthetic
+from tests.coordinator.web.browsing import ask, field, look, sheets
+from tests.coordinator.web.serving import serving
+
+pytestmark = pytest.mark.slow
+
+LABELS = ["Age (years)", "Systolic pressure (mmHg)", "Cholesterol (mg/dl)", "Peak heart rate (per minute)"]
+
+
+@pytest.fixture(scope="module")
+def config():
+    with demo.running() as folder:
+        yield folder / "federation.toml"
+
+
+def fill(page):
+    for label, value in zip(LABELS, synthetic.POINT.values(), strict=False):
+        field(page, label).fill(str(value))
+    field(page, "Smoker").select_option(label="no")
+
+
+def test_totals_give_the_same_sentence_and_no_patient(config, visit):
+    with serving(config) as server, Federation.open(config) as federation:
+        fill(page := visit(server))
+        look(page, "demo-first")
+        sentence = ask(page, "the chance of “disease”").locator(".findings").inner_text()
+        page.get_by_text("More options").click()
+        field(page, "Totals only").check()
+        expect(field(page, "Fewest sites to accept")).to_be_hidden()
+        answer = ask(page, "You got only totals over all sites")
+        assert answer.locator(".findings").inner_text() == sentence
+
+        field(page, "Outcome").select_option(label="Length of stay")
+        mean = federation.query(synthetic.POINT, 50, outcome="stay").prediction
+        ask(page, f"Length of stay: the mean is {mean:.3g} days.")
+        look(page, "demo-totals-number")
+        field(page, "Outcome").select_option(label="Survival")
+        ask(page, "the risk of “death” within")
+        look(page, "demo-totals-survival")
+        field(page, "Compare groups by").select_option(label="Smoker")
+        ask(page, "where Smoker is “yes”")
+        look(page, "demo-totals-groups")
+        assert sheets(page, "demo-groups") == 1
