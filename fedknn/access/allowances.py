@@ -1,4 +1,4 @@
-"""Daily allowances, and the retries that need not pay twice. Call these inside a transaction."""
+"""Daily allowances, and the retries that need not pay twice. Those that write need a transaction."""
 
 import sqlite3
 from collections.abc import Mapping
@@ -50,6 +50,11 @@ def charge(db: sqlite3.Connection, client: str, day: date, amounts: Amounts) -> 
         "ON CONFLICT (client, day, kind) DO UPDATE SET amount = amount + excluded.amount",
         [(client, day.isoformat(), kind, amount) for kind, amount in amounts.items()],
     )
+
+
+def has_receipt(db: sqlite3.Connection, batch: bytes, day: date) -> bool:
+    sql = "SELECT 1 FROM attempts WHERE day = ? AND batch = ?"
+    return db.execute(sql, (day.isoformat(), batch)).fetchone() is not None
 
 
 def use_receipt(db: sqlite3.Connection, batch: bytes, day: date) -> bool:

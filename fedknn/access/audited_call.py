@@ -128,8 +128,11 @@ class AuditedCall(Generic[P]):
         self._stepping = True
         covered = self in held
         try:
-            with self.control.state.transaction() as db:
-                self._settle_receipt(db, once)
+            state = self.control.state
+            uses_receipt = self._uses_receipt(once)
+            with state.transaction() if uses_receipt else state.between_transactions() as db:
+                if uses_receipt:
+                    self._settle_receipt(db, once)
                 wanted = {"queries": self._due, **most}
                 others = sum((amounts for call, amounts in list(held.items()) if call is not self), Counter[str]())
                 allowances.check(db, self.client, day, wanted, others, policy.allowances)
@@ -176,6 +179,17 @@ class AuditedCall(Generic[P]):
     def _set_price(self, queries: int) -> None:
         self._price = queries
         self._due = queries
+
+    def _uses_receipt(self, once: bool) -> bool:
+        """Only then does allowing a step write anything."""
+        if not self._receipt:
+            return False
+        if once:
+            return True
+        if not self._due:
+            return False
+        with self.control.state.between_transactions() as db:
+            return allowances.has_receipt(db, self._receipt, self.control.calendar.today())
 
     def _settle_receipt(self, db: sqlite3.Connection, once: bool) -> None:
         """Nothing is due for a retry of a batch that has been paid for."""

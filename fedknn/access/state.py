@@ -104,6 +104,16 @@ class State:
             finally:
                 self._db.rollback()
 
+    @contextmanager
+    def between_transactions(self) -> Iterator[sqlite3.Connection]:
+        """For a quick read, during which this process commits nothing. It waits for no other process."""
+        self.check_current()
+        try:
+            with self._lock:
+                yield self._db
+        except sqlite3.Error as error:
+            raise UnavailableError("it cannot read its audit log, so it answers nothing") from error
+
     def checkpoint(self) -> None:
         with self._only_writer():
             self._db.execute("PRAGMA wal_checkpoint(PASSIVE)")
