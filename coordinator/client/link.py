@@ -132,14 +132,16 @@ class Link:
     ) -> tuple[Status, list[Difference]]:
         """The member's status for a caller with this schema, and how the member's own differs from it.
 
-        With `before_queries`, a hub's latency is that of the way to its sites and back.
+        `before_queries` spares it the trial write. A hub's latency is then that of the way to its sites and back.
         """
         second_look = asyncio.create_task(self._takes_connections(after=timeout / 2))
         try:
             async with asyncio.timeout(timeout), self.channel() as channel:
                 started = time.perf_counter()
                 in_one_call = self.kind == "hub" and before_queries
-                status, chain = await self._ask_status(channel, schema, with_sites=in_one_call)
+                status, chain = await self._ask_status(
+                    channel, schema, with_sites=in_one_call, before_queries=before_queries
+                )
                 latency = round((time.perf_counter() - started) * 1000, 2)
                 if self.kind == "hub" and not in_one_call:
                     status, _ = await self._ask_status(channel, schema, with_sites=True)
@@ -174,7 +176,7 @@ class Link:
     async def max_k(self) -> int | None:
         """The largest k that the member allows now, or None if it is too old to say. Raises Fault."""
         async with self.channel() as channel:
-            status, _ = await self._ask_status(channel)
+            status, _ = await self._ask_status(channel, before_queries=True)
         return decode_permissions(status.permissions).max_k if status.HasField("permissions") else None
 
     def _described(self, status: pb.StatusResponse, expires: datetime, latency_ms: float) -> Status:
@@ -236,7 +238,7 @@ class Link:
                 # that the server names makes the handshake prove that it is the one in use.
                 await channel.close()
                 channel = self._dial(identity, certs.to_pem(chain[:1]))
-                await self._ask_status(channel)
+                await self._ask_status(channel, before_queries=True)
         except BaseException as error:
             await channel.close()
             if isinstance(error, Fault):
@@ -252,11 +254,16 @@ class Link:
         return channel if self.kind == "site" else cast(grpc.aio.Channel, UploadChannel(channel, connect))
 
     async def _ask_status(
-        self, channel: grpc.aio.Channel, schema: Schema | None = None, *, with_sites: bool = False
+        self,
+        channel: grpc.aio.Channel,
+        schema: Schema | None = None,
+        *,
+        with_sites: bool = False,
+        before_queries: bool = False,
     ) -> tuple[pb.StatusResponse, list[x509.Certificate]]:
         """With a `schema`, the member says how its own differs."""
         packed = declared.encode(schema) if schema else b""
-        request = pb.StatusRequest(with_sites=with_sites, declared=packed)
+        request = pb.StatusRequest(with_sites=with_sites, declared=packed, before_queries=before_queries)
         try:
             reply = await call_once(channel, self.service, "Status", request.SerializeToString(), _GREETING_SECONDS)
             status = wire.parse(pb.StatusResponse, reply, ProtocolError)

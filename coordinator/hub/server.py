@@ -142,13 +142,15 @@ class Hub:
     async def status(self, data: bytes, context: Context) -> bytes:
         async with self._runner.accept(context, "Status") as call:
             policy = call.admit()
-            await self._runner.check_log()
-            _track(asyncio.current_task(), self._calls)
             request = wire.parse(pb.StatusRequest, data, InputError)
+            if not request.before_queries:
+                await self._runner.check_log()
+            _track(asyncio.current_task(), self._calls)
             schema = self.sites.schema
             asked = await asyncio.to_thread(declared.decode, request.declared, schema) or schema
             links = self.sites.links.values() if request.with_sites else ()
-            compared = await asyncio.gather(*(link.compare(asked, timeout=3) for link in links))
+            comparing = (link.compare(asked, timeout=3, before_queries=request.before_queries) for link in links)
+            compared = await asyncio.gather(*comparing)
             statuses = [status for status, _ in compared]
             at_sites = matching.for_analyst(itertools.chain(*(differences for _, differences in compared)), asked)
             uses = [site.private for site in statuses if site.private]

@@ -26,19 +26,23 @@ class StatusRequest(_message.Message):
 
     WITH_SITES_FIELD_NUMBER: _builtins.int
     DECLARED_FIELD_NUMBER: _builtins.int
+    BEFORE_QUERIES_FIELD_NUMBER: _builtins.int
     with_sites: _builtins.bool
     """Asks a hub to check on its sites too."""
     declared: _builtins.bytes
     """As in Question."""
+    before_queries: _builtins.bool
+    """Queries follow at once. They will show whether the audit log can be written, so no trial write is needed."""
     def __init__(
         self,
         *,
         with_sites: _builtins.bool = ...,
         declared: _builtins.bytes = ...,
+        before_queries: _builtins.bool = ...,
     ) -> None: ...
     _HasFieldArgType: _TypeAlias = _Never  # noqa: Y015
     def HasField(self, field_name: _HasFieldArgType) -> _builtins.bool: ...
-    _ClearFieldArgType: _TypeAlias = _typing.Literal["declared", b"declared", "with_sites", b"with_sites"]  # noqa: Y015
+    _ClearFieldArgType: _TypeAlias = _typing.Literal["before_queries", b"before_queries", "declared", b"declared", "with_sites", b"with_sites"]  # noqa: Y015
     def ClearField(self, field_name: _ClearFieldArgType) -> None: ...
     def WhichOneof(self, oneof_group: _Never) -> None: ...
 

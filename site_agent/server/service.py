@@ -42,7 +42,9 @@ class SiteService:
         async with self.runner.accept(context, "Status") as call:
             policy = call.admit()
             served = self._served()
-            await self.runner.check_log()
+            request = wire.parse(pb.StatusRequest, data, InputError)
+            if not request.before_queries:
+                await self.runner.check_log()
             use = await asyncio.to_thread(served.votes.use, share_of(call.client, policy)) if served.votes else None
             allowed = dataclasses.replace(
                 await asyncio.to_thread(call.permissions, served.rows.schema),
@@ -51,7 +53,6 @@ class SiteService:
                 max_radius=served.votes.privacy.max_radius if served.votes else None,
                 agreement=await asyncio.to_thread(_agreement, policy, served),
             )
-            request = wire.parse(pb.StatusRequest, data, InputError)
             asked = await asyncio.to_thread(declared.decode, request.declared, served.rows.schema)
             lacks = served.lacked(policy.min_cell) if policy.statistics and policy.access == "neighbors" else []
             allowed = totals_steps.permitted(allowed, policy, served)

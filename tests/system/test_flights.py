@@ -1,6 +1,9 @@
 """A long run has several batches under way at once, and ends as if they had gone one by one."""
 
 import asyncio
+import sqlite3
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import closing
 
 import pytest
 
@@ -12,9 +15,11 @@ from coordinator.client.election import HubClient
 from coordinator.client.limiter import BatchLimiter
 from coordinator.options import Options
 from coordinator.results import Status
-from fedknn import limits
+from fedknn import files, limits
+from fedknn.access.state import fact
 from fedknn.errors import RefusedError, UnavailableError
-from tests.support import clinic
+from fedknn.protocol import messages as m
+from tests.support import clinic, raw
 from tests.support.harness import Trial
 
 TABLES = clinic.tables("north", "south")
@@ -147,3 +152,34 @@ def test_heavy_batches_wait_for_memory_while_streams_are_free():
                 pass
 
     asyncio.run(queue())
+
+
+def test_a_step_takes_the_write_lock_only_to_be_logged_and_its_reply_waits_for_that(trial):
+    site = trial["north"]
+    with (
+        raw.Client(site, trial.folder, trial.schema) as client,
+        client.stream() as stream,
+        ThreadPoolExecutor() as pool,
+    ):
+        first = stream.send(raw.opening(trial.schema, clinic.POINT, 3, [1]))
+        with files.locked(site.folder / "site.secret", 30):
+            repeated = stream.send(m.Probes.of([m.Probe(0, [1])]))
+            assert repeated.keys.tolist() == first.keys.tolist()
+            unseen = pool.submit(stream.send, m.Probes.of([m.Probe(0, [2])]))
+            assert not wait([unseen], timeout=0.2).done
+        assert len(unseen.result().keys.tolist()) == 1
+
+
+@pytest.mark.parametrize("analyst", [None, "ana"])
+def test_the_status_call_before_a_run_makes_no_trial_write(trial, analyst):
+    def last_trial_write():
+        with closing(sqlite3.connect(trial["north"].folder / "state.sqlite")) as db:
+            return fact(db, "trial write")
+
+    with trial.open(analyst) as federation:
+        federation.status()
+        before = last_trial_write()
+        federation.query_many(POINTS[:2], 15)
+        assert last_trial_write() == before
+        federation.status()
+        assert last_trial_write() != before

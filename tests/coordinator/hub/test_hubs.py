@@ -202,8 +202,8 @@ def test_one_analyst_cannot_take_all_of_the_hub_s_streams(trial, analyst):
             asking = [pool.submit(analyst.query, point) for point in clinic.points(12)]
             eventually(lambda: trial["alpha"].usage("ana")["queries"] == charged + 12)
             asking.append(pool.submit(other.query, POINT))
-            eventually(lambda: south.usage("alpha")["queries"] >= before + 5)
-            assert south.usage("alpha")["queries"] == before + 5 and south.audit("--client", "carl")
+            eventually(lambda: south.usage("alpha")["queries"] >= before + 9)
+            assert south.usage("alpha")["queries"] == before + 9 and south.audit("--client", "carl")
         finally:
             trial["north"].signal(signal.SIGCONT)
         assert all(each.result().complete for each in asking)
