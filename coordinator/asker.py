@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Protocol, Self, TypeVar, Unpack
 
+from coordinator import gaps
 from coordinator.batches import Batch
 from coordinator.engine import Engine
 from coordinator.options import Keywords, documented
@@ -40,12 +41,14 @@ class Asker(ABC):
         """Ask about many points: mappings, a 2-D array, an Arrow table, or a pandas or polars frame.
 
         Nothing is sent if a row is wrong, or if today's allowance is sure not to cover them all.
+        A row without any value is not sent, and has no prediction.
         `timeout` applies to each batch: 256 points, or more if that is quick.
         """
         checked = self._engine.options(k, options)
+        asked = self._engine.points(rows, checked, allow_blank=True)
         batches: list[Batch] = []
         try:
-            for batch in self._engine.batches(self._engine.points(rows, checked), checked, whole=True):
+            for batch in gaps.answers(self._engine, asked, checked, whole=True):
                 batches.append(batch)
         except FedknnError as error:
             if done := Results(itertools.chain(*batches)):

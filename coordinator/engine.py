@@ -61,8 +61,8 @@ class Engine(ABC):
     def unfinished(self) -> Unfinished:
         return Unfinished(self.folder, self.schema, self.member_names)
 
-    def points(self, rows: Any, options: Options) -> Points:
-        """Read and check the rows that a program passed in."""
+    def points(self, rows: Any, options: Options, *, allow_blank: bool = False) -> Points:
+        """Read and check the rows that a program passed in. `allow_blank` admits some without any value."""
         if isinstance(rows, Points):
             return rows
         features = options.used(self.schema)
@@ -70,7 +70,7 @@ class Engine(ABC):
             from fedknn.tables.cells.queries import read_points
             from fedknn.tables.opening import from_memory
 
-            return read_points(from_memory(rows), self.schema, features)
+            return read_points(from_memory(rows), self.schema, features, allow_blank=allow_blank)
         if isinstance(rows, str | os.PathLike):
             raise InputError("query_many takes several rows, not a file's name. Read the file first.")
         if isinstance(rows, Mapping | bytes) or not isinstance(rows, Iterable) or getattr(rows, "ndim", 2) == 0:
@@ -79,4 +79,4 @@ class Engine(ABC):
             numeric_points = points.from_array(rows, self.schema)
             if numeric_points is not None:
                 return numeric_points
-        return points.from_rows(rows, self.schema, used=features)
+        return points.from_rows(rows, self.schema, used=features, allow_blank=allow_blank)

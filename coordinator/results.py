@@ -352,9 +352,8 @@ class Results(list[Result]):
             return joined_tables(tables)
         shape = self._shape()
         flat_rows = [rows.flat_row(result.to_dict(), shape) for result in self]
-        names = list(flat_rows[0])
-        if self[0].groups:  # a point may lack a difference that another has
-            names = list(dict.fromkeys(name for row in flat_rows for name in row))
+        # A point may lack a figure that another has, so the fullest row gives the order.
+        names = dict.fromkeys(name for row in (max(flat_rows, key=len), *flat_rows) for name in row)
         return pa.table({name: [row.get(name) for row in flat_rows] for name in names})
 
     def to_pandas(self) -> "pd.DataFrame":

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from coordinator.estimates import shares_of
+from coordinator.estimates import CurvePoint, shares_of
 from fedknn.schema.values import spell
 
 Row = dict[str, Any]
@@ -62,6 +62,12 @@ def incidence_columns(time: float) -> dict[str, str]:
     return {"incidence": stem, "incidence_low": f"{stem}_low", "incidence_high": f"{stem}_high"}
 
 
+def risk_columns(time: float) -> tuple[str, str, str]:
+    """Without competing events: the columns for the risk by that time, and for the low and high ends of its band."""
+    stem = f"risk_{spell(time)}"
+    return stem, f"{stem}_low", f"{stem}_high"
+
+
 def difference_columns(difference: dict[str, Any]) -> dict[str, str]:
     """The column for each figure of a difference between two groups."""
     subject = [spell(difference[key]) for key in ("class", "figure", "time") if key in difference]
@@ -89,9 +95,20 @@ def _risk_cells(result: dict[str, Any], shape: Shape) -> Row:
             row[column] = low if figure == "low" else high
     if shape.incidence:
         row |= _curve_cells(result, shape.times, incidence_columns)
+    else:
+        curve = {point["time"]: point for point in result.get("survival", ())}
+        for time in shape.times:
+            row.update(zip(risk_columns(time), _risk_at(curve.get(time)), strict=True))
     if shape.mean:
         row.update(zip(MEAN_COLUMNS, result.get("interval", (None, None)), strict=True))
     return row
+
+
+def _risk_at(point: dict[str, Any] | None) -> tuple[float | None, float | None, float | None]:
+    """There is none at a time to which nobody was followed, unless all had had the event by then."""
+    if point is None or (point["probability"] and not point["at_risk"]):
+        return None, None, None
+    return CurvePoint(**point).risk
 
 
 def _curve_cells(result: dict[str, Any], times: Sequence[float], columns_at: Callable[[float], dict[str, str]]) -> Row:
@@ -116,4 +133,8 @@ def _side_by_side(result: dict[str, Any], shape: Shape) -> Row:
             row[f"{name}_{column}"] = cell
     if "same_reach" in result:  # a synopsis has no neighbours to count
         row |= {f"{name}_patients": group.get("patients") for name, group in result["groups"].items()}
+    row["against"] = next(iter(result["groups"]))
+    verdicts = [group["conclusive"] for group in result["groups"].values() if "conclusive" in group]
+    if verdicts:
+        row["conclusive"] = all(verdicts)
     return row

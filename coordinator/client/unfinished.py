@@ -68,13 +68,17 @@ class Unfinished:
                 path.unlink(missing_ok=True)
                 path.parent.rmdir()
 
-    def _path(self, points: Points, options: Options) -> Path | None:
-        if self.folder is None:
-            return None
+    def meaning(self, options: Options) -> bytes:
+        """All that decides a point's answer, apart from the point."""
         outcome = [column.meaning for column in self._schema.outcome(options.outcome).columns]
         terms = options.decisive() | {"filters": sorted(map(str, options.filters))}
         meaning = [self._schema.fingerprint.hex(), outcome, self._members, terms]
-        digest = hashlib.sha256(json.dumps(meaning, sort_keys=True, default=str).encode())
+        return json.dumps(meaning, sort_keys=True, default=str).encode()
+
+    def _path(self, points: Points, options: Options) -> Path | None:
+        if self.folder is None:
+            return None
+        digest = hashlib.sha256(self.meaning(options))
         for point in points.canonical:
             digest.update(point)
         return self.folder / f"{digest.hexdigest()[:32]}.jsonl"

@@ -145,8 +145,9 @@ class Survival(Kind):
         return columns
 
     def risk_columns(self) -> dict[str, type]:
-        times = self.at if self.outcome.competing else ()
-        return {column: float for time in times for column in rows.incidence_columns(time).values()}
+        if self.outcome.competing:
+            return {column: float for time in self.at for column in rows.incidence_columns(time).values()}
+        return {column: float for time in self.at for column in rows.risk_columns(time)}
 
     def text(self, result: Result) -> list[str]:
         what = "the median time to any event" if self.outcome.competing else "the median"

@@ -4,7 +4,7 @@ import itertools
 import json
 import sys
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -41,6 +41,7 @@ class Output:
         if from_row > max(source.rows, 1):
             raise InputError(f"--from-row is {from_row}, but {source.origin} has {source.rows:,} rows.")
         self._table = Predictions.read(asker, self.options, source, id_column, self._skipped)
+        self._origin = source.origin
         self._points = self._table.points
         self._warnings: Counter[str] = Counter()
         for line in self._table.notes:
@@ -48,7 +49,8 @@ class Output:
 
     def unanswered(self, out: Path | None) -> int:
         """How many rows would be asked about."""
-        return len(self._points) - (finished_rows(out, self._task()) if out else 0)
+        done = finished_rows(out, self._task()) if out else 0
+        return self._table.queries(range(done, len(self._points)))
 
     def to_stdout(self, as_json: bool) -> None:
         columns = list(self._table.columns(for_reading=sys.stdout.isatty()))
@@ -77,19 +79,21 @@ class Output:
         if out.exists() and out.samefile(self._path):
             raise InputError(f"--out would overwrite the points in {out}. Choose another file.")
         if self._engine.role == "synopsis" and not also_json and out.suffix.lower() not in _JSON_LINES:
-            columns = self._columns_of(out)  # its answers are free, so none needs keeping
-            writing.write_table(out, list(columns), itertools.chain.from_iterable(self._rows()), columns)
+            self._write(out, itertools.chain.from_iterable(self._rows()))  # its answers are free, so none needs keeping
         else:
             self._through_journal(out, also_json)
         self._report()
         note(f"Wrote {len(self._points):,} rows to {out}.")
+        texts = [*self._table.columns(), *map(str, self._table.ids)]
+        if out.suffix.lower() == ".csv" and not all(map(str.isascii, texts)):
+            note("It is plain UTF-8, whose accents Excel garbles. For Excel, end the name in .xlsx.")
 
-    def _columns_of(self, out: Path) -> dict[str, type]:
-        return self._table.columns(for_reading=out.suffix.lower() == ".xlsx")
+    def _write(self, out: Path, rows: Iterable[Record]) -> None:
+        columns = self._table.columns(for_reading=out.suffix.lower() == ".xlsx")
+        writing.write_table(out, list(columns), rows, columns, self._table.legend(self._origin, len(self._points)))
 
     def _through_journal(self, out: Path, also_json: bool) -> None:
         table = self._table
-        columns = self._columns_of(out)
         with Journal(out, self._task()) as journal:
             if journal.done:
                 note(f"Resuming after the {journal.done:,} rows in {journal.path}.")
@@ -105,7 +109,7 @@ class Output:
                 if out.suffix.lower() in _JSON_LINES:
                     writing.write_records(out, journal.records())
                 else:
-                    writing.write_table(out, list(columns), map(table.row, journal.records()), columns)
+                    self._write(out, map(table.row, journal.records()))
             except FedknnError as error:
                 if not journal.done:
                     raise

@@ -7,10 +7,12 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Self
 
+from coordinator import gaps
 from coordinator.asker import Asker, engine_of
 from coordinator.batches import Batch
 from coordinator.options import Options
 from coordinator.outcomes import Kind
+from coordinator.predicting import legend
 from coordinator.results import Result, json_keys
 from coordinator.rows import Shape, difference_columns, flat_row
 from fedknn.errors import InputError
@@ -18,8 +20,10 @@ from fedknn.schema import Schema
 from fedknn.schema.groups import group_names
 from fedknn.schema.points import Points
 from fedknn.tables.base import Source
-from fedknn.tables.cells.queries import read_column, read_points
-from fedknn.text import fold, suggestion
+from fedknn.tables.cells.identifiers import read_carried
+from fedknn.tables.cells.queries import read_points
+from fedknn.tables.legend import Legend
+from fedknn.text import counted, fold, suggestion
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -56,31 +60,36 @@ class Predictions:
         """Checks every row, and sends nothing."""
         schema = asker.schema
         notes = []
-        points = read_points(source, schema, options.used(schema))[skipped:]
+        points = read_points(source, schema, options.used(schema), allow_blank=True)[skipped:]
         carried = id_column or schema.id
         if id_column is None and carried and fold(carried) not in map(fold, source.names):
             if hint := suggestion(carried, source.names):
                 notes.append(f"Warning: there is no column {carried!r} to copy to the results.{hint} Give --id-column.")
             carried = None
-        ids = read_column(source, carried)[skipped:] if carried else []
-        notes += [f"{source.origin}: {notice}." for notice in source.notices.lines()]
+        ids = read_carried(source.column(carried))[skipped:] if carried else []
+        notes += [f"{source.origin}: {notice}." for notice in source.notices.lines(missing=True)]
         if caveat := engine_of(asker).caveat(options):
             notes.append(caveat)
         return cls(asker, options, points, carried, ids, notes)
 
+    def queries(self, rows: Sequence[int]) -> int:
+        """How many of these rows would be sent. One without any value is not."""
+        schema = self.asker.schema
+        return len(rows) - int(self.points.blank(self.options.used(schema), schema)[list(rows)].sum())
+
     def batches(self, done: int = 0) -> Iterator[list[Record]]:
         """Asks about the points after the first `done`."""
-        for results in engine_of(self.asker).results(self.points[done:], self.options):
-            yield self._records(results, done)
-            done += len(results)
+        for batch in gaps.answers(engine_of(self.asker), self.points[done:], self.options):
+            yield self.records(batch, done)
+            done += len(batch)
 
     def rows(self) -> Iterator[tuple[list[Record], Counter[str]]]:
         """Asks about all points. Gives each batch's flat rows, and how many of them have each warning."""
         done = 0
-        for batch in engine_of(self.asker).batches(self.points, self.options):
+        for batch in gaps.answers(engine_of(self.asker), self.points, self.options):
             table = None if "votes" in self._names else batch.table()  # a batch's table has no nested columns
             if table is None:
-                records = self._records(batch, done)
+                records = self.records(batch, done)
                 warnings = Counter(warning for record in records for warning in record["warnings"])
                 yield list(map(self.row, records)), warnings
             else:
@@ -89,12 +98,12 @@ class Predictions:
 
     def row(self, record: Record) -> Record:
         flat = record | flat_row(record, self._shape)
-        if self.options.by:
-            return {name: flat.get(name) for name in self._names}
-        for name in _NESTED:
-            if name in self._names:
+        for name in self._nested:
+            if not self.options.by:
                 flat[name] = json.dumps(record.get(name), ensure_ascii=False)
-        return flat
+            for group, answer in record.get("groups", {}).items():
+                flat[f"{group}_{name}"] = json.dumps(answer.get(name), ensure_ascii=False)
+        return {name: flat.get(name) for name in self._names} if self.options.by else flat
 
     def columns(self, *, for_reading: bool = False) -> dict[str, type]:
         """Those of `row` that a table of results has, with their types.
@@ -109,11 +118,32 @@ class Predictions:
             types |= self._leading_columns()
         return types | self._answer_columns()
 
+    def legend(self, origin: str, rows: int) -> Legend:
+        """For a workbook of the first `rows` results. `origin` names the table."""
+        engine = engine_of(self.asker)
+        extent = counted(len(self.points), "row")
+        if rows < len(self.points):
+            extent = f"the first {rows:,} of {extent}"
+        asked = [("Table", f"{origin}: {extent}"), *legend.question(engine, self.options)]
+        asked += [("Note", note) for note in self.notes]
+        return Legend(asked, legend.meanings(engine, self.options, self.id_column))
+
     def _leading_columns(self) -> dict[str, type]:
         leading = {name: held for name, held in self._kind.leading_columns().items() if name not in _NESTED}
         if not self.options.by:
             return leading
-        return {"comparable": bool} | _for_each_group(group_names(self.asker.schema, self.options.by), leading)
+        verdicts = ["comparable", "conclusive"] if self._noise_columns else ["comparable"]
+        groups = group_names(self.asker.schema, self.options.by)
+        return dict.fromkeys(verdicts, bool) | _for_each_group(groups, leading)
+
+    @property
+    def _noise_columns(self) -> dict[str, type]:
+        is_noisy = self.options.private or engine_of(self.asker).role == "synopsis"
+        return {"standard_error": float, "conclusive": bool} if is_noisy else {}
+
+    @functools.cached_property
+    def _nested(self) -> list[str]:
+        return [name for name in self._kind.columns() | self._kind.risk_columns() if name in _NESTED]
 
     @functools.cached_property
     def _names(self) -> list[str]:
@@ -130,9 +160,7 @@ class Predictions:
     def _answer_columns(self) -> dict[str, type]:
         if self.options.by:
             return self._side_by_side()
-        types = self._kind.columns()
-        if self.options.private or engine_of(self.asker).role == "synopsis":
-            types |= {"standard_error": float, "conclusive": bool}
+        types = self._kind.columns() | self._noise_columns
         return types | {"tie": bool, "complete": bool, "warnings": str} | self._kind.risk_columns()
 
     def _side_by_side(self) -> dict[str, type]:
@@ -144,9 +172,13 @@ class Predictions:
         types |= {"complete": bool, "warnings": str} | _for_each_group(groups, self._kind.risk_columns())
         if engine_of(self.asker).role != "synopsis":
             types |= _for_each_group(groups, {"patients": int})
+        types["against"] = str
+        if self._noise_columns:
+            types |= {"conclusive": bool} | _for_each_group(groups, self._noise_columns)
+        types |= {f"{group}_{name}": str for group in groups for name in self._nested}
         return types
 
-    def _records(self, results: Iterable[Result], start: int) -> list[Record]:
+    def records(self, results: Iterable[Result], start: int) -> list[Record]:
         """The JSON of each result, after its point's ID. The first is for the point at `start`."""
         if not self.id_column:
             return [result.to_dict() for result in results]

@@ -145,9 +145,12 @@ class _FederatedKNeighbors(BaseEstimator):  # type: ignore[misc]
         """The results, and their columns."""
         check_is_fitted(self)
         with self._open() as federation:
-            if need_neighbors and engine_of(federation).role != "coordinator":
+            engine = engine_of(federation)
+            if need_neighbors and engine.role != "coordinator":
                 raise InputError("A hub or a synopsis shows no neighbours. kneighbors needs a coordinator's config.")
-            results = federation.query_many(_rows(X, getattr(self, "feature_names_in_", None)), k, **self._keywords())
+            rows = _rows(X, getattr(self, "feature_names_in_", None))
+            points = engine.points(rows, engine.options(k, self._keywords()))  # every row needs a value
+            results = federation.query_many(points, k, **self._keywords())
         columns = results.to_arrow().to_pydict()
         if None in columns["prediction"]:
             row = columns["prediction"].index(None) + 1

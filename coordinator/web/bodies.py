@@ -100,7 +100,7 @@ def _listed_predictions(asker: Asker, options: Options, listed: msgspec.Raw, id_
             ids.append(patient)
             yield row
 
-    checked = points.from_rows(rows(), asker.schema, used=options.used(asker.schema))
+    checked = points.from_rows(rows(), asker.schema, used=options.used(asker.schema), allow_blank=True)
     if any_has_key:
         return Predictions(asker, options, checked, id_key, ids)
     if id_column and ids:

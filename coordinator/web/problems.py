@@ -12,6 +12,7 @@ from fedknn.errors import FedknnError
 
 _BY_EXIT_STATUS = {2: 400, 3: 403, 4: 503}
 FACTS: dict[str, Any] = {
+    "faults": list[str],
     "features": dict[str, str],
     "members": list[str],
     "minimum": int,

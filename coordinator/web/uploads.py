@@ -20,7 +20,8 @@ from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
 from fedknn.schema.points import Points
 from fedknn.tables.base import Source, matches, sounds_like_identifier
-from fedknn.tables.cells.queries import read_column, read_points
+from fedknn.tables.cells.identifiers import read_carried
+from fedknn.tables.cells.queries import read_points
 from fedknn.tables.formats import stats
 from fedknn.tables.formats.streams import Stream
 from fedknn.tables.opening import open_content
@@ -65,6 +66,7 @@ class Rows:
     lines: list[int]
     """Each row's number in the file."""
     notes: list[str]
+    sheet: str | None
 
 
 @dataclass(frozen=True)
@@ -152,12 +154,13 @@ class Upload:
     def _rows(self, used: Sequence[Column], id_column: str | None) -> Rows:
         carried = self.schema.id if id_column is None else id_column
         source = self._open(used, carried)
-        points = read_points(source, self.schema, used)
+        points = read_points(source, self.schema, used, allow_blank=True)
         if not carried or (id_column is None and not matches(carried, source.names)):
             carried = None
-        ids = read_column(source, carried) if carried else []
+        ids = read_carried(source.column(carried)) if carried else []
         lines = [source.line(row) for row in range(source.rows)]
-        return Rows(points, carried, ids, lines, source.notices.lines())
+        sheet = source.sheets.read if source.sheets else None
+        return Rows(points, carried, ids, lines, source.notices.lines(missing=True), sheet)
 
 
 def _likely_id(names: Sequence[str], agreed_id: str | None) -> str | None:

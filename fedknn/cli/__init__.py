@@ -68,7 +68,8 @@ def run(app: typer.Typer, name: str) -> None:
         message = str(error)
         if message[-1:].isalnum():
             message += "."
-        note(f"Error: {message}")
+        for paragraph in error.facts.get("faults") or [message]:
+            note(f"Error: {paragraph}")
         sys.exit(error.exit_status)
     finally:
         gc.freeze()  # the process is about to end, so a last collection would only delay that

@@ -15,8 +15,9 @@ from fedknn import limits, text
 from fedknn.errors import InputError
 from fedknn.schema.columns import Column
 from fedknn.schema.definition import Schema
+from fedknn.schema.faults import MOST, Fault, report
 from fedknn.schema.filters import Filter, doubts_about
-from fedknn.schema.values import BadFeature, BadValue, spell, widened
+from fedknn.schema.values import BadValue, spell, widened
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,6 +52,22 @@ class Points:
         known: NDArray[np.bool_] = ~np.isnan(self.numbers[:, schema.offsets[feature]])
         return known
 
+    def blank(self, used: Sequence[Column], schema: Schema) -> NDArray[np.bool_]:
+        """Which points have no value for any of the features `used`."""
+        blank = np.ones(len(self), dtype=bool)
+        for feature in used:
+            if not blank.any():
+                break
+            if feature.form.is_numeric:
+                blank &= np.isnan(self.block(feature, schema)).all(axis=1)
+            else:
+                blank &= ~self.have(feature.name, schema)
+        return blank
+
+    def block(self, feature: Column, schema: Schema) -> NDArray[np.float64]:
+        """A numeric feature's part of `numbers`."""
+        return self.numbers[:, schema.offsets[feature.name] :][:, : feature.size]
+
     @cached_property
     def canonical(self) -> list[bytes]:
         """For each point, bytes that are equal exactly when two points are."""
@@ -74,31 +91,49 @@ def short_digests(key: bytes, points: Sequence[bytes]) -> list[bytes]:
 
 def first_unanswerable(points: Points, schema: Schema) -> tuple[int, str] | None:
     """The position of the first point that has no distance to any row, and the reason."""
+    return min(((int(rows.argmax()), why) for rows, why in _unanswerable(points, schema) if rows.any()), default=None)
+
+
+def _unanswerable(points: Points, schema: Schema) -> list[tuple[NDArray[np.bool_], str]]:
+    """For each reason why a point can have no distance to any row, the points that it applies to."""
     absent = np.isnan(points.numbers)
     uncategorised = np.array([not any(row) for row in points.categories], dtype=bool)
     too_large = (np.abs(points.numbers) > limits.MAX_MAGNITUDE).any(axis=1)
-    faults = [
+    faults: list[tuple[Any, str]] = [
         (too_large, f"a number is infinite or larger than {limits.MAX_MAGNITUDE:g}"),
         (absent.all(axis=1) & uncategorised, "every feature is missing; give at least one"),
     ]
     if schema.metric == "cosine":
         faults.append((absent.any(axis=1), "cosine needs every feature, and one is missing"))
         faults.append((~points.numbers.any(axis=1), "an all-zero point has no direction, so no cosine distance"))
-    return min(((int(rows.argmax()), reason) for rows, reason in faults if rows.any()), default=None)
+    return faults
 
 
-def first_fault(points: Points, schema: Schema, used: Sequence[Column]) -> tuple[int, str | BadValue] | None:
-    """As `first_unanswerable`, for an asker, whose points must also lie within the ranges of the features `used`."""
-    faults: list[tuple[int, str | BadValue] | None] = [first_unanswerable(points, schema)]
+def faults_of(
+    points: Points, schema: Schema, used: Sequence[Column], unread: Sequence[int] = (), *, allow_blank: bool = False
+) -> list[Fault]:
+    """An asker's points must be answerable, and lie within the ranges of the features `used`.
+
+    The points at `unread` lack a value that could not be read, so only their ranges are checked. With `allow_blank`
+    a point may have no value at all, unless that is so for every point.
+    """
+    faults = []
+    judged = np.zeros(len(points), dtype=bool)
+    judged[list(unread)] = True
+    if allow_blank and not (blank := points.blank(used, schema)).all():
+        judged |= blank
+    for rows, reason in _unanswerable(points, schema):
+        faults += [Fault(row, reason) for row in np.flatnonzero(rows & ~judged)[:MOST].tolist()]
+        judged |= rows
     for feature in used:
         if feature.range is not None:
-            block = points.numbers[:, schema.offsets[feature.name] :][:, : feature.size]
-            outside = np.argwhere((block < feature.range[0]) | (block > feature.range[1]))
-            if len(outside):
-                row, component = outside[0].tolist()
-                reason = f"is {spell(block.item(row, component))}, outside its range of {feature.range_in_words}"
-                faults.append((row, BadFeature(feature.name, reason)))
-    return min(filter(None, faults), key=lambda fault: fault[0], default=None)
+            block = points.block(feature, schema)
+            outside = (block < feature.range[0]) | (block > feature.range[1])
+            for row in np.flatnonzero(outside.any(axis=1))[:MOST].tolist():
+                value = spell(block.item(row, int(outside[row].argmax())))
+                reason = f"is {value}, outside its range of {feature.range_in_words}"
+                faults.append(Fault(row, reason, feature=feature.name))
+    return faults
 
 
 def doubts(points: Points, filters: Sequence[Filter], schema: Schema) -> Iterator[tuple[int, str]]:
@@ -116,33 +151,37 @@ def unused_number(schema: Schema) -> float:
     return 0.0 if schema.metric == "cosine" else math.nan
 
 
-def from_rows(rows: Iterable[object], schema: Schema, *, numbered: bool = True, used: Sequence[Column] = ()) -> Points:
+def from_rows(
+    rows: Iterable[object],
+    schema: Schema,
+    *,
+    numbered: bool = True,
+    used: Sequence[Column] = (),
+    allow_blank: bool = False,
+) -> Points:
     """Read points given as mappings by feature name, or as sequences in schema order.
 
     If only some features are `used`, a point need hold no others, and a sequence of just those is in their order.
     """
     used = used or schema.features
-    blank = [unused_number(schema)]
-
-    def fault(position: int, reason: str | BadValue) -> InputError:
-        facts = {"feature": reason.feature, "reason": f"{reason.reason}."} if isinstance(reason, BadFeature) else {}
-        place = f"Query row {position + 1}" if numbered else "The query point"
-        return InputError(f"{place}: {reason}.", **facts)
-
+    unused = [unused_number(schema)]
+    faults: list[Fault] = []
     numbers = []
     categories = []
     for position, row in enumerate(rows):
-        try:
-            cells = _cells(row, schema, used)
-            blocks = (_read(f, cells[f.name]) if f.name in cells else blank * f.size for f in schema.numeric)
-            numbers.append([number for block in blocks for number in block])
-            categories.append(tuple(_read(f, cells.get(f.name)) for f in schema.categorical))
-        except BadValue as error:
-            raise fault(position, error) from None
+        values, reasons = _values(row, position, schema, used)
+        faults += reasons
+        blocks = (values.get(f.name, ([math.nan] if reasons else unused) * f.size) for f in schema.numeric)
+        numbers.append([number for block in blocks for number in block])
+        categories.append(tuple(values.get(feature.name) for feature in schema.categorical))
+        if len(faults) >= MOST:
+            break
     width = schema.dimensions - len(schema.categorical)
     points = Points(np.array(numbers, dtype=np.float64).reshape(len(numbers), width), categories)
-    if problem := first_fault(points, schema, used):
-        raise fault(*problem)
+    faults += faults_of(points, schema, used, [fault.row for fault in faults], allow_blank=allow_blank)
+    if faults:
+        message, facts = report(faults, lambda row: f"Query row {row + 1}" if numbered else "The query point")
+        raise InputError(message, **facts)
     return points
 
 
@@ -155,7 +194,7 @@ def from_array(array: NDArray[Any], schema: Schema) -> Points | None:
     single = [schema.offsets[f.name] for f in schema.features if not f.form.is_list]
     if array.dtype == np.float32 and single:
         points.numbers[:, single] = widened(np.asarray(array)[:, single])
-    return None if first_fault(points, schema, schema.features) else points
+    return None if faults_of(points, schema, schema.features) else points
 
 
 def parse_json(content: bytes, origin: str) -> object:
@@ -255,8 +294,17 @@ def _named_cells(row: Mapping[Any, object], schema: Schema, used: Sequence[Colum
     return cells
 
 
-def _read(feature: Column, cell: object) -> Any:
+def _values(row: object, position: int, schema: Schema, used: Sequence[Column]) -> tuple[dict[str, Any], list[Fault]]:
+    """By feature, those of a point's values that can be read. Then what is wrong with the others."""
     try:
-        return feature.form.read(feature, cell)
+        cells = _cells(row, schema, used)
     except BadValue as error:
-        raise BadFeature(feature.name, str(error)) from None
+        return {}, [Fault(position, str(error))]
+    values = {}
+    faults = []
+    for feature in used:
+        try:
+            values[feature.name] = feature.form.read(feature, cells[feature.name])
+        except BadValue as error:
+            faults.append(Fault(position, str(error), feature=feature.name))
+    return values, faults

@@ -24,15 +24,6 @@ class BadValue(Exception):
     """A cell that cannot be read. The message says why without quoting the cell."""
 
 
-class BadFeature(BadValue):
-    """A point's value that cannot be used, with the feature that it is for."""
-
-    def __init__(self, feature: str, reason: str) -> None:
-        super().__init__(f"{feature!r} {reason}")
-        self.feature = feature
-        self.reason = reason
-
-
 def spell(value: object) -> str:
     """A typed cell as text, the way a clean CSV file would hold it."""
     if isinstance(value, bool):

@@ -214,7 +214,8 @@ class Cells:
             start += len(cells)
 
     def fault(self, row: int, reason: str, cell: object) -> CellError:
-        return CellError(f"{self.source.place(row)}, column {self.name!r}: the cell {reason}.", str(cell))
+        message = f"{self.source.place(row)}, column {self.name!r}: the cell {reason}."
+        return CellError(message, str(cell), row=row, reason=reason)
 
     def unfit(self, kind: pa.DataType, purpose: str) -> InputError:
         """The error for a column whose type cannot serve as `purpose`."""

@@ -1,6 +1,7 @@
 """Faults in a table. Messages reach logs, so none of them quotes a cell."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from fedknn.errors import InputError
 from fedknn.text import some
@@ -9,8 +10,8 @@ from fedknn.text import some
 class CellError(InputError):
     """A cell that cannot be read. Only a command that runs at the site's own terminal may show `cell`."""
 
-    def __init__(self, message: str, cell: str = "") -> None:
-        super().__init__(message)
+    def __init__(self, message: str, cell: str = "", **facts: Any) -> None:
+        super().__init__(message, **facts)
         self.cell = cell
 
     def in_full(self) -> str:

@@ -42,11 +42,14 @@ class Notices:
         for (unit, what, routine), count in others._counts.items():
             self._counts[unit, f"{what} ({origin})", routine] += count
 
-    def lines(self, *, routine: bool = False) -> list[str]:
-        """The notices in words, those about cells last. Their order does not depend on which thread read a column."""
+    def lines(self, *, routine: bool = False, missing: bool = False) -> list[str]:
+        """The notices in words, those about cells last. Their order does not depend on which thread read a column.
+
+        `routine` adds all the routine ones, and `missing` only those about cells such as NA.
+        """
         ordered = sorted(self._counts.items(), key=lambda item: (item[0][0] == "cell", item[0][1]))
         return [
             printable(f"{counted(count, unit)} {what}")
             for (unit, what, usual), count in ordered
-            if count and (routine or not usual)
+            if count and (routine or not usual or (missing and unit == "cell"))
         ]

@@ -11,12 +11,13 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
-from itertools import chain, islice
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any, TextIO
 
 from fedknn.errors import InputError
 from fedknn.files import write_failure
+from fedknn.tables.legend import Figure, Legend
 from fedknn.text import printable
 
 Cell = str | int | float | bool | None
@@ -42,16 +43,20 @@ def check_output(path: Path) -> None:
         pass
 
 
-def write_table(path: Path, columns: Sequence[str], rows: Rows, types: Types) -> None:
+def write_table(path: Path, columns: Sequence[str], rows: Rows, types: Types, legend: Legend | None = None) -> None:
     """Write rows as they come, in the format of the extension. `path` changes only if all are written.
 
     `types` gives str, int, float or bool by column, and str is the default. An absent cell is empty.
+    A workbook has the `legend` as its second sheet.
     """
     if len(set(columns)) < len(columns):
         twice = next(name for name in columns if columns.count(name) > 1)
         raise InputError(f"{path} would have two columns named {twice!r}. Rename the one in the input.")
     with _replacing(path) as file:
-        _WRITERS[path.suffix.lower()](file, columns, rows, types)
+        write = _WRITERS[path.suffix.lower()]
+        if write is _workbook:
+            write = partial(_workbook, legend=legend)
+        write(file, columns, rows, types)
 
 
 def write_records(path: Path, records: Iterable[Mapping[str, Any]]) -> None:
@@ -147,36 +152,88 @@ def _parquet(file: IO[bytes], columns: Sequence[str], rows: Rows, types: Types) 
             writer.write_table(pa.table({name: column(name, group) for name in columns}, schema))
 
 
-def _workbook(file: IO[bytes], columns: Sequence[str], rows: Rows, _: Types) -> None:
+def _workbook(file: IO[bytes], columns: Sequence[str], rows: Rows, _: Types, legend: Legend | None = None) -> None:
     import openpyxl
 
     book = openpyxl.Workbook(write_only=True)
-    sheet = book.create_sheet("results")
-
-    def stored(cell: Cell) -> Any:
-        if isinstance(cell, int) and abs(cell) >= 10**_SHEET_DIGITS:  # a spreadsheet would round it
-            cell = str(cell)
-        if not isinstance(cell, str):
-            return _finite(cell)
-        text = openpyxl.cell.WriteOnlyCell(sheet, _inert(cell))
-        text.data_type = "s"
-        return text
-
     try:
-        for count, cells in enumerate(chain([columns], ([row.get(n) for n in columns] for row in rows))):
-            if count >= _SHEET_ROWS or len(columns) > _SHEET_COLUMNS:
-                raise InputError("The results are more than a sheet can hold. Write CSV or Parquet.")
-            sheet.append([stored(cell) for cell in cells])
-        sheet.close()
+        _fill_results(book.create_sheet("results"), columns, rows, legend or Legend())
+        if legend:
+            _fill_about(book.create_sheet("about"), columns, legend)
     except BaseException:
-        # Left open, openpyxl's temporary file would keep the rows, and print a traceback when it is collected.
-        for step in (sheet.close, lambda: sheet._writer.close(), lambda: sheet._writer.cleanup()):
-            with suppress(Exception):
-                step()
+        for sheet in book.worksheets:
+            _abandon(sheet)
         raise
     packed = io.BytesIO()  # openpyxl never closes an archive that it failed to write
     book.save(packed)
     file.write(packed.getbuffer())
+
+
+def _fill_results(sheet: Any, columns: Sequence[str], rows: Rows, legend: Legend) -> None:
+    from openpyxl.utils import get_column_letter
+
+    too_large = InputError("The results are more than a sheet can hold. Write CSV or Parquet.")
+    if len(columns) > _SHEET_COLUMNS:
+        raise too_large
+    sheet.freeze_panes = "B2"
+    for position, name in enumerate(columns, 1):
+        sheet.column_dimensions[get_column_letter(position)].width = min(max(len(name) + 3, 12), 40)
+    sheet.append([_heading(sheet, name) for name in columns])
+    figures = {name: legend.of(name).figure for name in columns}
+    for count, row in enumerate(rows, 1):
+        if count >= _SHEET_ROWS:
+            raise too_large
+        sheet.append([_sheet_cell(sheet, row.get(name), figure) for name, figure in figures.items()])
+    sheet.close()
+
+
+def _fill_about(sheet: Any, columns: Sequence[str], legend: Legend) -> None:
+    from openpyxl.styles import Alignment
+
+    sheet.column_dimensions["A"].width = 40
+    sheet.column_dimensions["B"].width = 120
+    meanings = [(name, legend.of(name).text) for name in columns]
+    for heading, entries in (("What was asked", legend.asked), ("What each column means", meanings)):
+        sheet.append([_heading(sheet, heading)])
+        for entry in entries:
+            cells = [_sheet_cell(sheet, text) for text in entry]
+            for cell in cells:
+                cell.alignment = Alignment(wrap_text=True, vertical="top")
+            sheet.append(cells)
+        sheet.append([])
+    sheet.close()
+
+
+def _heading(sheet: Any, text: str) -> Any:
+    from openpyxl.styles import Font
+
+    cell = _sheet_cell(sheet, text)
+    cell.font = Font(name="Calibri", size=11, bold=True)
+    return cell
+
+
+def _sheet_cell(sheet: Any, cell: Cell, figure: Figure = Figure.PLAIN) -> Any:
+    import openpyxl
+
+    cell = _finite(cell)
+    if isinstance(cell, int) and abs(cell) >= 10**_SHEET_DIGITS:  # a spreadsheet would round it
+        cell = str(cell)
+    if isinstance(cell, str):
+        text = openpyxl.cell.WriteOnlyCell(sheet, _inert(cell))
+        text.data_type = "s"
+        return text
+    if isinstance(cell, float):
+        number = openpyxl.cell.WriteOnlyCell(sheet, cell)
+        number.number_format = figure.number_format(cell)
+        return number
+    return cell
+
+
+def _abandon(sheet: Any) -> None:
+    """Left open, openpyxl's temporary file would keep the rows, and print a traceback when it is collected."""
+    for step in (sheet.close, lambda: sheet._writer.close(), lambda: sheet._writer.cleanup()):
+        with suppress(Exception):
+            step()
 
 
 _WRITERS: dict[str, Callable[[IO[bytes], Sequence[str], Rows, Types], None]] = {

@@ -9,6 +9,9 @@ import { count, number, titleOf } from "./words.js";
 /** The runs that have rows, by file and question. */
 const runs = new Map();
 
+/** In local time, as in 2025-03-01 14:05:09. */
+const stamp = (date) => date.toLocaleString("sv-SE");
+
 export const unsaved = () => [...runs.values()].some((run) => !run.saved);
 
 /** Lists the runs that the answer does not show. */
@@ -16,7 +19,7 @@ export function showEarlier() {
   const earlier = [...runs.values()].filter((run) => !run.shown?.isConnected);
   byId("earlier").hidden = !earlier.length;
   fill(byId("earlier"), html("h2", {}, "Earlier tables"),
-    earlier.map((run) => [html("p", {}, run.headline, ` ${titleOf(run.asked.outcome)}${run.asked.k ? `, k = ${run.asked.k}` : ""}.`), run.downloads()]));
+    earlier.map((run) => [html("p", {}, run.headline, " ", run.title), run.downloads()]));
 }
 
 export class Run {
@@ -24,11 +27,13 @@ export class Run {
   done = 0;
   pieces = [];
   warnings = new Map();
+  started = new Date();
 
   constructor(body, form) {
     const { file, outline } = form.upload;
     Object.assign(this, { form, name: file.name, asked: form.question.describe(), absent: outline.absent.filter((name) => !form.question.unused.includes(name)) });
-    this.body = { ...body, table: outline.content };
+    this.sheet = outline.sheets.length > 1 && outline.sheet;
+    this.body = { ...body, table: outline.content, name: file.name };
     this.key = JSON.stringify([file.name, file.lastModified, { ...body, agreed: null, min_sites: null, timeout: null }]);
   }
 
@@ -59,7 +64,19 @@ export class Run {
 
   get headline() {
     const rows = count(this.rows, "row");
-    return [`Predictions for ${this.failure ? `the first ${number(this.done)} of ${rows}` : rows} of `, html("bdi", {}, this.name), "."];
+    return [`Predictions for ${this.failure ? `the first ${number(this.done)} of ${rows}` : rows} of `, html("bdi", {}, this.name), this.sheet && [", sheet “", html("bdi", {}, this.sheet), "”"], "."];
+  }
+
+  /** What tells this run from others of the same table. */
+  get title() {
+    const { conditions, scales } = this.asked;
+    const only = conditions.length > 0 && `only those with: ${conditions.join(", ")}`;
+    return `${[...this.#terms, only, scales && `scales from ${scales}`].filter(Boolean).join(" · ")}. Asked at ${stamp(this.started)}.`;
+  }
+
+  get #terms() {
+    const { asked: { outcome, by, k }, body } = this;
+    return [titleOf(outcome), by && `by ${titleOf(by)}`, k && `k ${k}`, body.private && "private", body.totals && "totals"];
   }
 
   downloads() {
@@ -72,12 +89,14 @@ export class Run {
         fill(said, failed(failure, "There is no workbook."));
       }
     };
-    const csv = () => this.#save(new Blob(this.pieces, { type: "text/csv" }), "csv");
+    // Without the mark, Excel garbles whatever is beyond ASCII.
+    const mark = this.pieces.some((piece) => /[^\0-\x7f]/.test(piece)) ? "\ufeff" : "";
+    const csv = () => this.#save(new Blob([mark, ...this.pieces], { type: "text/csv" }), "csv");
     return html("div", { class: "buttons" }, button("Download for Excel", workbook, "primary"), button("Download as CSV", csv), said);
   }
 
-  #take({ rows, kept, notes, done, csv, warnings }) {
-    if (this.rows == null) Object.assign(this, { rows, kept, notes });
+  #take({ rows, kept, redone, notes, done, csv, warnings }) {
+    if (this.rows == null) Object.assign(this, { rows, kept, redone, notes });
     this.done += done;
     this.pieces.push(csv);
     for (const [warning, affected] of warnings) this.warnings.set(warning, (this.warnings.get(warning) ?? 0) + affected);
@@ -85,7 +104,10 @@ export class Run {
 
   #save(blob, suffix) {
     const href = URL.createObjectURL(blob);
-    html("a", { href, download: `${this.name.replace(/\.[^.]*$/, "")}-predictions${this.failure ? "-unfinished" : ""}.${suffix}` }).click();
+    const when = stamp(this.started).replaceAll(":", "");
+    const parts = [this.name.replace(/\.[^.]*$/, ""), this.sheet, ...this.#terms, when, this.failure && "unfinished"].filter(Boolean);
+    const name = parts.map((part) => part.slice(0, 40).replace(/[^\p{L}\p{M}\p{N}_]+/gu, "-")).join("-");
+    html("a", { href, download: `${name}.${suffix}` }).click();
     setTimeout(() => URL.revokeObjectURL(href), 60_000);
     this.saved = true;
   }
@@ -96,44 +118,55 @@ export class Run {
     return [
       failure && [
         failed(failure, "Not finished."),
-        !local && html("p", {}, "Ask again with the same table and choices, today or another day. The finished rows are not paid for twice."),
+        !local && html("p", {}, "Ask again with the same choices, today or another day. A finished row is paid for again only if you change its values."),
         html("div", { class: "buttons" }, remedies(failure, form)),
       ],
       (body.private || local) && notice("warning", "These counts are noisy.", "Trust a row only where the column conclusive is true."),
       absent.length > 0 && notice("warning", "Missing columns.", `These were unknown in every row: ${absent.join(", ")}.`),
       [...this.warnings].map(([warning, affected]) => notice("warning", `For ${count(affected, "row")}:`, plain(warning))),
-      this.notes.map((note) => notice("warning", "While reading:", `${note}.`)),
+      this.notes.map((note) => notice("warning", "While reading:", `${plain(note)}.`)),
     ];
   }
 
   #notes() {
-    const { body, form, kept, asked } = this;
+    const { body, form, kept, redone } = this;
     const id = body.id_column && [html("bdi", {}, body.id_column), ", or on "];
-    const exact = form.schema.asker === "analyst"
-      ? "you got only the hub's summary"
-      : `you got the outcomes and distances of up to ${count(body.k, "patient")}${asked.by ? " in each group" : ""}, and a few other distances`;
+    const analyst = form.schema.asker === "analyst";
     const disclosed = form.schema.asker === "synopsis"
       ? "Nothing. The answers come from a synopsis, whose patients are alike in predicted outcome, and not in every feature."
-      : `The sites saw each row's features, and no other column. For each row ${body.private ? "you got noisy counts" : exact}.`;
+      : `The ${analyst ? "hub and the " : ""}sites saw each row's features, and no other column. For each row you got ${this.#received(analyst)}.`;
     return html("dl", {}, [
+      ["Asked", this.title],
+      ["Columns", "The workbook's second sheet explains each one."],
       ["Join on", [id, "source_row, the row's number in your file."]],
-      ["Only those with", asked.conditions.join(" · ")],
-      ["Scales", asked.scales],
       ["Not paid again", kept > 0 && `${count(kept, "row")} had been answered before.`],
+      ["Asked again", redone > 0 && `${count(redone, "row")} had been answered without some sites.`],
       ["Disclosed", disclosed],
     ].map(([term, words]) => words && [html("dt", {}, term), html("dd", {}, words)]));
   }
+
+  #received(analyst) {
+    const { body, form, asked } = this;
+    if (body.private) return "noisy counts";
+    if (analyst) return "only the hub's summary";
+    if (body.totals || form.state.may.totals_only) return "only totals";
+    const patients = asked.by ? "each group's similar patients" : `up to ${count(body.k, "patient")}`;
+    return `the outcomes and distances of ${patients}, and a few other distances`;
+  }
 }
 
-function caution({ shortfall, votes }, agree) {
+function caution({ shortfall, votes, kept }, agree) {
+  const noneFit = shortfall?.most === 0;
+  const rest = noneFit ? " Allowances start afresh at 00:00 UTC." : " Otherwise it stops there, and the rest can be asked after 00:00 UTC.";
   return [
-    shortfall && notice("warning", shortfall.certain ? "This will not fit." : "This may not fit.", shortfall.warning,
-      " Otherwise it stops there, and the rest can be asked after 00:00 UTC."),
+    shortfall && notice("warning", shortfall.certain ? "This will not fit." : "This may not fit.", shortfall.warning, rest),
     votes && notice("warning", "Votes are spent for life.",
       `This asks ${count(votes.questions, "private question")}. Each takes a vote from every record near its patient. `, votes.warning),
-    html("p", {}, "Nothing has been asked yet."),
+    html("p", {}, "Nothing has been asked yet. ", kept > 0 && `${count(kept, "row")} had been answered before, and will not be paid for again.`),
     html("div", { class: "buttons" },
-      button(shortfall ? "Predict for as many rows as fit" : "Spend the votes", agree, "primary"),
+      noneFit
+        ? kept > 0 && button("Get the rows that were answered", agree, "primary")
+        : button(shortfall ? "Predict for as many rows as fit" : "Spend the votes", agree, "primary"),
       shortfall?.smaller_k && askWith(`Predict for all with k = ${shortfall.smaller_k}`, "k", shortfall.smaller_k)),
   ];
 }

@@ -1,5 +1,7 @@
 """A column's cells as identifiers. A site's are kept as written, and compared by their keys."""
 
+from collections import Counter
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -10,7 +12,7 @@ from fedknn.tables.arrays import MIXED, Form, unwrap
 from fedknn.tables.base import Cells
 from fedknn.tables.cells.spelling import as_text
 from fedknn.tables.options import ColumnMapping
-from fedknn.text import fold
+from fedknn.text import fold, some
 
 # The key of such an id, once it is in lower case, lacks only leading zeros. The second pattern has the exceptions.
 _SIMPLE = r"^[0-9a-z]([0-9a-z_/: -]*[0-9a-z])?$"
@@ -77,6 +79,19 @@ def carried_cells(cells: Cells) -> list[str | int | None]:
         texts = chunk.cast(pa.string()) if dated else as_text(chunk, cells, start, "an identifier")
         column += [_unwrapped(text) if text else None for text in texts.to_pylist()]
     return column
+
+
+def read_carried(cells: Cells) -> list[str | int | None]:
+    """The IDs that results are to be joined by. Those that would not tell rows apart get a notice."""
+    ids = carried_cells(cells)
+    keys = ["" if value is None else str(value).strip() for value in ids]
+    counts = Counter(keys)
+    blank = [row for row, key in enumerate(keys) if not key]
+    repeated = [row for row, key in enumerate(keys) if key and counts[key] > 1]
+    for rows, what in ((blank, "without an ID"), (repeated, "with an ID that another row has too")):
+        lines = some(str(cells.source.line(row)) for row in rows)
+        cells.source.notices.rows(len(rows), f"{what}, in {cells.name.strip()!r} (numbered {lines} in the file)")
+    return ids
 
 
 def _unwrapped(text: str) -> str:

@@ -2,22 +2,27 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
+from fedknn.schema.faults import report
 from fedknn.schema.features.codes import CodeReader
-from fedknn.schema.points import Points, first_fault, unused_number
+from fedknn.schema.points import Points, faults_of, unused_number
 from fedknn.schema.values import token
 from fedknn.tables.base import Cells, Source
 from fedknn.tables.cells import labels
+from fedknn.tables.cells.bad_cells import BadCells
 from fedknn.tables.cells.categories import Categories
 from fedknn.tables.cells.checkboxes import blank_unfilled
 from fedknn.tables.cells.codes import read_lists
 from fedknn.tables.cells.identifiers import carried_cells
 from fedknn.tables.cells.numeric import NumberReader
 from fedknn.tables.cells.spelling import read_spellings
+from fedknn.tables.errors import CellError
 from fedknn.tables.options import ColumnMapping
 
 _NUMBER_FIX = ". Write a number, or leave it empty"
@@ -25,8 +30,11 @@ _CODE_FIX = ". Correct it, or leave it out"
 _LABEL_FIX = "Save the numbers themselves, without labels"
 
 
-def read_points(source: Source, schema: Schema, used: Sequence[Column] = ()) -> Points:
-    """Every row as a query point. Any bad row is an error, so that nothing is sent before it is found."""
+def read_points(source: Source, schema: Schema, used: Sequence[Column] = (), *, allow_blank: bool = False) -> Points:
+    """Every row as a query point. Any bad row is an error, so that nothing is sent before it is found.
+
+    The error lists all bad cells. `allow_blank` admits some rows without any value.
+    """
     used = used or schema.features
     names = [feature.name for feature in schema.features]
     fix = "Every feature needs a column; an empty cell leaves the feature out."
@@ -36,18 +44,21 @@ def read_points(source: Source, schema: Schema, used: Sequence[Column] = ()) -> 
             raise InputError(f"{source.place(row)}: the feature {name!r} is absent. Give it, or null to leave it out.")
     blank_unfilled(source, [cells.position for cells in columns.values()])
     numbers = np.full((source.rows, schema.dimensions - len(schema.categorical)), unused_number(schema))
-    for feature in (numeric for numeric in schema.numeric if numeric.name in columns):
-        reader = NumberReader(columns[feature.name], feature.numbers, _NUMBER_FIX)
-        first = schema.offsets[feature.name]
-        if feature.kind == "vector":
-            reader.vectors(numbers.T[first : first + feature.size])
+    texts: dict[str, list[str | None] | None] = {}
+    bad_cells = BadCells()
+    for feature in used:
+        if feature.form.is_numeric:
+            block = numbers.T[schema.offsets[feature.name] :][: feature.size]
+            block[:] = math.nan  # for what stays unread, if the column has too many bad cells
+            bad_cells.read(columns[feature.name], partial(_numbers, feature=feature, out=block))
         else:
-            labels.check_numbers(columns[feature.name], feature.numbers, _LABEL_FIX)
-            reader.scalars(numbers.T[first])
-    categories = [_texts(columns[f.name], f) if f.name in columns else [None] * source.rows for f in schema.categorical]
+            texts[feature.name] = bad_cells.read(columns[feature.name], partial(_texts, feature=feature))
+    categories = [texts.get(feature.name) or [None] * source.rows for feature in schema.categorical]
     points = Points(numbers, list(zip(*categories, strict=True)) if categories else [()] * source.rows)
-    if problem := first_fault(points, schema, used):
-        raise InputError(f"{source.place(problem[0])}: {problem[1]}.")
+    unread = range(source.rows) if bad_cells.gave_up else [fault.row for fault in bad_cells.faults]
+    if faults := bad_cells.faults + faults_of(points, schema, used, unread, allow_blank=allow_blank):
+        message, facts = report(faults, source.place, source.origin)
+        raise CellError(message, **facts)
     return points
 
 
@@ -74,6 +85,16 @@ def read_events(source: Source, event: Column) -> list[str | None]:
 def read_column(source: Source, name: str) -> list[str | int | None]:
     """A column to carry through: all integers if it is stored so, otherwise all text, exactly as written."""
     return carried_cells(source.column(name))
+
+
+def _numbers(cells: Cells, feature: Column, out: NDArray[np.float64]) -> None:
+    """Fill `out`, of shape (size, rows)."""
+    reader = NumberReader(cells, feature.numbers, _NUMBER_FIX)
+    if feature.kind == "vector":
+        reader.vectors(out)
+    else:
+        labels.check_numbers(cells, feature.numbers, _LABEL_FIX)
+        reader.scalars(out[0])
 
 
 def _texts(cells: Cells, feature: Column) -> list[str | None]:

@@ -57,7 +57,7 @@ def test_a_run_that_a_release_began_is_finished(predict, tmp_path, release, name
 def test_rows_from_two_definitions_of_an_outcome_are_never_mixed(predict, tmp_path, monkeypatch):
     every = RemoteEngine.batches
 
-    def first_row(self, points, options):
+    def first_row(self, points, options, whole):
         yield from every(self, points[:1], options)
         raise UnavailableError("The site went down.")
 

@@ -188,7 +188,7 @@ def test_a_caller_that_sends_far_too_much_still_reads_the_refusal(api):
 
 def test_rows_are_bounded(api, monkeypatch):
     monkeypatch.setattr("coordinator.web.uploads.MAX_ROWS", 20)
-    monkeypatch.setattr("coordinator.remote.RemoteEngine.batches", lambda *_: iter(()))
+    monkeypatch.setattr("coordinator.remote.RemoteEngine.batches", lambda *_, whole: iter(()))
     for rows, k, status in [(20, 50_000, 200), (21, 1, 413), (20, 50_001, 413)]:
         api("/v1/predict", {"points": [POINT] * rows, "k": k}, status=status)
 

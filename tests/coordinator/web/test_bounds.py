@@ -21,7 +21,7 @@ from tests.coordinator.web.serving import POINT, parquet, serving
 @pytest.fixture
 def api(study, monkeypatch):
     answer = Result("x" * 2**20, {}, False)
-    monkeypatch.setattr(RemoteEngine, "batches", lambda self, points, options: iter([[answer] * len(points)]))
+    monkeypatch.setattr(RemoteEngine, "batches", lambda self, points, options, whole: iter([[answer] * len(points)]))
     with serving(study.config) as client:
         yield client
 

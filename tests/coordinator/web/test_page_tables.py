@@ -66,7 +66,8 @@ def test_results_join_by_a_chosen_column_or_the_row_and_are_paid_for_once(study,
     file, rows = download(page, "Download for Excel"), downloaded(page)
     assert page.evaluate("dispatchEvent(new Event('beforeunload', {cancelable: true}))")
     sheet = pd.read_excel(file.path(), dtype={"MRN": str})
-    assert file.suggested_filename == "ward-predictions.xlsx" and list(sheet) == list(rows[0])
+    assert re.fullmatch(r"ward-Survival-k-50-\d{4}-\d\d-\d\d-\d{6}\.xlsx", file.suggested_filename)
+    assert list(sheet)[:3] == ["source_row", "MRN", "risk_90"] and sorted(sheet) == sorted(rows[0])
     assert sheet[["source_row", "MRN"]].to_numpy().tolist() == [[2, "007"], [5, "1234567890123456"]]
 
     field(page, "Column that identifies a patient").select_option("row")
@@ -123,14 +124,15 @@ def test_an_analyst_goes_on_the_next_day_after_a_restart(study, server, visit, t
         ask(page, "the first 200 of 230 rows", button="as many rows as fit")
         assert len(pd.read_excel(download(page, "Download for Excel").path())) == 200
         look(page, "unfinished")
-    assert "p1" not in next(config.with_name("unfinished").iterdir()).read_text()
+    assert b"=p1" not in next(config.with_name("unfinished").iterdir()).read_bytes()
+    table.write_text(table.read_text().replace("\n=p1,", "\n=new,33,111,1,a\n=p1,"))
     next_day(study)
     with serving(config) as analyst:
         choose(page := visit(analyst), table)
         page.get_by_label("Patients to compare").fill("10")
-        ask(page, "Predictions for 230 rows")
+        ask(page, "Predictions for 231 rows")
         rows = downloaded(page)
-    assert study["main"].usage("ana") == {"queries": 30} and not config.with_name("unfinished").exists()
+    assert study["main"].usage("ana") == {"queries": 31} and not config.with_name("unfinished").exists()
     next_day(study)
     assert [row["votes_ill"] for row in rows] == [row["votes_ill"] for row in predicted(study, table, "--k", 10)]
 
