@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
 
-from coordinator.batches import Batch, Listed
+from coordinator.batches import Batch, Joined, Listed
 from coordinator.client import adjusted, assembly, private, totals
 from coordinator.client.attempt import Attempt
 from coordinator.client.faults import Faults
@@ -82,7 +82,7 @@ class SiteClient(Members):
             opening = replace(whole, question=replace(question, points=question.points[start : start + part_size]))
             opened, size = await retries.run(functools.partial(relay, opening))
             parts.append(totals.answers(opened, opening, options, self.schema, size))
-        answers = parts[0] if len(parts) == 1 else Listed([result for part in parts for result in part])
+        answers = Joined(parts)
         self._warn_of_sites(answers, retries)
         return answers
 

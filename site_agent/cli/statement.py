@@ -116,7 +116,8 @@ def _totals(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     yield (
         "Each site learns how many patients the others have together within some distances of each point. So a site "
         "that is also the asker, or works with it, can narrow down distances and rebuild records. A site that invents "
-        "rows defeats min_k, and all the other sites together can read this site's counts."
+        "rows defeats min_k, and all the other sites together can read this site's counts. If they all give this "
+        "client neighbours, it can subtract their part, and is left with this site's share."
     )
 
 

@@ -27,6 +27,8 @@ def test_an_older_site_or_hub_is_named_for_an_upgrade(tmp_path_factory, tmp_path
                     asker.fit()
                 with pytest.raises(InputError, match=f"{member}.*upgrade"):
                     asker.query(point, 50, adjust=model)
+                with pytest.raises(InputError, match=f"{member}.*totals.*upgrade"):
+                    asker.query(point, 50, totals=True)
                 assert asker.tune().rows == 600
                 check_that_cohorts_and_newer_conditions_are_refused(asker, member, point)
 

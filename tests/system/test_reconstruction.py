@@ -48,6 +48,13 @@ def test_private_votes_give_no_record_and_hardly_betray_a_known_one(scenes):
     assert right < 280  # 218 are expected, give or take 10
 
 
+def test_the_six_queries_get_nothing_from_totals_but_probing_does(scenes):
+    assert "6 queries rebuilt 0 of the 400" in scenes["totals"]
+    told, right = map(int, re.search(r"for (\d+) of 50 known patients: (\d+) right", scenes["totals again"]).groups())
+    assert told == right > 10
+    assert int(re.search(r"numbers of (\d+) patients exactly", scenes["totals again"])[1]) > 5
+
+
 def test_one_query_of_200_distances_rebuilds_200_records(pair):
     """Each feature is asked about from so far away that it fills its own digits of the squared distance."""
     rng = random.Random(0)

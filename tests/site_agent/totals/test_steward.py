@@ -38,6 +38,7 @@ def test_totals_take_a_roster_and_no_budget(site):
         "This is not differential privacy",
         "Two chosen queries can differ by one patient, and so give that patient's outcome",
         "a site that is also the asker",
+        "subtract their part",
     ):
         assert words in policy
 
