@@ -5,11 +5,13 @@ their records as an admitted client. Then it starts them again for totals alone,
 `private`. docs/privacy.md and docs/totals.md explain what it shows.
 """
 
+import functools
 import json
 import math
 import subprocess
 import sys
 import tomllib
+from collections import Counter
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -30,7 +32,7 @@ STEP = 1e-7
 ALLOWANCE = 200
 PRIVACY = {"epsilon": 1.0, "delta": 1e-6, "votes_per_record": 10}
 MIN_K = 10
-REACH = 2.0
+REACH = 0.5
 SIDESTEP = 1e-3
 
 
@@ -122,18 +124,29 @@ def all_patients() -> list[Record]:
 
 
 def guess_outcomes(federation: Federation, targets: list[Record]) -> None:
-    """Given a patient's features, ask with and without that patient. The class that loses a vote is its own."""
+    """Given a patient's features, take the totals of all with that blood pressure, and again without that age.
+
+    The class that loses a vote is the patient's own. The first total serves every target with that pressure.
+    """
+
+    @functools.cache
+    def votes(*conditions: str) -> Counter[str]:
+        return Counter(federation.query(synthetic.POINT, 10 * MIN_K, where=conditions).votes)
+
     told = 0
     right = 0
     for target in targets:
-        with_target = federation.query(target, MIN_K).votes
-        without = federation.query(target, MIN_K, where=f"cholesterol!={target['cholesterol']}").votes
-        lost = [name for name, votes in with_target.items() if votes > without.get(name, 0)]
-        if lost:
+        same_pressure = f"blood_pressure={target['blood_pressure']}"
+        with_target = votes(same_pressure)
+        if with_target.total() <= MIN_K:  # the second total would be withheld
+            continue
+        lost = list(with_target - votes(same_pressure, f"age!={target['age']}"))
+        if len(lost) == 1:
             told += 1
             right += lost == [target["diagnosis"]]
     print(
-        f"  2 queries each, with a filter, gave a diagnosis for {told} of {len(targets)} known patients: {right} right."
+        f"  {votes.cache_info().misses} queries with filters gave a diagnosis for {told} of {len(targets)} known "
+        f"patients: {right} right."
     )
 
 
@@ -149,12 +162,12 @@ class Prober:
         self.queries = 0
 
     def rebuild(self, starts: np.ndarray) -> np.ndarray:
-        edge = self._edge(starts, width=8, halvings=26)
+        edge = self._edge(starts, width=2, halvings=20)
         slopes = []
         for step in np.eye(len(SCALES))[1:] * SIDESTEP:
             beside = edge + step
             beside[:, 0] -= 4 * SIDESTEP
-            moved = self._edge(beside, width=8 * SIDESTEP, halvings=14)[:, 0] - edge[:, 0]
+            moved = self._edge(beside, width=8 * SIDESTEP, halvings=12)[:, 0] - edge[:, 0]
             slopes.append(-moved / SIDESTEP)
         outward = np.column_stack([np.ones(len(starts)), *slopes])
         bend = (SIDESTEP / 2) * (1 + outward**2)  # the edge is a sphere, and not a plane
@@ -182,13 +195,23 @@ class Prober:
 def probe_reach(federation: Federation, attempts: int) -> None:
     middle = np.array([60, 130, 220, 150]) / list(SCALES.values())
     prober = Prober(federation)
-    guesses = prober.rebuild(middle + np.random.default_rng(0).uniform(-0.8, 0.8, (attempts, len(SCALES))))
+    guesses = prober.rebuild(middle + np.random.default_rng(0).uniform(-0.3, 0.3, (attempts, len(SCALES))))
     rounded = {(round(age, 1), *map(round, others)) for age, *others in guesses.tolist()}
     exact = rounded & {tuple(row[name] for name in SCALES) for row in all_patients()}
     print(
         f"  {prober.queries} queries for the reach, with no filter, rebuilt the {len(SCALES)} numbers of "
         f"{len(exact)} patients exactly. That is {prober.queries // attempts} queries an attempt."
     )
+
+
+def try_totals() -> None:
+    with demo.running(prepare_totals) as folder, Federation.open(folder / "federation.toml") as federation:
+        print(f'totals: access = "totals" and min_k = {MIN_K} at all three')
+        attempt(federation, "north", age=50, k=400)
+        print("totals again, with queries made for them")
+        guess_outcomes(federation, synthetic.patients("north")[:50])
+        probe_reach(federation, attempts=20)
+        show_log(folder, "north")
 
 
 def main() -> None:
@@ -212,13 +235,7 @@ def main() -> None:
             print("east again, asking for private votes")
             guess_members(east, "east", stranger="north")
             attempt(east, "east", age=50, k=400, private=True)
-    with demo.running(prepare_totals) as folder, Federation.open(folder / "federation.toml") as federation:
-        print(f'totals: access = "totals" and min_k = {MIN_K} at all three')
-        attempt(federation, "north", age=50, k=400)
-        print("totals again, with queries made for them")
-        guess_outcomes(federation, synthetic.patients("north")[:50])
-        probe_reach(federation, attempts=20)
-        show_log(folder, "north")
+    try_totals()
 
 
 if __name__ == "__main__":

@@ -51,7 +51,7 @@ def test_private_votes_give_no_record_and_hardly_betray_a_known_one(scenes):
 def test_the_six_queries_get_nothing_from_totals_but_probing_does(scenes):
     assert "6 queries rebuilt 0 of the 400" in scenes["totals"]
     told, right = map(int, re.search(r"for (\d+) of 50 known patients: (\d+) right", scenes["totals again"]).groups())
-    assert told == right > 10
+    assert told == right > 30
     assert int(re.search(r"numbers of (\d+) patients exactly", scenes["totals again"])[1]) > 5
 
 
