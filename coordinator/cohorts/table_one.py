@@ -12,7 +12,6 @@ from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
 from fedknn.schema.columns import CENSORED
 from fedknn.schema.groups import grouping
-from fedknn.statistics.messages import ROUNDING
 from fedknn.tables import writing
 
 SHARES = "A percentage is of the patients who have a value."
@@ -69,7 +68,7 @@ def heading(description: Description) -> str:
 def notes(description: Description) -> list[str]:
     sentences = [
         SHARES,
-        ROUNDING,
+        "Each site rounds its means and standard deviations.",
         "Medians and quartiles come from histograms in which each site joins the bins that hold few patients, so they "
         "can be off by a few patients at each site.",
     ]

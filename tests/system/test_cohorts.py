@@ -1,6 +1,7 @@
 """Counts and Table 1 against pandas, through real agents. The hub `blind` is admitted only for totals."""
 
 import csv
+import dataclasses
 import functools
 import json
 
@@ -14,6 +15,8 @@ from typer.testing import CliRunner
 from coordinator import Federation, InputError, RefusedError
 from coordinator.cli import app
 from coordinator.setup import trial as setup
+from fedknn.protocol import exact_sums
+from fedknn.protocol import messages as m
 from tests.support import cohorts
 from tests.support.cohorts import SCHEMA, WHERE, draw
 from tests.support.harness import Trial
@@ -90,9 +93,32 @@ def test_a_client_with_totals_describes_all_sites_together(askers):
         described = askers[way].describe()
         assert (described.rows, described.sites) == (len(POOLED), {})
         assert described.label["counts"] == POOLED.death.value_counts().to_dict()
-    with pytest.raises((InputError, RefusedError), match="roster"):
-        engine = askers["under totals"]._engine
+    engine = askers["under totals"]._engine
+    with pytest.raises(RefusedError, match="roster"):
         engine.run(cohorts.count_job(engine.schema), engine.options(1, {"sites": "north,south"}))
+
+
+def test_a_client_with_totals_gets_no_site_s_own_figures(askers, monkeypatch):
+    monkeypatch.setattr("coordinator.client.sums._keys", lambda offers: ((), ""))
+    assert askers["directly"].count().rows == len(POOLED)
+    with pytest.raises(RefusedError, match="own share"):
+        askers["under totals"].count()
+    monkeypatch.setattr(Federation, "_has_only_totals", lambda *_: False)
+    with pytest.raises(RefusedError, match="own figures"):
+        askers["under totals"].describe()
+
+
+def test_a_stream_for_cohorts_gives_no_sum_for_a_model(trial, askers, changed, monkeypatch):
+    changed(trial["north"], adjust=False)
+    encode = exact_sums.encode_request
+
+    def as_if_for_cohorts(request, schema):
+        is_opening = isinstance(request, m.OpenSums)
+        return encode(dataclasses.replace(request, of_cohorts=True) if is_opening else request, schema)
+
+    monkeypatch.setattr(exact_sums, "encode_request", as_if_for_cohorts)
+    with pytest.raises(InputError, match="order"):
+        askers["directly"].fit(sites="north")
 
 
 def test_a_few_patients_are_withheld_and_none_are_none(askers):
@@ -108,6 +134,17 @@ def test_lists_and_outcomes_work_in_a_query(askers, way):
     chosen = POOLED[POOLED.stage.isin(["III", "IV"]) & (POOLED.tx == "new") & POOLED.age.isin([60, 61, 62])]
     assert askers[way].query(POINT, 1000, where=where).votes == chosen.death.value_counts().to_dict()
     assert "no prediction" in " ".join(askers[way].query(POINT, 10, where="death=yes").warnings)
+
+
+def test_a_distance_under_a_condition_on_an_outcome_is_charged_as_a_label(trial, askers):
+    def labels_charged(where):
+        before = sum(site.usage().get("labels", 0) for site in trial.sites.values())
+        askers["directly"].query(POINT, 10, where=where, strategy="gather")
+        return sum(site.usage()["labels"] for site in trial.sites.values()) - before
+
+    distances = 3 * (10 + 1)  # each site's list, and its length
+    assert labels_charged("stage in III,IV") == 10
+    assert labels_charged("tx=new") == 10 + distances
 
 
 def test_each_sum_is_charged_and_logged(trial, askers):

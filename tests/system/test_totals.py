@@ -159,9 +159,8 @@ def test_each_site_keeps_its_own_min_k(limited, analyst):
 
 def test_nothing_else_is_given_that_shows_a_share(trial, limited, analyst):
     for asker in (limited, analyst):
-        for request in (asker.describe, functools.partial(asker.query, POINTS[0], 20, private=True)):
-            with pytest.raises(RefusedError, match="totals"):
-                request()
+        with pytest.raises(RefusedError, match="totals"):
+            asker.query(POINTS[0], 20, private=True)
         with pytest.raises(InputError, match="one site's share"):
             asker.query(POINTS[0], 20, min_sites=2)
     with pytest.raises((InputError, RefusedError), match=r"share|roster"):

@@ -76,7 +76,8 @@ def parquet(rows, ward="a"):
 def conforms(api, path, reply, body=None):
     """To the OpenAPI document."""
     document = api("/openapi.json").json
-    (operation,) = document["paths"][path].values()
+    operations = document["paths"][path]
+    operation = operations["post"] if body or "get" not in operations else operations["get"]
     parts = [(reply.json, operation["responses"][str(reply.status)])]
     for value, part in parts + ([(body, operation["requestBody"])] if body else []):
         schema = part["content"]["application/json"]["schema"] | {"components": document["components"]}

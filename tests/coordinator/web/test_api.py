@@ -70,6 +70,18 @@ def test_a_description_equals_the_command_s(study, api, analyst):
     assert "`min_sites` is not valid" in api("/v1/describe?min_sites=some", status=400).json["error"]
 
 
+def test_a_count_and_a_table_one_equal_the_commands(study, api):
+    body = {"where": ["age>=60"]}
+    counted = conforms(api, "/v1/count", api("/v1/count", body), body)
+    assert counted == json.loads(command(study, "count", "--where", "age>=60", "--json").stdout)
+    described = conforms(api, "/v1/describe", api("/v1/describe", body), body)
+    assert described == json.loads(command(study, "describe", "--where", "age>=60", "--json").stdout)
+    assert 0 < counted["rows"] == described["rows"] < 600
+    assert api("/page/cohort", body).json["cells"][-1][:2] == ["age>=60", str(counted["rows"])]
+    assert api("/page/cohort", body | {"table": True}).json["cells"][1] == ["Patients", str(counted["rows"])]
+    assert "not a condition" in api("/v1/count", {"where": "age"}, status=400).json["error"]
+
+
 def test_every_keyword_is_an_option(api):
     document = api("/openapi.json").json
     for path in ("/v1/query", "/v1/predict"):
