@@ -67,7 +67,7 @@ def test_each_outcome_is_exact(tmp_path, postgres):  # noqa: F811
 
 
 def check_a_cohort(federation, rows):
-    chosen = [row for row in rows if row["outcome"] is not None and (row["age"] or 0) >= 40]
+    chosen = [row for row in rows if row["age"] >= 40]
     assert federation.count("age>=40", timeout=120).rows == len(chosen)
     age = federation.describe(where="age>=40", timeout=120).features["age"]
     ages = sorted(row["age"] for row in chosen)
