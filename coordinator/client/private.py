@@ -25,10 +25,9 @@ async def ask(
     question: m.Question, links: Mapping[str, Link], schema: Schema, options: Options, retries: Retries
 ) -> list[Result]:
     classes = sorted(schema.outcome(options.outcome).values or ())
+    needs = supports.needed_for_question(question, schema)
     tallies, size = await retries.run(
-        lambda attempt: attempt.run(
-            shells.count(attempt.sites, question, options.k, classes, options.radii), question.options()
-        )
+        lambda attempt: attempt.run(shells.count(attempt.sites, question, options.k, classes, options.radii), needs)
     )
     asked = {site: links[site] for site in tallies[0].noise.guarantees}
     blind = [site for site, link in asked.items() if supports.RETIREMENT not in link.supports]

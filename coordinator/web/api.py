@@ -18,7 +18,7 @@ from starlette.types import Receive, Scope, Send
 
 from coordinator.asker import Asker
 from coordinator.predicting.table import Record
-from coordinator.web import answers, bodies, choices, documents, problems, runs
+from coordinator.web import answers, bodies, choices, cohorts, documents, problems, runs
 from coordinator.web.problems import Rejected, as_json
 from coordinator.web.uploads import Outline
 from fedknn import limits
@@ -50,13 +50,15 @@ class Api:
         routes = [
             Route("/v1/query", self._query, methods=["POST"]),
             Route("/v1/predict", _Sending(self._predict), methods=["POST"]),
-            Route("/v1/describe", self._describe),
+            Route("/v1/count", self._posted(cohorts.count), methods=["POST"]),
+            Route("/v1/describe", self._describe, methods=["GET", "POST"]),
             Route("/v1/status", self._status),
             Route("/v1/schema", _fixed(as_json(documents.schema(asker)))),
             Route("/openapi.json", _fixed(as_json(documents.openapi()))),
             Route("/page/state", self._state),
             Route("/page/unknown", self._unknown, methods=["POST"]),
             Route("/page/answer", self._answer, methods=["POST"]),
+            Route("/page/cohort", self._posted(cohorts.for_page), methods=["POST"]),
             Route("/page/scales", self._scales, methods=["POST"]),
             Route("/page/outline", self._outline, methods=["POST"]),
             Route("/page/workbook/{rows:int}", _Sending(self._workbook), methods=["POST"]),
@@ -73,7 +75,8 @@ class Api:
         try:
             if self._requests > MAX_REQUESTS:
                 raise Rejected(503, f"{MAX_REQUESTS} requests are under way. Retry shortly.", {"Retry-After": "1"})
-            if scope["query_string"] and scope["path"] not in ("/", "/v1/describe"):
+            takes_parameters = scope["path"] in ("/", "/v1/describe") and scope.get("method") != "POST"
+            if scope["query_string"] and not takes_parameters:
                 raise InputError(
                     "This route takes nothing in its address, which may be logged. Put options in the body."
                 )
@@ -95,7 +98,16 @@ class Api:
         content = await _body(request, MAX_QUERY_BYTES)
         return await run_in_threadpool(lambda: as_json(bodies.query(self._asker, content).to_dict()))
 
+    def _posted(self, answer: Callable[[Asker, bytes], object]) -> Callable[[Request], Awaitable[Response]]:
+        async def endpoint(request: Request) -> Response:
+            content = await _body(request, MAX_QUERY_BYTES)
+            return await run_in_threadpool(lambda: as_json(answer(self._asker, content)))
+
+        return endpoint
+
     async def _describe(self, request: Request) -> Response:
+        if request.method == "POST":
+            return await self._posted(cohorts.describe)(request)
         options = bodies.parameters(request.query_params, bodies.DESCRIBE)
         return await run_in_threadpool(lambda: as_json(self._asker.describe(**options).to_dict()))
 
