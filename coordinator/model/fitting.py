@@ -41,7 +41,7 @@ def fit(layout: Layout, noise: Noise, *, even_bands: bool = False) -> Generator[
     overview = Overview(layout, totals, noise.totals)
     link = link_of(layout, overview)
     centres = _short(np.concatenate([figures.means for figures in overview.figures]), 8)
-    units = _short(np.maximum(np.concatenate([figures.term_units for figures in overview.figures]), 1e-9))
+    units = _short(np.maximum(overview.term_units, 1e-9))
 
     terms = every_term(layout)
     targets = _short(link.targets().ravel(), 8)

@@ -26,7 +26,7 @@ class Model:
     def __init__(self, layout: Layout, sums: ModelSums, noise: Noise) -> None:
         self.layout = layout
         self.noise = noise
-        self.overview = Overview(layout, sums.totals, noise.totals)
+        self.overview = Overview(layout, sums.totals, noise.totals, sums.score.units)
         self.link = link_of(layout, self.overview)
         self.fills_in = sums.regression is not None
         """Whether it knows how the features go together. If not, an unknown value counts as average."""

@@ -58,8 +58,8 @@ class Figures(NamedTuple):
 
 
 class Overview:
-    def __init__(self, layout: Layout, sums: Sequence[float], noise: float) -> None:
-        """`sums` are the totals, and `noise` is theirs as in `Noise`."""
+    def __init__(self, layout: Layout, sums: Sequence[float], noise: float, units: Sequence[float] = ()) -> None:
+        """`sums` are the totals, and `noise` is theirs as in `Noise`. `units` are the terms', once they are chosen."""
         blocks = Totals().split(layout, sums)
         self.stress = Totals.stress(layout)
         self.error = noise * Totals().bound(layout)
@@ -67,6 +67,8 @@ class Overview:
         self.rows = float(blocks["rows"]) / self.stress
         self.bins = blocks["bins"] / self.stress
         self.figures = [self._figures(variable, blocks) for variable in layout.variables]
+        self.term_units = list(units) or [unit for figures in self.figures for unit in figures.term_units]
+        """For each input."""
 
     def present_share(self, figures: Figures) -> float:
         return min(figures.present / max(self.rows, 1), 1)
@@ -76,14 +78,17 @@ class Overview:
         size = sum(len(figures.variable.terms) for figures in self.figures)
         covariance = np.zeros((size, size))
         start = 0
+        first_input = 0
         for figures in self.figures:
             if isinstance(figures.variable, NumberVariable):
-                block = np.diag([1, _BEND_VARIANCE])
+                spread = min(figures.units[0] / self.term_units[first_input], 1)  # a long tail gets a larger unit
+                block = np.diag([1, _BEND_VARIANCE]) * spread**2
             else:
                 block = (np.diag(figures.shares) - np.outer(figures.shares, figures.shares)) / _CATEGORY_UNIT**2
             end = start + len(block)
             covariance[start:end, start:end] = block * self.present_share(figures)
             start = end
+            first_input += figures.variable.input_count
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), _LEAST_VARIANCE))
         return covariance
 

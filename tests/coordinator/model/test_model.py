@@ -63,6 +63,16 @@ def test_a_score_can_be_sent_and_one_that_could_not_be_worked_out_is_refused(row
             msgspec.convert(sent | spoilt, Score).check(model.layout)
 
 
+def test_the_totals_foretell_the_variance_of_a_term_with_a_long_tail():
+    """Its unit is doubled. A regression that expected a variance of 1 would draw the noisy products towards that."""
+    table = ward.patients(2000)
+    table["age"] = np.random.default_rng(0).gamma(0.4, 20, len(table)).clip(0, 120)
+    model = fitted(inprocess.table(SCHEMA, table), "fate")
+    unit = model.score.units[0] * 60  # age is the first input and the first term, and 60 is half its range
+    assert unit == pytest.approx(2 * table.age.std(), rel=0.05)
+    assert model.overview.term_covariance()[0, 0] == pytest.approx(table.age.var() / unit**2, rel=0.1)
+
+
 @pytest.mark.parametrize("outcome", TRUTHS)
 @pytest.mark.parametrize("count", [0, 1, 30])
 def test_any_sums_give_finite_figures(outcome, count):
