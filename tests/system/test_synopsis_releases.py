@@ -5,8 +5,9 @@ import json
 import pyarrow as pa
 import pytest
 
+from coordinator import Synopsis
 from tests.support import ward
-from tests.support.harness import Trial
+from tests.support.harness import Trial, edit_toml
 from tests.support.pair import call
 from tests.support.release import Release
 
@@ -41,3 +42,21 @@ def test_old_and_new_members_make_a_synopsis_under_shared_noise(tmp_path_factory
                 assert abs(facts["rows"] - 2000) < 100  # or the masks did not cancel
                 assert [stated["honest"] for stated in facts["privacy"].values()] == [2, 2]
                 assert ("cannot repeat its sums" in done.stderr) == (age == "new")
+        assert_only_new_members_are_asked_for_absence(trial)
+
+
+def assert_only_new_members_are_asked_for_absence(trial):
+    """Only the asker's schema has the key, which version 0.3.0 would refuse in its own."""
+    for analyst in ASKED:
+        home = trial.home(analyst)
+        edit_toml(home / "schema.toml", lambda schema: schema["features"]["noise"].update(informative_missing=True))
+        refused = call("coordinator", "synopsis", "--share", 0.1, "--out", "sign", cwd=home, status=2)
+        assert "upgrade" in refused.stderr.lower() and not (home / "sign").exists()
+    ledger = json.loads(call("site-agent", "privacy", "--json", cwd=trial["new"].folder).stdout)
+    assert ledger["synopsis_share_spent"] == pytest.approx(0.6)
+
+    asking = ("coordinator", "synopsis", "--share", 0.1, "--out")
+    call(*asking, "without", "--features", "age", cwd=trial.folder)
+    call(*asking, "sign", "--sites", "new", cwd=trial.folder)
+    features = Synopsis.open(trial.folder / "sign").schema.features
+    assert [feature.name for feature in features if feature.informative_missing] == ["noise"]

@@ -1,4 +1,4 @@
-"""What a synopsis's file holds, and that those of version 0.3.0 still answer."""
+"""What a synopsis's file holds, and that stored ones of each format still answer."""
 
 import copy
 import json
@@ -79,6 +79,28 @@ def test_synopses_of_version_0_3_0_now_have_intervals_that_hold_the_true_figures
     assert grade.intervals["high"][0] < risk**2 < grade.intervals["high"][1]
     assert stay.interval[0] < 5 + 20 * risk < stay.interval[1]
     assert all(at.low < math.exp(-risk * at.time / 200) < at.high for at in death.survival)
+
+
+def figures_of(answer):
+    """Its shares, its mean over the range's width, or its chances of survival; for each group if it has any."""
+    if "groups" in answer:
+        return [figure for group in answer["groups"].values() for figure in figures_of(group)]
+    if "shares" in answer:
+        return [answer["shares"]["ill"]]
+    return [point["probability"] for point in answer.get("survival", ())] or [answer["prediction"] / 40]
+
+
+@pytest.mark.parametrize("case", ["fate", "stay", "death"])
+def test_a_stored_synopsis_of_format_2_gives_the_figures_that_it_gave(case):
+    """A later reading may move them a little. In these files, the absence of `noise` is a sign."""
+    path = ROOT / f"tests/stored/synopsis-2/{case}.synopsis"
+    then = json.loads(path.with_suffix(".json").read_text())
+    synopsis = Synopsis.open(path)
+    assert json.loads(path.read_text())["fedknn_synopsis"] == 2
+    for point, answer in zip(then["points"], then["answers"], strict=True):
+        now = as_json(synopsis.query(point, by=then["options"].get("by")))
+        assert figures_of(now) == pytest.approx(figures_of(answer), abs=0.02)
+        assert now["synopsis"]["known"] == pytest.approx(answer["synopsis"]["known"], abs=0.02)
 
 
 def test_tune_leaves_out_what_the_groups_are_made_by():
