@@ -87,7 +87,7 @@ def _explain(problem: str, kind: type[Settings], where: str) -> str:
 def _type_at(kind: type, where: str) -> Any:
     """msgspec's description of the value at a dotted path; None if the path is unclear."""
     description: Any = msgspec.inspect.type_info(kind)
-    for key in filter(None, where.split(".")):
+    for key in filter(None, where.replace("[...]", ".*").split(".")):
         fields = {field.name: field.type for field in getattr(description, "fields", ())}
         description = fields.get(key, getattr(description, "value_type", None))
         if hasattr(description, "types"):  # a value that may be absent is a union, and its own type comes first

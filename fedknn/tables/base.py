@@ -89,8 +89,9 @@ class Source(ABC):
             )
         if self.guessed_types:
             raise InputError(
-                f"{self.origin} reads CSV files, whose columns get their types from all their rows. Under [privacy] "
-                "no row may be judged by the others: export the files as Parquet."
+                f"{self.origin} reads text files whose columns get their types from all their rows. Under [privacy] "
+                "no row may be judged by the others: name each file as a table, not by its path, and declare the "
+                "types of its columns under [data.types]."
             )
         self.notation = replace(self.notation, strict=True)
 

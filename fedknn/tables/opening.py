@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 
 import pyarrow as pa
@@ -19,7 +18,7 @@ from fedknn.tables.formats.jsonlines import open_json
 from fedknn.tables.formats.memory import from_memory
 from fedknn.tables.formats.parquet import open_parquet
 from fedknn.tables.formats.postgres import open_postgres
-from fedknn.tables.formats.query import Query
+from fedknn.tables.formats.query import Purpose, Query
 from fedknn.tables.formats.streams import Stream
 from fedknn.tables.notation import Notation
 from fedknn.tables.notices import Notices
@@ -35,14 +34,15 @@ _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
 
 
 def open_table(
-    location: str | Path, options: TableOptions, wanted: Sequence[str] = (), *, reverse_input: bool = False
+    location: str | Path, options: TableOptions, wanted: Sequence[str] = (), *, purpose: Purpose | None = None
 ) -> Source:
     """Open a file, a folder of Parquet files, a query over a folder, or a `postgresql://` URL.
 
     `wanted` lists every column that will be read; with none, all can be. It helps to find the header, and
-    formats that cannot be read column by column keep no others. With `reverse_input`, a query over a folder reads its
-    tables backwards.
+    formats that cannot be read column by column keep no others. Only a query over a folder needs its `purpose`.
     """
+    if options.types and not (options.has_query and Path(location).is_dir()):
+        raise InputError("[data.types] is for a query over a folder. Remove it: otherwise the schema gives the types.")
     if str(location).lower().startswith(("postgresql://", "postgres://")):
         source = open_postgres(str(location), options, wanted)
     elif re.search(r"://|postgres[\w+]*:/|password\s*=", str(location), re.IGNORECASE):
@@ -53,8 +53,7 @@ def open_table(
     elif query := Query.of(options):
         if not Path(location).is_dir():
             raise InputError(f"A query needs a folder or a postgresql:// URL, and {location} is neither.")
-        open_text = partial(_open_text, options=options)
-        source = duck.open_query(Path(location), query, wanted, open_text, reverse_input=reverse_input)
+        source = duck.open_query(Path(location), query, options, wanted, purpose or Purpose())
     elif Path(location).is_dir():
         notices = Notices()
         source = open_parquet(location, parquet_files(location, notices))
@@ -111,11 +110,6 @@ def _open_file(stream: Stream, options: TableOptions, wanted: Sequence[str]) -> 
     if meant_as_json or re.match(r'[\s\ufeff]*(\[\s*)?\{\s*["}]|[\s\ufeff]*\[\s*\]\s*$', top):
         return open_json(stream, encoding, wanted)
     return open_delimited(stream, encoding, options, wanted)
-
-
-def _open_text(path: Path, options: TableOptions) -> Source:
-    stream = Stream(path)
-    return open_delimited(stream, stream.encoding(options.encoding), options, ())
 
 
 def _is_arff(stream: Stream, encoding: str) -> bool:

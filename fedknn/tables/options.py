@@ -7,6 +7,8 @@ from msgspec import Meta
 
 from fedknn.config import Code, Settings
 
+ColumnType = Literal["text", "integer", "number", "date", "timestamp", "boolean", "json"]
+
 
 class TableOptions(Settings, frozen=True):
     """Keys of `[data]` in site.toml. Commands that read a table take them as flags of the same name."""
@@ -26,6 +28,8 @@ class TableOptions(Settings, frozen=True):
     query: str | None = None
     """A query to read in place of a table, run by PostgreSQL or, over a folder, by DuckDB."""
     query_file: Path | None = None
+    types: dict[str, dict[str, ColumnType]] = {}  # noqa: RUF012 (msgspec copies it)
+    """By table and column, the types that a query over a folder sees."""
 
     @property
     def has_query(self) -> bool:

@@ -22,6 +22,7 @@ from site_agent.config import Data, SiteConfig
 from site_agent.data import patients
 from site_agent.data.dataset import Dataset
 from site_agent.data.outcomes import OutcomeReader
+from site_agent.data.purpose import purpose_of
 
 log = logging.getLogger("fedknn")
 
@@ -38,11 +39,12 @@ Mask = NDArray[np.bool_]
 
 
 def load_dataset(config: SiteConfig, *, reverse_input: bool = False) -> tuple[Dataset, str]:
-    """The rows, and a name for their source that is safe to print. `reverse_input` is as for `open_table`."""
+    """The rows, and a name for their source that is safe to print. `reverse_input` is as in `Purpose`."""
     schema = Schema.load(config.schema)
     ordering = patients.order_column(config.data, resolve(schema, config.columns))
     names = wanted(schema, config.columns) + ordering
-    source = open_table(config.data.path or "", config.data, names, reverse_input=reverse_input)
+    purpose = purpose_of(config, schema, reverse_input=reverse_input)
+    source = open_table(config.data.path or "", config.data, names, purpose=purpose)
     if config.privacy:
         source.isolate_rows()
     dataset = load(source, schema, config.columns, passed_over(source, schema, config.columns, config.data))

@@ -11,6 +11,7 @@ import pytest
 
 from fedknn.errors import InputError
 from fedknn.schema import Schema
+from fedknn.tables.formats.query import Purpose
 from fedknn.tables.opening import open_table
 from fedknn.tables.options import TableOptions
 from site_agent.data import loading
@@ -142,7 +143,7 @@ def test_the_query_follows_the_data_model_in_any_order_of_rows(tmp_path, ending,
     for name, table in made_up(timestamps=timestamps).items():
         write(table, tmp_path / f"{name}.{ending}")
     assert shown(cohort(tmp_path)) == EXPECTED
-    assert shown(cohort(tmp_path, reverse_input=True)) == EXPECTED
+    assert shown(cohort(tmp_path, purpose=Purpose(reverse_input=True))) == EXPECTED
     source = open_table(tmp_path, TableOptions(query_file=EXAMPLE / "cohort.sql"))
     bleeding = loading.load(source, Schema.load(EXAMPLE / "schema.toml"), {}).outcome("bleeding")
     assert (bleeding.events.sum(), bleeding.competing.sum()) == (2, 1)

@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from fedknn import limits
 from fedknn.schema.code_systems import CodeSystem
 from fedknn.schema.features.base import Declared, Form, unboxed
-from fedknn.schema.marks import MISSING, PERHAPS_MISSING, bare, is_error_value
+from fedknn.schema.marks import MISSING, PERHAPS_MISSING, bare, is_error_value, is_null
 from fedknn.schema.values import BadValue, spell
 from fedknn.text import fold
 
@@ -136,7 +136,7 @@ class CodeReader:
             return ()
         if word in self._site_codes:
             return self._site_codes[word]
-        if fold(word) in MISSING or is_error_value(word):
+        if is_null(word) or is_error_value(word):
             return (None,)
         code = self._code(word)
         if (code or plain_code(word)) in self._missing_codes:

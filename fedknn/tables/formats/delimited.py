@@ -31,19 +31,25 @@ _MAX_CELL_CHARACTERS = 2**24
 _MAX_COLUMNS = 1_000_000
 
 
-def open_delimited(stream: Stream, encoding: str, options: TableOptions, wanted: Sequence[str]) -> Source:
+def open_delimited(
+    stream: Stream, encoding: str, options: TableOptions, wanted: Sequence[str], likely: Sequence[str] = ()
+) -> Source:
+    """Where all columns are wanted, names that are `likely` to be among them help to find the header."""
     # The default limit is below the length of a large vector.
     csv.field_size_limit(max(csv.field_size_limit(), _MAX_CELL_CHARACTERS))
     with stream.text(encoding) as file:
-        return _Reader(Blocks(file, str(stream.path)), str(stream.path), options, wanted).read()
+        return _Reader(Blocks(file, str(stream.path)), str(stream.path), options, wanted, likely).read()
 
 
 class _Reader:
-    def __init__(self, blocks: Blocks, origin: str, options: TableOptions, wanted: Sequence[str]) -> None:
+    def __init__(
+        self, blocks: Blocks, origin: str, options: TableOptions, wanted: Sequence[str], likely: Sequence[str]
+    ) -> None:
         self._blocks = blocks
         self._origin = origin
         self._options = options
         self._wanted = wanted
+        self._likely = likely
         sample, declared = _without_hint(blocks.ahead.lstrip("\ufeff"))
         blocks.ahead = sample
         chosen = _chosen_delimiter(options.delimiter) or declared
@@ -51,7 +57,7 @@ class _Reader:
         self._notices = Notices()
         self._console = Console(sample, origin, self._notices)
         self._aligned = bool(self._console.starts) and chosen in (None, " ")
-        self._delimiter = "\t" if self._aligned else chosen or _sniff(sample, options, wanted)
+        self._delimiter = "\t" if self._aligned else chosen or _sniff(sample, options, wanted or likely)
         self._spaced = self._delimiter == " " or f'{self._delimiter} "' in sample
         self._names: list[str] = []
         self._tail: deque[list[str]] = deque(maxlen=TAIL_ROWS)
@@ -76,7 +82,7 @@ class _Reader:
         console.forget_counts()
         head += islice(records, HEAD_ROWS - 1)
         rows = [row for _, row in head]
-        layout = find_layout(rows, options, self._wanted, self._origin)
+        layout = find_layout(rows, options, self._wanted, self._origin, self._likely)
         self._names = layout.names
         skip = layout.skip
         self._notices.rows(max(skip - 1, 0), "left out: above the header", routine=True)
@@ -104,7 +110,15 @@ class _Reader:
 
     def _records(self) -> Iterator[Record]:
         blocks = self._blocks
-        reader = csv.reader(blocks, delimiter=self._delimiter, skipinitialspace=self._spaced, strict=True)
+        latest = ""
+
+        def lines() -> Iterator[str]:
+            nonlocal latest
+            for text in blocks:
+                latest = text
+                yield text
+
+        reader = csv.reader(lines(), delimiter=self._delimiter, skipinitialspace=self._spaced, strict=True)
         while True:
             line = blocks.line + 1
             try:
@@ -112,7 +126,11 @@ class _Reader:
             except csv.Error as error:
                 if "field limit" in str(error):  # the module has one class for all its errors
                     raise self._too_long(line) from None
-                raise self._stray_quote(line) from None
+                if self._delimiter != "\t" or blocks.line > line or latest.count('"') % 2:
+                    raise self._stray_quote(line) from None
+                # Most programs that write tabs quote nothing, so a cell may start with a quoted word.
+                row = latest.rstrip("\r\n").split("\t")
+                self._notices.rows(1, "with quotes that are part of a cell", routine=True)
             if row is None:
                 return
             if len(row) > _MAX_COLUMNS:

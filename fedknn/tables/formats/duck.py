@@ -1,12 +1,12 @@
-"""A query over a folder, run by DuckDB. Each Parquet or CSV file is a table, named by its stem.
+"""A query over a folder, run by DuckDB. Each Parquet, CSV or NDJSON file is a table, named by its stem.
 
 DuckDB may read those files and no others, fetches no extension, and spills nothing to disk.
 """
 
+import glob
 import itertools
 import json
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -14,15 +14,17 @@ from typing import Any
 import pyarrow as pa
 
 from fedknn.errors import InputError, import_extra
-from fedknn.tables.base import HeldSource, Source, wanted_positions
+from fedknn.tables.base import HeldSource, Source, name_key, wanted_positions
 from fedknn.tables.errors import QueryError
 from fedknn.tables.formats import folders
-from fedknn.tables.formats.column_types import typed
-from fedknn.tables.formats.query import Query
+from fedknn.tables.formats.query import Purpose, Query
+from fedknn.tables.formats.query_tables import TextTable, find_tables, joint_notation, open_table
 from fedknn.tables.formats.query_tree import QueryTree
+from fedknn.tables.formats.query_types import settle_types
 from fedknn.tables.interrupts import stopped_by
 from fedknn.tables.notices import Notices
-from fedknn.text import fold, printable, suggestion
+from fedknn.tables.options import TableOptions
+from fedknn.text import printable, suggestion
 
 _SETTINGS = {
     "autoinstall_known_extensions": False,
@@ -33,7 +35,6 @@ _SETTINGS = {
     "temp_directory": "",
     "threads": 1,  # unchanged files then give the same rows, in the same order, at every reload
 }
-_FILE = re.compile(r"(?i)([^._].*?)\.(parquet|parq|pq|[ct]sv(\.gz)?)")
 # These are about the query's own words. Others may quote a cell.
 _SAFE_FAULTS = ("Parser", "Binder", "Catalog")
 _BATCH_ROWS = 2**14
@@ -43,20 +44,13 @@ _ENGINE_SHARE = 0.5
 _RESULT_SHARE = 0.25
 _UNITS = {"bytes": 1, "KiB": 2**10, "MiB": 2**20, "GiB": 2**30, "TiB": 2**40, "PiB": 2**50}
 _TOO_LARGE = "it does not fit in memory. Select fewer rows, or run it in PostgreSQL."
-_POSITION = "position in the file (fedknn)"
 
 
-def open_query(
-    folder: Path, query: Query, wanted: Sequence[str], open_text: Callable[[Path], Source], *, reverse_input: bool
-) -> Source:
-    """`open_text` reads a CSV file, so that it means the same as it would alone.
-
-    With `reverse_input`, the query gets each table's rows backwards.
-    """
+def open_query(folder: Path, query: Query, options: TableOptions, wanted: Sequence[str], purpose: Purpose) -> Source:
     duckdb = import_extra("duckdb", "sql", "A query over a folder")
-    tables = _tables(folder)
+    tables = find_tables(folder, options)
     files = list(itertools.chain(*tables.values()))
-    run = _Run(duckdb, folder, query, tables, wanted, open_text, reverse_input)
+    run = _Run(duckdb, folder, query, tables, options, wanted, purpose)
     try:
         # There are many ways to make DuckDB read a text file itself, and guess its types. So it is first allowed only
         # Parquet, and its refusal shows whether the query does that.
@@ -78,10 +72,10 @@ class _Run:
     duckdb: Any
     folder: Path
     query: Query
-    tables: Mapping[str, Sequence[Path]]
+    files: Mapping[str, Sequence[Path]]
+    options: TableOptions
     wanted: Sequence[str]
-    open_text: Callable[[Path], Source]
-    reverse_input: bool
+    purpose: Purpose
 
     def source(self, allowed: Sequence[Path]) -> Source:
         """The query's rows, from a new database that may read only the `allowed` files."""
@@ -93,32 +87,23 @@ class _Run:
             if [statement.type for statement in db.extract_statements(sql)] != [self.duckdb.StatementType.SELECT]:
                 raise InputError(f"The query for {self.folder} must be a single SELECT. Put earlier steps under WITH.")
             tree = QueryTree(db, sql)
-            reads_text = False
-            for name in sorted(self.tables.keys() & tree.table_names()):
-                path = _only(self.tables[name])
-                if path.suffix.lower() in folders.SUFFIXES:
-                    self._add_parquet(db, name, path)
-                else:
-                    table = typed(self.open_text(path), notices, tree.compared_columns())
-                    db.register(name, table[::-1] if self.reverse_input else table)
-                    reads_text = True
+            named = tree.column_names()
+            if tree.has_star():
+                named |= set(map(name_key, self.wanted))
+            tables = [
+                open_table(db, name, self.files[name], self.options, named, isolated=self.purpose.isolated)
+                for name in sorted(self.files.keys() & tree.table_names())
+            ]
+            settle_types(db, tree, tables, self.purpose)
+            for table in tables:
+                table.create_view(reverse=self.purpose.reverse_input)
+                notices.adopt(table.notices, table.origin)
             source = self._fetch(db, int(memory * _RESULT_SHARE))
+        text_tables = [table for table in tables if isinstance(table, TextTable)]
         source.notices = notices
-        source.guessed_types = reads_text
+        source.notation = joint_notation(text_tables)
+        source.guessed_types = bool(text_tables) and not self.purpose.isolated
         return source
-
-    def _add_parquet(self, db: Any, name: str, path: Path) -> None:
-        try:
-            rows = db.read_parquet(str(path), hive_partitioning=False)
-            if self.reverse_input:
-                numbered = rows.select(f'*, row_number() OVER () AS "{_POSITION}"')
-                rows = numbered.order(f'"{_POSITION}" DESC').select(f'* EXCLUDE ("{_POSITION}")')
-            rows.create_view(name)
-        except self.duckdb.Error:
-            raise InputError(
-                f"{path} is not a readable Parquet file: it is damaged, encrypted or still being written. "
-                "Export it again."
-            ) from None
 
     def _fetch(self, db: Any, most_bytes: int) -> Source:
         """Run the query, and keep the wanted columns for as long as they fit."""
@@ -144,25 +129,6 @@ class _Run:
         return HeldSource(origin, names, rows, columns)
 
 
-def _tables(folder: Path) -> dict[str, list[Path]]:
-    tables: dict[str, list[Path]] = {}
-    try:
-        for path in sorted(folder.absolute().iterdir()):
-            if (named := _FILE.fullmatch(path.name)) and path.is_file():
-                tables.setdefault(fold(named[1]), []).append(path)
-    except OSError as error:
-        raise InputError(f"Cannot read {folder}: {error.strerror}. Check the path.") from None
-    if not tables:
-        raise InputError(f"{folder} holds no Parquet or CSV files for the query to read.")
-    return tables
-
-
-def _only(paths: Sequence[Path]) -> Path:
-    if len(paths) > 1:
-        raise InputError(f"{paths[0]} and {paths[1].name} would be the same table. Move one out of the folder.")
-    return paths[0]
-
-
 def _holds_parquet(path: Path) -> bool:
     try:
         with path.open("rb") as file:
@@ -179,7 +145,9 @@ def _memory_limit(db: Any) -> float:
 
 
 def _confine(db: Any, files: Sequence[Path], memory_bytes: int) -> None:
-    db.execute("SET allowed_paths = CAST(? AS text[])", [list(map(str, files))])
+    paths = [str(path) for path in files]
+    patterns = [glob.escape(path) for path in paths]  # DuckDB takes each path for a pattern
+    db.execute("SET allowed_paths = CAST(? AS text[])", [paths + patterns])
     db.execute(f"SET memory_limit = '{memory_bytes} bytes'")
     db.execute("SET TimeZone = 'UTC'; SET errors_as_json = true; SET enable_progress_bar = false")
     db.execute("SET enable_external_access = false; SET lock_configuration = true")
@@ -201,7 +169,9 @@ def _fault(error: Exception, folder: Path, query: Query, tables: Sequence[str]) 
     message = printable(" ".join(message.split()))
     if kind == "Catalog" and facts.get("type") == "Table":
         name = facts.get("name", "")
-        return InputError(f"{start}: the folder has no Parquet or CSV file named {name!r}.{suggestion(name, tables)}")
+        return InputError(
+            f"{start}: the folder has no Parquet, CSV or NDJSON file named {name!r}.{suggestion(name, tables)}"
+        )
     if kind == "Permission":
         reason = "a query may read only that folder's files, as tables or by their full paths."
         return QueryError(f"{start}: {reason}", message)

@@ -9,7 +9,7 @@ from typing import Any, TextIO
 import pyarrow as pa
 
 from fedknn.errors import InputError
-from fedknn.tables.arrays import Spelled, from_cells
+from fedknn.tables.arrays import Form, Spelled, from_cells, mixed, spelling
 from fedknn.tables.base import HeldSource, Source, name_key
 from fedknn.tables.formats.streams import Stream
 
@@ -23,9 +23,11 @@ class _Pairs(list[tuple[str, Any]]):
 _DECODER = json.JSONDecoder(object_pairs_hook=_Pairs, parse_float=Spelled)
 
 
-def open_json(stream: Stream, encoding: str, wanted: Sequence[str]) -> Source:
+def open_json(stream: Stream, encoding: str, wanted: Sequence[str], *, keep_nested: bool = False) -> Source:
+    """With `keep_nested`, a cell that is an object or a list is kept as its JSON."""
     origin = str(stream.path)
-    keys = _Keys(wanted)
+    keys = _Keys(wanted, keep_nested)
+    to_array = _with_nested if keep_nested else from_cells
     columns: dict[int, list[pa.Array]] = {}
     first_absent: dict[int, int] = {}
     lines = array("Q")
@@ -40,7 +42,7 @@ def open_json(stream: Stream, encoding: str, wanted: Sequence[str]) -> Source:
                     columns[position] = [pa.nulls(start)]
                     if start:  # no earlier batch had this key
                         first_absent[position] = 0
-                columns[position].append(from_cells([row.get(position) for row in rows]))
+                columns[position].append(to_array([row.get(position) for row in rows]))
                 if absent := [i for i, row in enumerate(rows) if position not in row]:
                     first_absent.setdefault(position, start + absent[0])
     if not lines:  # no object names the columns
@@ -50,10 +52,25 @@ def open_json(stream: Stream, encoding: str, wanted: Sequence[str]) -> Source:
     return source
 
 
+def _with_nested(cells: Sequence[Any]) -> pa.Array:
+    forms = [Form.NESTED if isinstance(cell, list) else Form.PLAIN for cell in cells]
+    texts = [None if cell is None else _as_json(cell) if isinstance(cell, list) else spelling(cell) for cell in cells]
+    return mixed(pa.array(texts, pa.string()), pa.nulls(len(cells), pa.float64()), forms)
+
+
+def _as_json(value: object) -> str:
+    if isinstance(value, _Pairs):
+        return "{" + ",".join(f"{json.dumps(key)}:{_as_json(member)}" for key, member in value) + "}"
+    if isinstance(value, list):
+        return "[" + ",".join(map(_as_json, value)) + "]"
+    return value.spelling if isinstance(value, Spelled) else json.dumps(value)
+
+
 class _Keys:
     """Gives each key a column, the same one in any case or padding."""
 
-    def __init__(self, wanted: Sequence[str]) -> None:
+    def __init__(self, wanted: Sequence[str], keep_nested: bool) -> None:
+        self._keep_nested = keep_nested
         self.names: list[str] = []
         self.held: set[int] = set()
         self._wanted = {name_key(name) for name in wanted}
@@ -67,7 +84,7 @@ class _Keys:
             position = self._positions[key] if key in self._positions else self._add(key)
             if position not in self.held:
                 continue
-            if isinstance(cell, _Pairs):
+            if isinstance(cell, _Pairs) and not self._keep_nested:
                 if self._wanted:
                     raise InputError(f"{place}: {key!r} is an object. Give each field a key of its own.")
                 cell = None

@@ -43,7 +43,10 @@ def best_match(head: Head, names: Sequence[str]) -> tuple[int, int]:
     return counts.index(max(counts)), max(counts)
 
 
-def find_layout(head: Head, options: TableOptions, wanted: Sequence[str], origin: str) -> Layout:
+def find_layout(
+    head: Head, options: TableOptions, wanted: Sequence[str], origin: str, likely: Sequence[str] = ()
+) -> Layout:
+    """The header holds all of `wanted`, and perhaps some of the names in `likely`."""
     if options.header is not None:
         skip = _own_header(head, options.header, origin)
         return Layout(_align(list(options.header), head[skip:], options, origin), skip)
@@ -52,7 +55,10 @@ def find_layout(head: Head, options: TableOptions, wanted: Sequence[str], origin
     row, count = best_match(head, wanted)
     if 2 * count <= len(wanted):
         row = _first_full_row(head)
-        if not best_match([head[row]], wanted)[1] and _is_data(head[row], head[row + 1 :]):
+        likeliest, count = best_match(head, likely)
+        if count > best_match([head[row]], likely)[1]:
+            row = likeliest
+        if not best_match([head[row]], wanted or likely)[1] and _is_data(head[row], head[row + 1 :]):
             raise InputError(f"{origin} seems to have no header. Name its columns, in order, with {setting('header')}.")
     names = [name.strip() for name in head[row]]
     aligned = _align(names, head[row + 1 :], options, origin)

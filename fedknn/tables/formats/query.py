@@ -1,6 +1,7 @@
 """The SQL that a site gives in place of a table, whichever engine runs it."""
 
 import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 
 from fedknn import limits, text
@@ -32,6 +33,18 @@ class Query:
             return self.name
         line = before.count("\n") + 1
         return f"{self.name}, line {line}"
+
+
+@dataclass(frozen=True)
+class Purpose:
+    """How the rows of a query over a folder will be read."""
+
+    text_columns: Mapping[str, Collection[str]] | None = None
+    """The result's columns whose spelling counts, each with its declared values. None if that is not known."""
+    isolated: bool = False
+    """Whether no row may change how another is read."""
+    reverse_input: bool = False
+    """Whether the query gets each table's rows backwards."""
 
 
 def _trimmed(sql: str) -> str:

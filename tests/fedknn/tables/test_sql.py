@@ -18,7 +18,7 @@ JOINED = """
 SELECT id, max(value) AS most, min("on" - born) AS days, min(code) AS code, max(salt) AS salt
 FROM Person JOIN "lab results" USING (id) GROUP BY id ORDER BY id;  -- it's done; really
 """
-EXPECTED = {"id": [1, 2], "most": [10.25, None], "days": [29, None], "code": ["0389", None], "salt": ["NA", "K"]}
+EXPECTED = {"id": [1, 2], "most": [10.25, None], "days": [29, None], "code": ["0389", None], "salt": ["K", "K"]}
 
 
 @pytest.fixture
@@ -52,9 +52,11 @@ def test_files_are_tables_and_a_csv_file_means_what_it_would_alone(folder, labs)
     assert sorted(folder.parent.rglob("*")) == before
 
 
-def test_codes_that_merge_as_numbers_get_a_notice_and_can_be_read_as_text(tmp_path):
+def test_codes_that_would_merge_as_numbers_stay_text_or_get_a_notice(tmp_path):
     (tmp_path / "dx.csv").write_text("code\n250.1\n250.10\n")
-    assert "250.10 merge" in open_table(tmp_path, TableOptions(query="FROM dx")).notices.lines()[0]
+    assert rows(tmp_path, "SELECT count(DISTINCT code) AS n FROM dx") == {"n": [2]}
+    (notice,) = open_table(tmp_path, TableOptions(query="SELECT max(code) FROM dx")).notices.lines()
+    assert "250.1 matches 250.10" in notice and 'dx.code = "text"' in notice
     assert rows(tmp_path, f"FROM read_csv('{tmp_path}/dx.csv', all_varchar = true)") == {"code": ["250.1", "250.10"]}
 
 
@@ -103,7 +105,7 @@ def test_files_that_are_damaged_or_share_a_name_are_refused(folder):
         rows(folder, "FROM cut")
 
 
-def test_under_privacy_only_stored_types_will_do(folder):
+def test_under_privacy_no_guessed_type_will_do(folder):
     open_table(folder, TableOptions(query="FROM person")).isolate_rows()
     path = str(folder / "lab results.csv").replace("'", "''")
     (folder / "text.parquet").write_text(LABS)
@@ -112,7 +114,7 @@ def test_under_privacy_only_stored_types_will_do(folder):
     nested = ["FROM query('" + query.replace("'", "''") + "')" for query in direct]
     nested.append(f"FROM query('FROM read_' || $$csv('{path[:-2]}$$ || $$sv')$$)")
     for query in (JOINED, *direct, *nested):
-        with pytest.raises(InputError, match="export the files as Parquet"):
+        with pytest.raises(InputError, match="no row may be judged by the others"):
             open_table(folder, TableOptions(query=query)).isolate_rows()
 
 
@@ -131,7 +133,7 @@ def test_under_privacy_only_stored_types_will_do(folder):
 )
 def test_text_that_looks_like_dates_or_numbers_is_not_compared_letter_by_letter(tmp_path, cells, query):
     (tmp_path / "t.csv").write_text("id,x\n" + "".join(f"{i},{cell}\n" for i, cell in enumerate(cells.split("\n"))))
-    with pytest.raises(InputError, match="column 'x' is text"):
+    with pytest.raises(InputError, match=r"""column 'x' is text.* t\.x = "text" under \[data.types]"""):
         rows(tmp_path, query)
     allowed = "SELECT arg_max(x, id) AS x FROM t WHERE CAST(x AS text) > ''"
     assert rows(tmp_path, allowed) == {"x": cells.split("\n")[-1:]}
