@@ -44,7 +44,7 @@ def trial(tmp_path_factory):
         trial["east"].edit(lambda site: site.update(proxy=f"http://{proxy.address}", listen=f"127.0.0.1:{port}"))
         edit_toml(trial.config, lambda config: config["sites"]["east"].update(address=f"127.0.0.1:{port}"))
         trial["alpha"].edit(lambda hub: hub["analysts"].update(bob={"min_k": 9, "queries_per_day": 2}))
-        trial.allow(queries_per_day=10**6)
+        trial.allow(queries_per_day=25_600)  # an analyst then asks 256 points at a time
         yield trial.start()
 
 
