@@ -21,6 +21,7 @@ Search = Callable[[Floats], Iterator[Neighbors]]
 _RUN = 128  # queries, on each thread
 _RUN_ENTRIES = 2**18
 _SHARED_QUERIES = 8  # Fewer do not repay waking a thread to walk.
+_WIDEST_IN_A_SWEEP = 4  # times the narrowest radius. Each sweep decodes every block again.
 _EVERY_ROW = np.empty(0, dtype=np.bool_)
 _NO_BLOCKS = np.empty(0, dtype=np.uint8)
 
@@ -95,7 +96,7 @@ class PrunedSearch:
         pairs = [_kept(walked, radii)]
         while len(left := np.flatnonzero(unfinished)):
             # The points of a sweep share their units, which a far wider radius would make coarse for the rest.
-            chosen = left[radii[left] / 2 <= radii[left].min()]
+            chosen = left[radii[left] / _WIDEST_IN_A_SWEEP <= radii[left].min()]
             parts = self._sweep(points[chosen], radii[chosen], room, threads)
             radii[chosen] = np.min([part.radii for part in parts], axis=0)
             unfinished[chosen] = False

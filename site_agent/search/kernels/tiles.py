@@ -37,11 +37,14 @@ class Tile(NamedTuple):
     rows: Shorts
     """Shape (dimensions, rows of a block). A category keeps its code."""
     factors: Floats
-    """For each number, what a query's gap from the grid's bottom is multiplied by."""
+    """For each dimension, what a query's gap from the grid's bottom is multiplied by."""
+    mismatches: NDArray[np.uint16]
+    """For each category, the term of a row that differs from the query."""
 
     @staticmethod
     def empty(blocks: Blocks) -> "Tile":
-        return Tile(aligned(blocks.codes.shape[1:], np.int16), np.empty(blocks.codes.shape[1]))
+        _, dimensions, size = blocks.codes.shape
+        return Tile(aligned((dimensions, size), np.int16), np.empty(dimensions), np.empty(dimensions, np.uint16))
 
 
 @inner
@@ -88,6 +91,9 @@ def decode(blocks: Blocks, block: int, norm: Norm, asked: Floats, units: float, 
             rows[row] = codes[row] * whole + (uint16(codes[row] * fraction) >> 8)
         for row in range(len(rows) if holes else 0):
             rows[row] |= int16(_HOLE) if codes[row] == MISSING else int16(0)
+    for j in range(norm.numeric, len(asked)):
+        tile.factors[j] = STEPS / _width(blocks, block, j)
+        tile.mismatches[j] = _fixed_term(norm.weights[j] * units, norm.power)
 
 
 @inner
@@ -98,16 +104,18 @@ def place(blocks: Blocks, block: int, norm: Norm, point: Floats, tile: Tile, pla
         value, floor = (point[j] - bottom[j]) * tile.factors[j], -_WIDTH if tile.factors[j] else 0.0
         value = value if value > floor else floor
         placed[j] = int32(np.rint(value if value < 2.0 * _WIDTH else 2.0 * _WIDTH)) - (tile.factors[j] > 0)
-    for j in range(norm.numeric, len(point)):
-        placed[j] = _own_code(point[j], bottom[j], top[j], _width(blocks, block, j))
+    for category in range(len(point) - norm.numeric):
+        at = uintp(norm.numeric + category)
+        placed[at] = _own_code(point[at], bottom[at], top[at], tile.factors[at])
 
 
 @inner
-def _own_code(value: float, bottom: float, top: float, width: float) -> int:
+def _own_code(value: float, bottom: float, top: float, factor: float) -> np.int32:
     """The code that an equal value has. MISSING, which is not in a tile, if there can be none."""
-    if not bottom - TINY_GAP <= value <= top + TINY_GAP:
-        return MISSING
-    return int(np.rint((min(max(value, bottom), top) - bottom) * (STEPS / width)))
+    on_grid = (bottom - TINY_GAP <= value) & (value <= top + TINY_GAP)
+    value = value if value > bottom else bottom
+    value = value if value < top else top
+    return int32(np.rint((value - bottom) * factor) if on_grid else float(MISSING))
 
 
 @inner
@@ -130,7 +138,7 @@ def _plus(total: np.uint16, term: np.uint16, power: int) -> np.uint16:
 
 @inner
 def score_gaps(
-    holes: Flags, norm: Norm, point: Floats, units: float, placed: Shorts, tile: Shorts, scores: Scores, power: int
+    holes: Flags, norm: Norm, point: Floats, units: float, placed: Shorts, tile: Tile, scores: Scores, power: int
 ) -> None:
     """At most each row's norm ** power in the tile. A constant `power` gets loops of its own, without branches."""
     sums, blank = local_sums(), _fixed_term(norm.missing * units, power)
@@ -138,11 +146,11 @@ def score_gaps(
         for row in range(LOCAL_SUMS):
             sums[row] = 0
         for j in range(len(point)):
-            rows, asked = tile[j], placed[j]
+            rows, asked = tile.rows[j], placed[j]
             if math.isnan(point[j]):
                 continue
             if j >= norm.numeric:
-                other = _fixed_term(norm.weights[j] * units, power)
+                other = tile.mismatches[j]
                 if holes[j]:
                     for row in range(LOCAL_SUMS):
                         code = rows[uintp(start + row)]

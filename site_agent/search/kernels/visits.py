@@ -189,11 +189,11 @@ def _visit(
     for slot in range(count):
         query, placed, scores = scratch.queries[slot], scratch.placed[slot], scratch.scores[slot if product else 0]
         if norm.power == 1:
-            score_gaps(holes, norm, points[query], units, placed, tile.rows, scores, 1)
+            score_gaps(holes, norm, points[query], units, placed, tile, scores, 1)
         elif norm.power == LARGEST:
-            score_gaps(holes, norm, points[query], units, placed, tile.rows, scores, LARGEST)
+            score_gaps(holes, norm, points[query], units, placed, tile, scores, LARGEST)
         elif not product:
-            score_gaps(holes, norm, points[query], units, placed, tile.rows, scores, 2)
+            score_gaps(holes, norm, points[query], units, placed, tile, scores, 2)
         _offer(table, block, scores, units, error, found, query)
 
 
