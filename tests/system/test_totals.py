@@ -8,10 +8,7 @@ import shutil
 
 import pandas as pd
 import pytest
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.kdf.hkdf import HKDF
-from cryptography.hazmat.primitives.keywrap import InvalidUnwrap, aes_key_unwrap
+from cryptography.hazmat.primitives import serialization
 
 from coordinator import Federation, InputError, RefusedError, UnavailableError
 from coordinator.setup import trial as setup
@@ -22,12 +19,11 @@ from fedknn.protocol import totals, wire
 from fedknn.schema.points import from_rows
 from fedknn.sums.scope import Scope
 from fedknn.sums.totals import Totals
-from site_agent.masks import pairwise
-from site_agent.masks.keys import statement
 from tests.site_agent.totals.test_winners import TABLES
 from tests.support import raw
 from tests.support.harness import Trial
 from tests.support.relay import Cut, Relay
+from tests.support.relayed import opens
 
 pytestmark = pytest.mark.slow
 
@@ -254,17 +250,10 @@ def test_a_recording_does_not_open_with_the_coordinator_s_keys(trial, trusted, r
 
     keys = [wire.decode_reply(relay.queries[0][1]).key for relay in relays]
     sealed = wire.decode_reply(relays[0].queries[1][1]).sealed
-    digest = hashes.Hash(hashes.SHA256())
-    digest.update(b"".join(map(statement, keys)))
-    info = pairwise._WRAPPING + bytes([0, 0, 0, 0, 1, 0, 0, 0]) + digest.finalize()
     held = [trial.folder / "private.key", trial["main"].folder / "private.key", *(trial.folder / "ca").glob("*.key")]
     assert len(held) == 3
     for path in held:
-        private = serialization.load_pem_private_key(path.read_bytes(), None)
-        for key in keys:
-            secret = private.exchange(ec.ECDH(), ec.EllipticCurvePublicKey.from_encoded_point(private.curve, key.key))
-            with pytest.raises(InvalidUnwrap):
-                aes_key_unwrap(HKDF(hashes.SHA256(), 32, None, info).derive(secret), sealed[:40])
+        assert not opens(serialization.load_pem_private_key(path.read_bytes(), None), keys, sealed)
 
 
 def test_a_failure_in_any_round_gives_no_wrong_answer(trusted, relayed):
