@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from itertools import islice
+from itertools import chain, islice
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,9 +24,11 @@ def answers(engine: Engine, points: Points, options: Options, *, whole: bool = F
     """As `engine.batches`. A point without any value is not sent, and its result says why it has no prediction."""
     blank = points.blank(options.used(engine.schema), engine.schema)
     if not blank.any():
-        return engine.batches(points, options, whole=whole)
+        yield from engine.batches(points, options, whole=whole)
+        return
     asked = engine.batches(points.take(np.flatnonzero(~blank).tolist()), options, whole=whole)
-    return filled(blank, lambda _: _unanswered(engine.schema, options), asked)
+    first = list(islice(asked, 1))  # so that a run which is refused at once has no finished rows
+    yield from filled(blank, lambda _: _unanswered(engine.schema, options), chain(first, asked))
 
 
 def filled(gaps: NDArray[np.bool_], fill: Callable[[int], Result], asked: Iterable[Batch]) -> Iterator[Batch]:
@@ -52,4 +54,5 @@ def _unanswered(schema: Schema, options: Options) -> Result:
     if not options.by:
         return Result.of(replace(nothing, warnings=(NO_VALUES,)))
     groups = {name: Result.of(nothing) for name in group_names(schema, options.by)}
-    return comparison.compare(options.by, groups, kind, [NO_VALUES])
+    # Without this mark, a resumed run would take it for an older version's comparison.
+    return comparison.compare(options.by, groups, kind, [NO_VALUES]).with_extra(comparison.SameReach(True))

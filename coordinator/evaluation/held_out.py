@@ -31,6 +31,8 @@ class HeldOut:
     """Each point's value in the column `group`, if one was named."""
     unlabelled: int
     """How many rows were left out for having no outcome."""
+    blank: int
+    """How many others were left out for having no feature's value."""
     notices: list[str]
 
     @staticmethod
@@ -50,15 +52,21 @@ class HeldOut:
         if not labelled_rows:
             column = outcome.column.name
             raise InputError(f"{source.origin} has no row with a label. Put the true ones in the column {column!r}.")
+        points = read_points(source, schema, features, allow_blank=True)
+        is_blank = points.blank(features, schema)
+        scored_rows = [row for row in labelled_rows if not is_blank[row]]
+        if not scored_rows:
+            raise InputError(f"{source.origin} has no row with both a label and a feature's value.")
         return HeldOut(
             origin=source.origin,
             outcome=outcome,
             spelling=spelling,
-            points=read_points(source, schema, features).take(labelled_rows),
-            truth=[label for label in labels if label is not None],
+            points=points.take(scored_rows),
+            truth=[label for label, blank in zip(labels, is_blank, strict=True) if label is not None and not blank],
             group=group,
-            groups=_read_groups(source, group, labelled_rows) if group else [],
+            groups=_read_groups(source, group, scored_rows) if group else [],
             unlabelled=len(labels) - len(labelled_rows),
+            blank=len(labelled_rows) - len(scored_rows),
             notices=[f"{source.origin}: {notice}." for notice in source.notices.lines()],
         )
 

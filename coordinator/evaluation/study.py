@@ -315,6 +315,8 @@ class Study:
             )
         if self._held_out.unlabelled:
             doubts.append(f"Rows without a label were left out: {self._held_out.unlabelled:,}.")
+        if self._held_out.blank:
+            doubts.append(f"Rows without any feature's value were left out: {self._held_out.blank:,}.")
         unanswered = len(self._held_out.truth) - len(truth)
         if unanswered:
             doubts.append(f"Points with no row in reach were left out: {unanswered:,}.")

@@ -117,11 +117,11 @@ class _Figures:
         self._unit = f" {outcome.unit}" if outcome.unit else ""
         self._in_unit = f", in {outcome.unit}" if outcome.unit else ""
         self._event = f"the event of {self._title}"
-        self._events = "all events, the competing ones too" if outcome.competing else self._event
+        self._events = "all events (competing ones too)" if outcome.competing else self._event
         self._whose = "for this patient, as adjusted by the model" if options.adjust else "among the similar patients"
         self._noisy = options.private or engine.role == "synopsis"
         self._on_grid = bool(options.totals or options.adjust) or engine.role != "coordinator"
-        self._unadjusted = " It is not adjusted." if options.adjust else ""
+        self._unadjusted = " They are not adjusted." if options.adjust else ""
 
     def of_answer(self) -> Meanings:
         columns = {
@@ -152,11 +152,9 @@ class _Figures:
         return _with_interval(mean, "prediction", *rows.MEAN_COLUMNS)
 
     def _of_classes(self) -> Meanings:
-        caution = " The count is noisy." if self._noisy else self._unadjusted
+        caution = " They are noisy." if self._noisy else self._unadjusted
         columns = {
-            "prediction": Meaning(
-                f"The likeliest {self._title} {self._whose}. A rare one seldom is, so read the shares."
-            ),
+            "prediction": Meaning(f"The likeliest {self._title} {self._whose}. For a rare outcome, read the shares."),
             "votes": Meaning(f"The similar patients' votes for each class of {self._title}.{caution}"),
             "shares": Meaning(f"The chance of each class {self._whose}, from 0 to 1."),
             "intervals": Meaning("The 95% interval of each class's chance."),
@@ -171,11 +169,11 @@ class _Figures:
 
     def _of_curve(self) -> Meanings:
         event = "any event" if self._shape.incidence else self._event
-        coarse = " It is known only to the next time of a fixed grid." if self._on_grid else ""
+        known = "It is known" if self._on_grid else "If the sites give you only totals, it is known"
         columns = {
             "prediction": Meaning(
-                f"The median time to {event}{self._in_unit}, {self._whose}.{coarse} "
-                "It is empty if the curve does not fall to a half."
+                f"The median time to {event}{self._in_unit}, {self._whose}. "
+                f"{known} only to the next time of a fixed grid. It is empty if the curve does not fall to a half."
             ),
             "survival": Meaning(f"The whole curve of the chance of being free of {self._events}, as JSON."),
         }

@@ -49,6 +49,8 @@ class Predictions:
     """Copied to the results, and never sent."""
     notes: list[str] = field(default_factory=list)
     """What the table's owner should know of how it was read."""
+    warning: str = ""
+    """For every result of `batches`, where a caller has no other place for a note."""
 
     def __post_init__(self) -> None:
         name = self.id_column or ""
@@ -80,6 +82,8 @@ class Predictions:
     def batches(self, done: int = 0) -> Iterator[list[Record]]:
         """Asks about the points after the first `done`."""
         for batch in gaps.answers(engine_of(self.asker), self.points[done:], self.options):
+            if self.warning:
+                batch.warn(self.warning)
             yield self.records(batch, done)
             done += len(batch)
 

@@ -75,7 +75,11 @@ def predictions(asker: Asker, content: bytes) -> Predictions:
     id_column = body.get("id_column") or None
     if "table" in body:
         table = upload(body, schema).rows(options.used(schema), id_column)
-        return Predictions(asker, options, table.points, table.id_column, table.ids)
+        warning = ""
+        if table.sheets and table.sheets.rivals:
+            others = text.some(map(repr, table.sheets.rivals))
+            warning = f"This row is from the sheet {table.sheets.read!r}. To read {others} instead, give `sheet`."
+        return Predictions(asker, options, table.points, table.id_column, table.ids, warning=warning)
     reading = [name for name in READING if name in body]
     if reading:
         raise InputError(f"`{reading[0]}` says how to read a `table`, and does not apply to `points`.")

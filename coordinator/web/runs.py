@@ -113,7 +113,7 @@ class Run:
             raise InputError("The server no longer holds these answers. Download the CSV file.")
         records = islice(chain.from_iterable(self._records(answers)), rows)
         columns = {SOURCE_ROW: int} | self._table.columns(for_reading=True)
-        origin = f"{self._name}, sheet {self._rows.sheet!r}" if self._rows.sheet else self._name
+        origin = f"{self._name}, sheet {self._rows.sheets.read!r}" if self._rows.sheets else self._name
         with tempfile.TemporaryDirectory(prefix="fedknn-") as folder:
             path = Path(folder, "predictions.xlsx")
             legend = self._table.legend(origin, rows)

@@ -19,7 +19,7 @@ from coordinator.web.problems import Rejected
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
 from fedknn.schema.points import Points
-from fedknn.tables.base import Source, matches, sounds_like_identifier
+from fedknn.tables.base import Sheets, Source, matches, sounds_like_identifier
 from fedknn.tables.cells.identifiers import read_carried
 from fedknn.tables.cells.queries import read_points
 from fedknn.tables.formats import stats
@@ -66,7 +66,7 @@ class Rows:
     lines: list[int]
     """Each row's number in the file."""
     notes: list[str]
-    sheet: str | None
+    sheets: Sheets | None
 
 
 @dataclass(frozen=True)
@@ -159,8 +159,7 @@ class Upload:
             carried = None
         ids = read_carried(source.column(carried)) if carried else []
         lines = [source.line(row) for row in range(source.rows)]
-        sheet = source.sheets.read if source.sheets else None
-        return Rows(points, carried, ids, lines, source.notices.lines(missing=True), sheet)
+        return Rows(points, carried, ids, lines, source.notices.lines(missing=True), source.sheets)
 
 
 def _likely_id(names: Sequence[str], agreed_id: str | None) -> str | None:

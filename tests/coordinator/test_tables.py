@@ -10,10 +10,12 @@ import openpyxl
 import pandas as pd
 import pytest
 
-from coordinator import InputError, gaps
+from coordinator import InputError, RefusedError, gaps
+from coordinator.asker import engine_of
 from coordinator.options import Options
 from coordinator.predicting.output import Output
 from coordinator.predicting.table import Predictions
+from coordinator.web import bodies
 from coordinator.web.runs import Runs
 from fedknn.schema import Schema
 from fedknn.schema.points import from_rows
@@ -83,6 +85,17 @@ def test_a_patient_without_values_stops_no_table(synopses, tmp_path, capsys):
         asker.query_many([dict.fromkeys(point)])
 
 
+def test_a_blank_first_row_leaves_nothing_behind_a_run_that_is_refused(synopses, tmp_path, monkeypatch):
+    def refuse(*_, whole):
+        raise RefusedError("No.")
+        yield
+
+    monkeypatch.setattr(type(engine_of(synopses["plain"])), "batches", refuse)
+    with pytest.raises(RefusedError, match=r"^No\.$"):
+        predict(synopses["plain"], tmp_path, "a,,,\nb,80,0,yes\n", "out.jsonl")
+    assert [path.name for path in tmp_path.iterdir()] == ["in.csv"]
+
+
 def test_a_second_sheet_that_fits_is_named(synopses, tmp_path, capsys):
     frame = pd.DataFrame({"age": [50], "noise": [0], "smoker": ["no"]})
     with pd.ExcelWriter(tmp_path / "two.xlsx") as book:
@@ -90,6 +103,18 @@ def test_a_second_sheet_that_fits_is_named(synopses, tmp_path, capsys):
         frame.to_excel(book, sheet_name="Patients", index=False)
     Output(synopses["plain"], tmp_path / "two.xlsx", TableOptions(), None, 1, 1, {})
     assert "sheet 'Example': 1 sheet with such columns left out: 'Patients'" in capsys.readouterr().err
+    body = {"table": base64.b64encode((tmp_path / "two.xlsx").read_bytes()).decode()}
+    ((record,),) = bodies.predictions(synopses["plain"], json.dumps(body).encode()).batches()
+    assert "from the sheet 'Example'. To read 'Patients'" in record["warnings"][-1]
+
+
+def test_an_evaluation_leaves_out_a_patient_without_values(synopses):
+    rows = ward.patients(40, 2).drop(columns="scan")
+    whole = synopses["plain"].evaluate(rows[1:])
+    rows.loc[0, ["age", "noise", "smoker"]] = None
+    with_blank = synopses["plain"].evaluate(rows)
+    assert with_blank.truth == whole.truth
+    assert set(with_blank.warnings) - set(whole.warnings) == {"Rows without any feature's value were left out: 1."}
 
 
 def test_groups_can_be_joined_trusted_and_read(synopses):
@@ -113,6 +138,11 @@ def test_groups_can_be_joined_trusted_and_read(synopses):
     assert said["Table"] == "ward.csv: 2 rows" and said["Groups"] == "smoker: no, against yes"
     assert "where smoker is no, minus the same where it is yes" in said["no_difference_365"]
     assert all(said[name] for name in header)
+
+
+def test_a_blank_row_is_not_taken_for_an_older_comparison(synopses, tmp_path):
+    out = predict(synopses["groups"], tmp_path, "a,,,\nb,80,0,\n", "out.jsonl", by="smoker")
+    assert json.loads(out.read_text().splitlines()[0])["warnings"] == [gaps.NO_VALUES]
 
 
 def test_a_csv_file_with_accents_points_to_the_workbook(synopses, tmp_path, capsys):
