@@ -20,6 +20,7 @@ from fedknn.protocol import messages as m
 from tests.support import cohorts
 from tests.support.cohorts import SCHEMA, WHERE, draw
 from tests.support.harness import Trial
+from tests.support.rules import changed  # noqa: F401 (a fixture)
 
 pytestmark = pytest.mark.slow
 
@@ -52,23 +53,6 @@ def askers(trial):
     yield opened
     for federation in opened.values():
         federation.close()
-
-
-@pytest.fixture
-def changed():
-    """Changes a member's rules for every caller until the test ends."""
-    before = {}
-
-    def change(member, **rules):
-        before.setdefault(member, member.config.read_text())
-        listed = "clients" if member.is_site else "analysts"
-        member.edit(lambda tables: [caller.update(rules) for caller in tables[listed].values()])
-        assert member.reload()
-
-    yield change
-    for member, text in before.items():
-        member.config.write_text(text)
-        assert member.reload()
 
 
 def invoke(trial, *arguments):
@@ -108,7 +92,7 @@ def test_a_client_with_totals_gets_no_site_s_own_figures(askers, monkeypatch):
         askers["under totals"].describe()
 
 
-def test_a_stream_for_cohorts_gives_no_sum_for_a_model(trial, askers, changed, monkeypatch):
+def test_a_stream_for_cohorts_gives_no_sum_for_a_model(trial, askers, changed, monkeypatch):  # noqa: F811
     changed(trial["north"], adjust=False)
     encode = exact_sums.encode_request
 
@@ -161,7 +145,7 @@ def test_each_sum_is_charged_and_logged(trial, askers):
 
 
 @pytest.mark.parametrize("member", ["south", "main"])
-def test_sites_and_hubs_keep_their_rules(trial, askers, changed, member):
+def test_sites_and_hubs_keep_their_rules(trial, askers, changed, member):  # noqa: F811
     analyst = askers["through a hub"]
     changed(trial[member], by=[], outcomes=["tx"], adjust=False)
     counted = analyst.count(WHERE[:2])

@@ -14,6 +14,7 @@ from coordinator import InputError, RefusedError, UnavailableError
 from coordinator.cli import app
 from coordinator.sklearn import FederatedKNeighborsClassifier
 from tests.support.harness import Trial
+from tests.support.rules import changed  # noqa: F401 (a fixture)
 
 MARKUP = "<b>x</b>"
 SCHEMA = {
@@ -51,24 +52,6 @@ def trial(tmp_path_factory):
     with Trial(tmp_path_factory.mktemp("trial"), SCHEMA, tables, hubs=["main"], analysts=["ana"]) as trial:
         trial.allow(adjust=False)  # or `tune` would turn to a model's sums where statistics are withheld
         yield trial.start()
-
-
-@pytest.fixture
-def changed():
-    """Changes a member's rules for every caller until the test ends."""
-    before = {}
-
-    def change(member, **rules):
-        before.setdefault(member, member.config.read_text())
-        member.edit(
-            lambda tables: [each.update(rules) for each in tables.get("clients", tables.get("analysts")).values()]
-        )
-        assert member.reload()
-
-    yield change
-    for member, text in before.items():
-        member.config.write_text(text)
-        assert member.reload()
 
 
 def invoke(trial, *arguments):
@@ -145,7 +128,7 @@ def test_each_request_is_charged_and_logged_at_the_hub_and_the_sites(trial):
         ("south", {"queries_per_day": 0}, None, "rule: queries_per_day"),
     ],
 )
-def test_each_rule_is_enforced(trial, changed, member, rules, analyst, message):
+def test_each_rule_is_enforced(trial, changed, member, rules, analyst, message):  # noqa: F811
     changed(trial[member], **rules)
     with trial.open(analyst) as federation:
         for ask in (federation.describe, federation.tune):
@@ -155,7 +138,7 @@ def test_each_rule_is_enforced(trial, changed, member, rules, analyst, message):
 
 
 @pytest.mark.parametrize(("members", "analyst"), [(["north", "south"], None), (["main"], "ana")])
-def test_an_outcome_that_is_not_listed_stays_home(trial, changed, members, analyst):
+def test_an_outcome_that_is_not_listed_stays_home(trial, changed, members, analyst):  # noqa: F811
     for member in members:
         changed(trial[member], outcomes=["y"])
     with trial.open(analyst) as federation:
@@ -165,7 +148,7 @@ def test_an_outcome_that_is_not_listed_stays_home(trial, changed, members, analy
             federation.tune(outcome="stay")
 
 
-def test_a_site_s_min_cell_holds_and_is_reported(trial, changed):
+def test_a_site_s_min_cell_holds_and_is_reported(trial, changed):  # noqa: F811
     changed(trial["south"], min_cell=301)
     with trial.open() as sites, trial.open("ana") as hub:
         found = sites.describe()

@@ -152,6 +152,15 @@ def test_a_bad_condition_is_an_error(written):
         Filter.parse(written, SCHEMA)
 
 
+def test_private_votes_come_from_the_rows_that_meet_a_list_and_an_outcome():
+    rows = inprocess.table(SCHEMA, ROWS[0])
+    points = from_rows([{"age": 60, "crp": 1, "stage": "I", "ward": "a"}], SCHEMA)
+    question = m.Question(points, tuple(Filter.parse(condition, SCHEMA) for condition in cohorts.WHERE))
+    received = wire.decode_request(wire.encode_request(m.OpenPrivate(question, [1e9]), SCHEMA), SCHEMA)
+    (in_reach,) = rows.shells(received.question, -1, 1e9, np.ones(len(rows), bool))
+    assert sorted(rows.dataset.source_rows[in_reach]) == list(cohorts.steps(ROWS[0])[-1].index)
+
+
 def test_a_list_is_refused_under_another_comparison():
     with pytest.raises(InputError):
         replace(Filter.parse("age in 1,2", SCHEMA), operator="<").checked(SCHEMA)
