@@ -124,7 +124,7 @@ def test_each_request_is_charged_and_logged_at_the_hub_and_the_sites(trial):
         ("south", {"statistics": False}, None, "south refused.*rule: statistics"),
         ("south", {"statistics": False}, "ana", "a site refused"),
         ("main", {"statistics": False}, "ana", "rule: statistics"),
-        ("south", {"deny_analysts": ["ana"]}, "ana", "deny_analysts"),
+        ("south", {"deny_analysts": ["ana"]}, "ana", "barred"),
         ("south", {"queries_per_day": 0}, None, "rule: queries_per_day"),
     ],
 )
