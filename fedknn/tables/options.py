@@ -45,5 +45,7 @@ class ColumnMapping(Settings, frozen=True):
     """Multiplies the site's numbers to give the schema's unit."""
     values: dict[str, Code] = {}  # noqa: RUF012 (msgspec copies it)
     """The site's codes, each with the schema's value for it."""
+    values_file: Path | None = None
+    """A table of more such codes, in the columns `code` and `value`."""
     missing: tuple[Code, ...] = ()
     """The site's own codes for a missing value."""

@@ -17,7 +17,7 @@ from fedknn.schema import Schema
 from fedknn.statistics.lacking import lacks
 from fedknn.tables.opening import open_parquet, open_table, parquet_files
 from site_agent.config import SiteConfig
-from site_agent.data import loading
+from site_agent.data import loading, value_files
 from site_agent.exact.rows import NO_PRIVACY_ON_RAY, MemoryRows, ServedRows
 from site_agent.private.votes import PrivateVotes
 from site_agent.statistics import presence
@@ -66,6 +66,7 @@ def _load_on_ray(config: SiteConfig, address: str) -> ServedRows:
     if config.data.has_query:
         raise InputError("Ray cannot run a query. Save the query's rows as a Parquet folder, or drop --ray.")
     schema = Schema.load(config.schema)
+    config = value_files.filled_in(config, schema)
     folder = Path(config.data.path or "").absolute()
     files, unserved = _survey(folder, schema, config)
 

@@ -85,6 +85,7 @@ class CodeReader:
         self.missing = MISSING | {phrase.strip().lower() for phrase in phrases}
         """The cells, trimmed and in lower case, that are missing as a whole."""
         self.missing -= {code.lower() for code in self._site_codes}
+        self._longest_phrase = max(len(phrase.split()) for phrase in (*self.missing, *self._site_codes))
         self._respelled = self._site_codes_as_read()
         self._words: dict[str, Reading] = {}
 
@@ -96,17 +97,17 @@ class CodeReader:
     def read_item(self, item: str) -> list[str | None]:
         """The codes between two separators."""
         words = item.split()
-        if len(words) > 1 and (self.system or self._site_codes):
+        if 1 < len(words) <= self._longest_phrase:
             phrase = unwrapped(" ".join(words))
             if phrase in self._site_codes:
                 return list(self._site_codes[phrase])
             if self.system and phrase.lower() in self.missing:
                 return [None]
-            if self.system and self.system.marks:
-                words[1:] = [word for word in words[1:] if not self._is_mark(word)]
         codes: list[str | None] = []
-        for word in words:
+        for place, word in enumerate(words):
             if word not in self._words:
+                if place > 0 and self._is_mark(unwrapped(word)):
+                    continue
                 self._words[word] = self._read_word(unwrapped(word))
             codes += self._words[word]
         return codes
@@ -126,9 +127,6 @@ class CodeReader:
             )
 
     def _is_mark(self, word: str) -> bool:
-        if word in self._words:  # it has been read as a code
-            return False
-        word = unwrapped(word)
         return self.system is not None and self.system.is_mark(word) and word not in self._site_codes
 
     def _read_word(self, word: str) -> Reading:

@@ -50,7 +50,7 @@ def resolve(schema: Schema, columns: Mapping[str, ColumnMapping]) -> dict[str, C
             raise InputError(f"{table}: `factor` converts numbers, and {name!r} is not one. Remove it.")
         if not 0 < abs(mapping.factor) < np.inf:
             raise InputError(f"{table}: `factor` must be a number other than 0.")
-        if mapping.values and kinds[name] in ("vector", "id"):
+        if (mapping.values or mapping.values_file) and kinds[name] in ("vector", "id"):
             raise InputError(f"{table}: only categories, numbers and lists of codes take `values`. Remove it.")
         mappings[name] = mapping
     return {name: mappings.get(name, ColumnMapping()) for name in kinds}

@@ -124,6 +124,36 @@ def test_a_column_that_pandas_wrote_with_a_gap(tmp_path):
     assert served(tmp_path, "omop", ["201826.0", ""]) == ["[201826]", None]
 
 
+AGGREGATED = "SELECT x, y, string_agg({}, ';' ORDER BY dx) AS dx FROM t GROUP BY ALL ORDER BY x"
+
+
+@pytest.mark.parametrize("query", ["SELECT * FROM t", AGGREGATED.format("dx"), AGGREGATED.format("CAST(dx AS text)")])
+@pytest.mark.parametrize(
+    ("system", "cells", "expected"),
+    [
+        ("icd9", ["428.0", "486", "250.00"], ["[4280]", "[486]", "[25000]"]),
+        ("icd9", ["428.0", "401.9", ""], ["[4280]", "[4019]", None]),
+        ("icd9", ["4280", "486"], ["[4280]", "[486]"]),
+        ("omop", ["201826.0", ""], ["[201826]", None]),
+    ],
+)
+def test_codes_pass_through_a_query_unchanged(tmp_path, query, system, cells, expected):
+    pytest.importorskip("duckdb", reason="the extra 'sql' is not installed")
+    assert served(tmp_path, system, cells) == expected
+    assert served(tmp_path, system, cells, path=".", query=query) == expected
+
+
+def test_a_query_neither_hides_a_rounded_concept_nor_changes_a_column_of_doubles(tmp_path):
+    pytest.importorskip("duckdb", reason="the extra 'sql' is not installed")
+    for query in ("SELECT * FROM t", AGGREGATED.format("dx")):
+        with pytest.raises(CellError, match=r"row 2.*no OMOP code"):
+            served(tmp_path, "omop", ["201826", "3.6e+07"], path=".", query=query)
+    (tmp_path / "t.csv").unlink()
+    pd.DataFrame({"x": [1, 1, 2], "dx": [201826, 320128, None], "y": "a"}).to_parquet(tmp_path / "t.parquet")
+    dataset = loaded(tmp_path, tables_of("omop"), {"path": ".", "query": AGGREGATED.format("dx")})
+    assert dataset.lists["dx"].texts() == ["[201826,320128]", None]
+
+
 def test_a_message_has_the_row_the_cure_and_for_the_site_alone_every_misfit(tmp_path):
     with pytest.raises(
         CellError, match=r"row 2 \(line 3\).*no OMOP code.*`values` or `missing` in \[columns.dx\]"
@@ -191,6 +221,40 @@ def test_a_site_maps_its_own_codes(tmp_path):
     for values, words in [({"HF": "heart"}, "no ICD-10 code"), ({"HF": 428.0}, "in quotes"), ({"a,b": "I10"}, "split")]:
         with pytest.raises(InputError, match=rf"\[columns.dx\].*{words}"):
             served(tmp_path, "icd10", ["I10"], {"dx": {"values": values}})
+
+
+def test_a_site_maps_them_from_a_file(tmp_path):
+    def mapped(text, cells=("XE0Uh", "XE0UH", "038.9"), **more):
+        (tmp_path / "map.csv").write_text(text)
+        return served(tmp_path, "icd10", cells, {"dx": {"values_file": "map.csv", **more}})
+
+    text = "Code;name;Value\nXE0Uh;one;I21.9\nXE0UH;two;E11.3\nXE0UH;two;H36.0\n038.9;sepsis;A41.9\n99;unknown;\n"
+    assert mapped(text) == ["[I219]", "[E113,H360]", "[A419]"]
+    assert mapped(text, ["99", "038.9"], values={"038.9": "A40"}) == [None, "[A40]"]
+    for bad, words in [
+        ("XE0Uh,I21.9\nXE0UH,I10\n", "needs a header"),
+        ("code,value\nXE0Uh,I21.9\nXE0UH,heart\n", r"map\.csv, row 2.*no ICD-10 code"),
+        ("code,value\nXE0Uh,I21.9\n,I10\n", r"map\.csv, row 2.*is empty"),
+        ("code,value\n", "no rows"),
+    ]:
+        with pytest.raises(InputError, match=words):
+            mapped(bad)
+    pd.DataFrame({"code": [250.10], "value": ["E11"]}).to_parquet(tmp_path / "map.parquet")
+    with pytest.raises(InputError, match=r"map\.parquet.*decimal number"):
+        served(tmp_path, "icd10", ["250.10"], {"dx": {"values_file": "map.parquet"}})
+
+
+def test_a_file_maps_categories_and_numbers_too(tmp_path):
+    (tmp_path / "t.csv").write_text("x,dx,y\n<1,I10,k\n2,I10,g\n")
+    (tmp_path / "x.csv").write_text("code;value\n<1;0,5\n")
+    (tmp_path / "y.csv").write_text("code,value\nk,ill\ng,well\nk,ill\n")
+    settings = (tmp_path, tables_of("icd10"), {"path": "t.csv"})
+    columns = {name: {"values_file": f"{name}.csv"} for name in "xy"}
+    dataset = loaded(*settings, columns=columns)
+    assert (dataset.values[0].tolist(), dataset.outcome().classes) == ([0.5, 2], ("ill", "well"))
+    (tmp_path / "y.csv").write_text("code,value\nk,ill\nk,well\n")
+    with pytest.raises(InputError, match=r"y\.csv, row 2.*another value"):
+        loaded(*settings, columns=columns)
 
 
 @pytest.mark.parametrize(
