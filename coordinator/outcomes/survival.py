@@ -22,7 +22,7 @@ from fedknn import limits
 from fedknn.errors import InputError
 from fedknn.protocol.messages import FollowUp
 from fedknn.schema import Outcome, Schema
-from fedknn.schema.columns import COMPETING, EVENT
+from fedknn.schema.columns import CENSORED, COMPETING, EVENT
 from fedknn.text import fold
 
 if TYPE_CHECKING:
@@ -163,6 +163,7 @@ class Survival(Kind):
         return drawing.text(result.survival or [], self.outcome.unit, curve, competing=self.outcome.competing)
 
     def read_truth(self, source: "Source", schema: Schema) -> list[Any]:
+        from fedknn.tables.cells.follow_up import check_times
         from fedknn.tables.cells.queries import read_events
 
         assert self.outcome.event is not None
@@ -171,9 +172,16 @@ class Survival(Kind):
         if negative:
             place = source.place(negative[0])
             raise InputError(f"{place}: {self.outcome.column.name!r} is a negative time. Correct it.")
+        endings = read_events(source, self.outcome.event)
+        check_times(
+            source.column(self.outcome.column.name),
+            np.array([time is not None for time in times], bool),
+            ended=np.array([ending in (EVENT, COMPETING) for ending in endings], bool),
+            censored=np.array([ending == CENSORED for ending in endings], bool),
+        )
         return [
             None if time is None or ending is None else FollowUp(time, ending == EVENT, ending == COMPETING)
-            for time, ending in zip(times, read_events(source, self.outcome.event), strict=True)
+            for time, ending in zip(times, endings, strict=True)
         ]
 
     def times_to_score(self, truth: Sequence[Any]) -> tuple[float, ...]:

@@ -11,15 +11,15 @@ from numpy.typing import NDArray
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
 from fedknn.tables.base import Cells, Source
-from fedknn.tables.cells.checkboxes import blank_unfilled
 from fedknn.tables.cells.codes import CodeLists
 from fedknn.tables.cells.identifiers import read_identifiers
 from fedknn.tables.cells.mapping import read_categories, read_codes, read_numbers, resolve, table_name
 from fedknn.tables.cells.numeric import Floats
+from fedknn.tables.checkboxes import blank_unfilled
 from fedknn.tables.opening import open_table
 from fedknn.tables.options import ColumnMapping
 from site_agent.config import Data, SiteConfig
-from site_agent.data import patients
+from site_agent.data import patients, value_files
 from site_agent.data.dataset import Dataset
 from site_agent.data.outcomes import OutcomeReader
 from site_agent.data.purpose import purpose_of
@@ -41,6 +41,7 @@ Mask = NDArray[np.bool_]
 def load_dataset(config: SiteConfig, *, reverse_input: bool = False) -> tuple[Dataset, str]:
     """The rows, and a name for their source that is safe to print. `reverse_input` is as in `Purpose`."""
     schema = Schema.load(config.schema)
+    config = value_files.filled_in(config, schema)
     ordering = patients.order_column(config.data, resolve(schema, config.columns))
     names = wanted(schema, config.columns) + ordering
     purpose = purpose_of(config, schema, reverse_input=reverse_input)

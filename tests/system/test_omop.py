@@ -149,6 +149,16 @@ def test_the_query_follows_the_data_model_in_any_order_of_rows(tmp_path, ending,
     assert (bleeding.events.sum(), bleeding.competing.sum()) == (2, 1)
 
 
+def test_a_site_with_no_record_of_deaths_adds_an_empty_table(tmp_path):
+    for name, table in made_up().items():
+        pq.write_table(table, tmp_path / f"{name}.parquet")
+    (tmp_path / "death.parquet").unlink()
+    with pytest.raises(InputError, match="death"):
+        cohort(tmp_path)
+    (tmp_path / "death.csv").write_text("person_id,death_date\n")
+    assert [row["ending"] for row in cohort(tmp_path)] == ["bled", "left", "bled", "left", "left", "left", "bled"]
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("timestamps", [False, True])
 def test_so_it_does_on_postgresql(tmp_path, database, timestamps):

@@ -17,11 +17,11 @@ from fedknn.tables.base import Cells, Source
 from fedknn.tables.cells import labels
 from fedknn.tables.cells.bad_cells import BadCells
 from fedknn.tables.cells.categories import Categories
-from fedknn.tables.cells.checkboxes import blank_unfilled
 from fedknn.tables.cells.codes import read_lists
 from fedknn.tables.cells.identifiers import carried_cells
 from fedknn.tables.cells.numeric import NumberReader
 from fedknn.tables.cells.spelling import read_spellings
+from fedknn.tables.checkboxes import blank_unfilled
 from fedknn.tables.errors import CellError
 from fedknn.tables.options import ColumnMapping
 

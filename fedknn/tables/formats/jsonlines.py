@@ -9,6 +9,7 @@ from typing import Any, TextIO
 import pyarrow as pa
 
 from fedknn.errors import InputError
+from fedknn.tables import redcap
 from fedknn.tables.arrays import Form, Spelled, from_cells, mixed, spelling
 from fedknn.tables.base import HeldSource, Source, name_key
 from fedknn.tables.formats.streams import Stream
@@ -74,6 +75,7 @@ class _Keys:
         self.names: list[str] = []
         self.held: set[int] = set()
         self._wanted = {name_key(name) for name in wanted}
+        self._holds_all = not wanted or any(map(redcap.is_checkbox, wanted))  # a checkbox needs its whole form
         self._positions: dict[str, int] = {}
 
     def cells(self, pairs: object, place: str) -> dict[int, Any]:
@@ -85,7 +87,7 @@ class _Keys:
             if position not in self.held:
                 continue
             if isinstance(cell, _Pairs) and not self._keep_nested:
-                if self._wanted:
+                if name_key(key) in self._wanted:
                     raise InputError(f"{place}: {key!r} is an object. Give each field a key of its own.")
                 cell = None
             if position in row and row[position] != cell:
@@ -98,7 +100,7 @@ class _Keys:
         self._positions[key] = position
         if position == len(self.names):
             self.names.append(key)
-            if not self._wanted or name_key(key) in self._wanted:
+            if self._holds_all or name_key(key) in self._wanted:
                 self.held.add(position)
         return position
 

@@ -16,7 +16,8 @@ import pyarrow.compute as pc
 from fedknn.errors import InputError
 from fedknn.schema.marks import MISSING, bare, is_null
 from fedknn.tables.arrays import MIXED, Form
-from fedknn.tables.base import Source, name_key
+from fedknn.tables.base import Cells, Source, name_key
+from fedknn.tables.checkboxes import blank_unfilled
 from fedknn.tables.errors import CellError
 from fedknn.tables.formats import folders
 from fedknn.tables.formats.column_types import DistinctCells, Misfit
@@ -189,6 +190,7 @@ class TextTable(Table):
             source = open_delimited(stream, encoding, options, (), likely)
         if self._isolated:
             source.isolate_rows()
+        blank_unfilled(source, range(len(source.names)))
         return source
 
     def _read_columns(self) -> list[tuple[str, pa.ChunkedArray]]:
@@ -196,7 +198,7 @@ class TextTable(Table):
         if not self._is_json:
             self._check_declared_names(first.names)
             names = [bare(name) or f"column{position}" for position, name in enumerate(first.names)]
-            return [(name, pa.chunked_array(first.arrays(i), pa.string())) for i, name in enumerate(names)]
+            return [(name, pa.chunked_array(_arrays(first, i), pa.string())) for i, name in enumerate(names)]
         # JSON leaves out what is missing, so a part may lack a column, and all parts may lack a declared one.
         spellings = {key: name for key, (name, _) in self._declared.items()}
         spellings |= {name_key(name): bare(name) for part in self._parts for name in part.names if bare(name)}
@@ -204,7 +206,7 @@ class TextTable(Table):
         for part in self._parts:
             positions = {name_key(name): position for position, name in enumerate(part.names)}
             for key, column in chunks.items():
-                arrays = part.arrays(positions[key]) if key in positions else [pa.nulls(part.rows)]
+                arrays = _arrays(part, positions[key]) if key in positions else [pa.nulls(part.rows)]
                 column += [array if array.type == MIXED else pa.nulls(len(array), MIXED) for array in arrays]
         if not chunks:
             raise InputError(f"{self.origin} is empty, so nothing names its columns. Declare them under [data.types].")
@@ -334,6 +336,10 @@ def joint_notation(tables: Sequence[TextTable]) -> Notation:
     if len({table.notation.delimiter for table in tables}) > 1:
         return Notation(shown=frozenset(".,"))
     return replace(tables[0].notation, shown=frozenset().union(*(table.notation.shown for table in tables)))
+
+
+def _arrays(source: Source, position: int) -> list[pa.Array]:
+    return [chunk for _, chunk in Cells(source, position).chunks()]
 
 
 def _toml_key(name: str) -> str:

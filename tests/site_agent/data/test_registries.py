@@ -1,10 +1,15 @@
 """Exports from REDCap and from registries, whose rows and columns are not what they seem."""
 
+import csv
+import json
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 
+from coordinator.evaluation.held_out import HeldOut
+from coordinator.options import Options
 from fedknn.errors import InputError
 from fedknn.schema import Schema
 from fedknn.tables.cells.queries import read_points
@@ -82,6 +87,23 @@ def test_a_checkbox_on_a_form_that_was_never_filled_in_is_missing(tmp_path):
     assert ticked(read_points(source, Schema.from_tables(WITH_BOX)).numbers[:, 1]) == TICKED
 
 
+@pytest.mark.parametrize("name", ["t.json", "t.parquet", "t.xlsx"])
+def test_so_it_is_in_other_formats(tmp_path, name):
+    (tmp_path / "t.csv").write_text(CHECKBOXES)
+    (tmp_path / "t.json").write_text(json.dumps(list(csv.DictReader(CHECKBOXES.splitlines()))))
+    frame = pd.read_csv(tmp_path / "t.csv", parse_dates=["seen_on"])
+    frame.to_parquet(tmp_path / "t.parquet")
+    frame.to_excel(tmp_path / "t.xlsx", index=False)
+    assert ticked(loaded(tmp_path, WITH_BOX, {"path": name}).values[1]) == TICKED
+
+
+@pytest.mark.parametrize("columns", ["*", "record_id, age, result, has___1"])
+def test_so_it_is_in_a_query(tmp_path, columns):
+    pytest.importorskip("duckdb", reason="the extra 'sql' is not installed")
+    query = f"SELECT {columns} FROM export ORDER BY record_id"
+    assert ticked(served(tmp_path, CHECKBOXES, WITH_BOX, path=".", query=query).values[1]) == TICKED
+
+
 def test_so_it_is_in_an_export_with_labels(tmp_path):
     text = "Record ID,result,age,Complete?,Has (choice=Gout),Complete?\n1,a,60,Complete,Unchecked,Incomplete\n"
     text += "2,a,61,Incomplete,Unchecked,Complete\n"
@@ -101,6 +123,9 @@ def survival_by(time):
 def test_days_to_death_and_to_last_contact_in_two_columns(tmp_path, time, kind):
     with pytest.raises(InputError, match=rf"{time}.*{kind}.*last contact in another.*coalesce"):
         served(tmp_path, SURVIVAL, survival_by(time))
+    source = open_table(tmp_path / "export.csv", TableOptions())
+    with pytest.raises(InputError, match="last contact in another"):
+        HeldOut.read(lambda _: source, Schema.from_tables(survival_by(time)), Options(1, outcome="death"), None)
 
 
 def test_times_that_are_mostly_missing_for_one_ending_get_a_notice(tmp_path):

@@ -1,16 +1,17 @@
 """REDCap exports a checkbox as 0 even if nobody has opened its form. Such a cell is missing, and not a no."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from fedknn.errors import InputError
 from fedknn.schema.marks import bare
 from fedknn.schema.values import is_missing, token
 from fedknn.tables import redcap
+from fedknn.tables.arrays import MIXED, unwrap
 from fedknn.tables.base import Cells, Source
-from fedknn.tables.cells.spelling import read_spellings
 
 Mask = NDArray[np.bool_]
 
@@ -38,14 +39,18 @@ def blank_unfilled(source: Source, positions: Sequence[int]) -> None:
 
 def _is_any(cells: Cells, *tokens: str) -> Mask:
     """Which cells are missing, or one of these."""
-    return _rows_where(cells, lambda text: is_missing(text) or token(bare(text)) in tokens)
+    parts = [np.empty(0, np.bool_)]
+    for _, chunk in cells.chunks():
+        texts = _texts(unwrap(chunk)).fill_null("")
+        fitting = [text for text in texts.unique().to_pylist() if is_missing(text) or token(bare(text)) in tokens]
+        parts.append(np.asarray(pc.is_in(texts, pa.array(fitting, pa.string()))))
+    return np.concatenate(parts)
 
 
-def _rows_where(cells: Cells, holds: Callable[[str], bool]) -> Mask:
-    """It holds for a null too."""
+def _texts(array: pa.Array) -> pa.Array:
+    if array.type == MIXED:
+        return array.field("spelling")
     try:
-        spellings = read_spellings(cells)
-    except InputError:  # dates, for one, have no spellings
-        return np.concatenate([np.asarray(chunk.is_null()) for _, chunk in cells.chunks()])
-    rows: Mask = np.array([*map(holds, spellings.texts), True])[spellings.codes]
-    return rows
+        return array.cast(pa.string())
+    except pa.ArrowException:  # of lists and the like, it matters only that they are there
+        return pc.if_else(array.is_null(), "", "a value")
