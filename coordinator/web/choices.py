@@ -74,6 +74,8 @@ def _member(status: Status) -> dict[str, Any]:
         status = replace(status, state="short of a site", detail="not all of its sites can answer")
     standing = _STANDINGS.get(status.access or "", "up")
     notes = []
+    if status.private and (status.private.questions or not status.private.left):
+        notes.append(_votes_left(status.private))
     if status.state != "ok":
         standing = status.state
     elif _used_up(status):
@@ -81,8 +83,6 @@ def _member(status: Status) -> dict[str, Any]:
         notes.append("It starts afresh at 00:00 UTC.")
     elif left := [f"{amount:,} {_COUNTED[kind]}" for kind, amount in _left_today(status).items()]:
         notes.append(f"{phrases.listed(left)} left today.")
-    if status.private and (status.private.questions or not status.private.left):
-        notes.append(_votes_left(status.private))
     shown = {name: getattr(status, name) for name in ("name", "state", "detail", "access")}
     return shown | {"standing": standing, "can_answer": can_answer(status), "notes": notes}
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from coordinator.estimates import CategoryEstimate, shares_of
+from coordinator.model.links.category import NO_LEAD
 from coordinator.outcomes import phrases
 from coordinator.outcomes.base import Compared, percent
 from coordinator.results import Adjusted, Result
@@ -12,6 +13,7 @@ from coordinator.wording.base import Finding, Mark, Passage, Wording
 _MOST_IN_WORDS = 4
 _MOST_BARS = 12
 _PURE_NOISE = 0.9  # an interval this wide says nothing, whatever the lead
+_CLOSE_CALL = 0.3  # one this narrow says much, though no class leads
 
 
 class CategoryWording(Wording):
@@ -25,7 +27,7 @@ class CategoryWording(Wording):
         if result.may_have_retired:  # then the intervals are those of other patients
             return self.unreliable()
         low, high = estimate.intervals[classes[0]]
-        if result.conclusive is False or (result.privacy and high - low > _PURE_NOISE):
+        if not _is_reliable(result, high - low):
             names = phrases.listed(list(map(phrases.quoted, classes)))
             return self.unreliable(f"With the noise, the 95% interval for {names} is {spans}.")
 
@@ -74,3 +76,13 @@ class CategoryWording(Wording):
                 theirs = Compared({}, unadjusted.get(name, 0.0))
                 bars.append(self.mark(f"{name}, among the similar patients", theirs, result))
         return bars[:_MOST_BARS]
+
+
+def _is_reliable(result: Result, width: float) -> bool:
+    """Whether to state a chance whose interval is so wide. One near a half can be well known, and not `conclusive`."""
+    if result.conclusive is None:
+        return True
+    if result.conclusive:
+        return width <= _PURE_NOISE
+    has_other_doubts = result.synopsis is not None and result.warnings != [NO_LEAD]
+    return width <= _CLOSE_CALL and not has_other_doubts

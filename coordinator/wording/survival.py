@@ -8,7 +8,7 @@ from coordinator.outcomes import phrases
 from coordinator.outcomes.base import Compared, percent
 from coordinator.outcomes.curve import Curve
 from coordinator.outcomes.survival import with_band
-from coordinator.results import Adjusted, Result
+from coordinator.results import Adjusted, Neighbor, Result
 from coordinator.wording.base import Finding, Passage, Wording
 
 _FEWEST_TO_LEAD = 10  # patients still at risk
@@ -50,10 +50,13 @@ class SurvivalWording(Wording):
         """The curve at the times asked for, or else at those that clinicians quote, where it is known."""
         points = result.survival or []
         if result.neighbors and not self.kind.at:
-            curve = Curve(list(map(self.kind.label_of, result.neighbors)), competing=self.outcome.competing)
+            curve = self._curve_of(result.neighbors)
             times = [time for time in self.kind.usual_times() if time <= curve.end]
             points = list(map(curve.at, times if len(times) >= _FEWEST_TIMES else phrases.round_times(curve.end)))
         return [point for point in points if point.is_known]
+
+    def _curve_of(self, neighbors: list[Neighbor]) -> Curve:
+        return Curve(list(map(self.kind.label_of, neighbors)), competing=self.outcome.competing)
 
     def _leading_time(self, curves: list[list[CurvePoint]]) -> float | None:
         """The last at which every curve has enough patients left, or else the first of all."""
@@ -70,16 +73,20 @@ class SurvivalWording(Wording):
             sentences.append(f"Another {competing} have a competing event first, which rules this one out.")
         followed = f"about {point.at_risk:,}" if result.privacy else f"{point.at_risk:,}"
         sentences.append(f"{self.basis(result)}, of whom {followed} were still being followed at that time.")
+        marks = [self.mark("this patient", Compared(about, risk, low, high), result)]
+        if result.neighbors and result.extra(Adjusted):
+            theirs, _, _ = self._curve_of(result.neighbors).at(point.time).risk
+            sentences.append(f"Their own risk was {percent(theirs)}.")
+            marks.append(self.mark("the similar patients", Compared(about, theirs), result))
         sentences.append(self._median(result))
         headline = self.headed(f"{self.measure(about)} is {percent(risk)}")
         finding = Finding(headline, " ".join(filter(None, sentences)), (percent(risk),))
-        mark = self.mark("risk", Compared(about, risk, low, high), result)
-        return Passage([finding], [mark], self.label(about), point.time, leads)
+        return Passage([finding], marks, self.label(about), point.time, leads)
 
     def _median(self, result: Result) -> str:
         if result.prediction is None:
             return ""
-        event = "some event" if self.outcome.competing else phrases.event(self.outcome)
+        event = "any event" if self.outcome.competing else phrases.event(self.outcome)
         median = phrases.duration(float(result.prediction), self.outcome)
         is_exact = result.neighbors and not result.extra(Adjusted)
         return f"The median time to {event} is {median if is_exact else f'at most {median}'}."

@@ -195,7 +195,7 @@ def test_a_synopsis_compares_the_groups_too(trial, tmp_path, analyst, by):
     result, far = made.query_many([treated.POINT, {"severity": -3, "age": 0}], 400, by=by)
     (difference,) = result.differences
     assert result.comparable and difference["estimate"] == pytest.approx(treated.SHORTER_STAY, abs=0.6)
-    assert not far.comparable and "too few patients in the group “drug”" in far.warnings[0]
+    assert not far.comparable and re.search("too few patients in the groups? “drug”", far.warnings[0])
     assert "all groups together" in made.query(treated.POINT).warnings[-1] and by in made.describe().features
     shown = call(
         "coordinator", "query", "--synopsis", tmp_path / "s", "--point", ASKED, "--by", by, cwd=tmp_path

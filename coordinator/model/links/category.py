@@ -12,7 +12,7 @@ from fedknn.sums.bins import ClassBins
 from fedknn.sums.layout import Layout
 from fedknn.sums.vectors import Floats
 
-_NO_LEAD = "Which outcome is likeliest cannot be told from noise."
+NO_LEAD = "Which outcome is likeliest cannot be told from noise."
 _LEAST_WITHIN = 0.4  # of the score's variance, that which is taken to lie within the classes
 
 
@@ -80,7 +80,7 @@ class CategoryLink(CountingLink):
         (leader_low, _), *others = estimate.intervals.values()
         if all(leader_low > high for _, high in others):
             return estimate
-        return replace(estimate, conclusive=False, warnings=(*estimate.warnings, _NO_LEAD))
+        return replace(estimate, conclusive=False, warnings=(*estimate.warnings, NO_LEAD))
 
     def no_estimate(self) -> CategoryEstimate:
         return CategoryEstimate(prediction=None, votes={}, tie=False, shares={}, intervals={})

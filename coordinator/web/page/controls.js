@@ -24,6 +24,8 @@ export const LABELS = {
   scales: "File of scales",
   min_sites: "Fewest sites to accept",
   timeout: "Seconds to wait",
+  "cohort-view": "Show",
+  "cohort-by": "A column for each",
 };
 
 export const described = (id) => ({ id, "aria-describedby": `${id}-hint ${id}-mistake` });

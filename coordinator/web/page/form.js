@@ -1,5 +1,6 @@
-// The form: one patient or a table, and the question about them.
+// The form: one patient or a table, and the question about them. Or else a cohort.
 
+import { Cohort } from "./cohort.js";
 import { isOffered, mark } from "./controls.js";
 import { byId, fill } from "./dom.js";
 import { Patient } from "./patient.js";
@@ -8,12 +9,14 @@ import { Question } from "./question.js";
 import { Upload } from "./upload.js";
 
 const LOOPBACK = ["localhost", "127.0.0.1", "[::1]"];
+const BUTTONS = { one: "Find similar patients", table: "Predict for each row", cohort: "Ask the sites" };
 
 export class Form {
   constructor(schema, state) {
     Object.assign(this, { schema, state, node: byId("form") });
     this.patient = new Patient(schema);
     this.upload = new Upload(schema);
+    this.cohort = new Cohort(schema);
     this.question = new Question(schema, () => this.arrange());
     this.node.addEventListener("change", () => this.arrange());
     this.node.addEventListener("input", ({ target }) => target.ariaInvalid === "true" && mark(target, ""));
@@ -35,9 +38,13 @@ export class Form {
     return this.mode === "table";
   }
 
+  get isCohort() {
+    return this.mode === "cohort";
+  }
+
   /** Each list of conditions. */
   get filters() {
-    return [this.question.filters];
+    return [this.question.filters, this.cohort.filters];
   }
 
   get firstMistake() {
@@ -46,11 +53,17 @@ export class Form {
 
   arrange(state = this.state) {
     this.state = state;
-    byId("patient").hidden = this.isTable;
+    byId("cohort-mode").hidden = !state.may.statistics;
+    if (this.isCohort && !state.may.statistics) this.node.elements.mode.value = "one";
+    byId("patient").hidden = this.mode !== "one";
+    byId("cohort").hidden = !this.isCohort;
+    byId("question").hidden = this.isCohort;
+    byId("more").hidden = this.isCohort || this.schema.asker === "synopsis";
     byId("upload").hidden = !this.isTable;
     this.question.arrange(state, this.isTable);
     this.patient.arrange(this.question.unused);
-    byId("submit").textContent = this.isTable ? "Predict for each row" : "Find similar patients";
+    this.cohort.arrange(state);
+    byId("submit").textContent = BUTTONS[this.mode];
     fill(byId("price"), this.#price);
   }
 
@@ -58,6 +71,7 @@ export class Form {
     if (this.schema.asker === "synopsis") {
       return `Answers come from a synopsis. Nothing leaves ${LOOPBACK.includes(location.hostname) ? "this machine" : "this page's server"}.`;
     }
+    if (this.isCohort) return "Every site logs the question, and withholds what rests on too few patients.";
     const whose = this.isTable ? "each patient's" : "the patient's";
     const seen = this.schema.asker === "analyst"
       ? `The hub and every site see ${whose} values, and log the question.`
@@ -67,6 +81,10 @@ export class Form {
 
   /** The request's body without the table, or null after marking what is missing or malformed. It may throw a Failure. */
   async read() {
+    if (this.isCohort) {
+      this.#unmark();
+      return this.cohort.read();
+    }
     await this.question.scalesFile.check();
     this.#unmark();
     const patients = await (this.isTable ? this.upload.read(this.question.unused) : this.patient.read());
@@ -77,6 +95,7 @@ export class Form {
   /** Puts what the server said of bad input beside the control that it is about. */
   blame(failure) {
     if (this.isTable && failure.faults) return this.upload.blame(failure);
+    if (this.isCohort) return this.cohort.blame(failure);
     this.patient.blame(failure.features);
     for (const id of optionsIn(failure).filter(isOffered)) mark(byId(id), plain(failure.message));
     if (this.isTable && !this.firstMistake && /^(The table|There are)/.test(failure.message)) this.upload.blame(failure);
@@ -84,10 +103,10 @@ export class Form {
 
   /** The outcome, k and the kind of answer stay, for the next patient. */
   clear() {
-    for (const part of [this.patient, this.upload, this.question]) part.clear();
+    for (const part of [this.patient, this.upload, this.question, this.cohort]) part.clear();
     this.#unmark();
     this.arrange();
-    (this.isTable ? byId("table") : this.patient.fields[0].control).focus();
+    ({ one: this.patient.fields[0].control, table: byId("table"), cohort: byId("cohort-view") })[this.mode].focus();
   }
 
   #unmark() {

@@ -9,6 +9,12 @@ import { keep, restore } from "./kept.js";
 import { showMembers, showUnknown } from "./members.js";
 import { Run, showEarlier, unsaved } from "./run.js";
 
+const WELCOMES = {
+  one: "Describe a patient to see how the most similar patients at all sites fared. Their records stay where they are.",
+  table: "Choose a table. Each row gets its own prediction, in a file to download.",
+  cohort: "Add conditions to see how many patients meet them, or what those patients are like.",
+};
+
 const place = byId("answer");
 let schema, form;
 let busy = false;
@@ -31,10 +37,7 @@ function present(...content) {
 const resting = (picture, words) => html("div", { class: "welcome" }, picture, html("p", {}, words));
 
 function welcome() {
-  const words = form.isTable
-    ? "Choose a table. Each row gets its own prediction, in a file to download."
-    : "Describe a patient to see how the most similar patients at all sites fared. Their records stay where they are.";
-  show(resting(html("img", { src: "/page/icon.svg", alt: "", width: 48 }), words));
+  show(resting(html("img", { src: "/page/icon.svg", alt: "", width: 48 }), WELCOMES[form.mode]));
 }
 
 /** The form has changed, so the answer on show is no longer to it. */
@@ -68,7 +71,6 @@ function showFailure(failure) {
 
 async function askAboutOne(body) {
   const asked = { ...form.question.describe(), patient: form.patient.describe() };
-  present(resting(html("progress", { "aria-label": "Asking" }), schema.asker === "synopsis" ? "Working it out…" : "Asking the sites…"));
   const reply = await call("/page/answer", body);
   keep(form, body.private && { reply, asked });
   return answer(reply, asked);
@@ -79,7 +81,9 @@ async function readAndAsk(once) {
   const read = await form.read();
   if (!read) return null;
   const body = { ...read, ...once };
-  return form.isTable ? new Run(body, form).start(present, () => ask({ ...once, agreed: true })) : askAboutOne(body);
+  if (form.isTable) return new Run(body, form).start(present, () => ask({ ...once, agreed: true }));
+  present(resting(html("progress", { "aria-label": "Asking" }), schema.asker === "synopsis" ? "Working it out…" : "Asking the sites…"));
+  return form.isCohort ? form.cohort.ask(body, form.state.members) : askAboutOne(body);
 }
 
 /** `once` holds what the user has agreed to for this question alone. */

@@ -95,19 +95,21 @@ export function spread(values, { value: mean, interval }, axis, adjusted) {
 
 const methodOf = ({ competing }) => (competing ? "Aalen-Johansen" : "Kaplan-Meier");
 
-/** `curve` is what `curveOf` gives, and `mark` the risk that is stated, at the time `chosen`. */
-export function risk(curve, axis, chosen, mark) {
+/** `curve` is what `curveOf` gives. The marks are the risks that are stated for the time `chosen`. */
+export function risk(curve, axis, chosen, [mark, unadjusted]) {
   const bottom = 230;
   const caption = curve.onGrid
     ? "Each dot is the risk by that time, and its line the 95% interval. Nothing is known between them."
     : `The line is the risk by each time (${methodOf(curve)}), and its band the 95% interval. At a tick, a patient's follow-up ended with no event.`;
-  return figure("The risk over time, with the numbers still followed", bottom + 74, caption, (width) => {
+  const ring = unadjusted && " The ring is the similar patients' own risk.";
+  return figure("The risk over time, with the numbers still followed", bottom + 74, [caption, ring], (width) => {
     const [x, y] = [scale(0, Math.max(curve.end, chosen), 76, width - 18), scale(0, 1, bottom, 10)];
     const times = curve.onGrid ? apart(curve.points.map((point) => point.time), x) : roundTimes(curve.end, width / 75);
     return [
       shares(x(0), width - 18, y),
       curve.onGrid ? dots(curve, x, y) : steps(curve, x, y),
       line(x(chosen), y(0), x(chosen), y(mark.value), "guide"),
+      unadjusted && svg("circle", { cx: x(chosen), cy: y(unadjusted.value), r: 5.5, class: "ring" }),
       svg("circle", { cx: x(chosen), cy: y(mark.value), r: 5.5, class: "dot" }),
       times.map((time) => [
         tick(x(time), bottom, time),

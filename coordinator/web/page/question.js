@@ -81,7 +81,6 @@ export class Question {
     this.may = may;
     const local = this.schema.asker === "synopsis";
     const allowed = this.schema.outcomes.filter((each) => may.outcomes.includes(each.name));
-    byId("more").hidden = local;
     reveal("private", may.exact && may.private && allowed.some((each) => each.private));
     reveal("totals", may.totals && !may.totals_only && !this.isPrivate);
     offer("outcome", allowed.filter((each) => each.private || !this.isPrivate).map((each) => [each.name, titleOf(each)]));

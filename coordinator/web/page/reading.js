@@ -19,7 +19,7 @@ function quantity({ groups, neighbors, adjusted }, { marks }, outcome) {
 
 function survival(result, { marks, time }, outcome) {
   const axis = axisOf("Time", outcome);
-  if (!result.groups) return plots.risk(curveOf(result, outcome), axis, time, marks[0]);
+  if (!result.groups) return plots.risk(curveOf(result, outcome), axis, time, marks);
   return plots.risks(marks.map((mark) => ({ ...curveOf(result.groups[mark.group], outcome), mark })), axis, time);
 }
 

@@ -48,6 +48,8 @@ def test_the_models_of_the_configuration_adjust_the_page_and_the_api(tmp_path, v
             page.get_by_label("Give the risk within").select_option(label="a time of 180")
             (point,) = query(outcome="death", at=[180])["survival"]
             expect(answer).to_contain_text(f"within a time of 180 is {percent(1 - point['probability'])}")
+            (theirs,) = query(outcome="death", at=[180], adjust=False)["survival"]
+            expect(answer).to_contain_text(f"Their own risk was {percent(1 - theirs['probability'])}.")
             look(page, "adjusted-survival")
 
             field(page, "Outcome").select_option("fate")

@@ -47,3 +47,29 @@ def test_totals_give_the_same_sentence_and_no_patient(config, visit):
         ask(page, "where Smoker is “yes”")
         look(page, "demo-totals-groups")
         assert sheets(page, "demo-groups") == 1
+
+
+def test_a_cohort_is_counted_and_described(config, visit):
+    patients = [row for hospital in synthetic.HOSPITALS for row in synthetic.patients(hospital)]
+    older = [row for row in patients if row["age"] >= 60]
+    with serving(config) as server:
+        page = visit(server)
+        page.get_by_text("A cohort", exact=True).click()
+        page.get_by_role("button", name="Add a condition").press("Enter")
+        field(page, "Comparison").select_option(label="is at least")
+        field(page, "Value").fill("sixty")
+        ask(page, "Check the marked fields")
+        field(page, "Value").fill("60")
+        rows = ask(page, "Age is at least 60 years").locator("tbody tr")
+        assert [row.locator("td").first.inner_text() for row in rows.all()] == [f"{len(patients):,}", str(len(older))]
+        expect(rows.last.locator("th")).to_have_text("Age is at least 60 years")
+        look(page, "demo-count")
+
+        field(page, "Show").select_option("table")
+        field(page, "A column for each").select_option(label="Smoker")
+        page.reload()
+        ask(page, "Standardised difference")
+        smokers = sum(row["smoker"] == "yes" for row in older)
+        expect(rows.first.locator("td")).to_have_text([str(len(older)), str(len(older) - smokers), str(smokers), ""])
+        look(page, "demo-table-one")
+        assert sheets(page, "demo-table-one") == 1

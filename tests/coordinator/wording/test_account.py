@@ -5,6 +5,7 @@ from dataclasses import replace
 import pytest
 
 from coordinator.estimates import CurvePoint, SurvivalEstimate
+from coordinator.model.links.category import NO_LEAD
 from coordinator.options import Options
 from coordinator.outcomes import comparison
 from coordinator.outcomes.category import from_noisy_votes
@@ -87,6 +88,14 @@ def test_noise_gets_no_figure_and_no_bar(votes, changes):
     result = replace(Result.of(from_noisy_votes(votes, 9.0), privacy=PRIVACY), **changes)
     (passage,) = account(result, SCHEMA, Options(300, private=True)).passages
     assert passage.findings[0].headline == "Hospital outcome: there is no reliable estimate." and not passage.marks
+
+
+def test_a_close_call_has_its_chance_unless_a_synopsis_has_other_doubts():
+    close = Result.of(from_noisy_votes({"died": 301, "survived": 299}, 9.0), privacy=PRIVACY)
+    assert not close.conclusive and "“died” is 50%" in said(account(close, SCHEMA, Options(600, private=True)))
+    about = {"note": "", "date": "2026-01-01", "patients": 600, "higher_means": "more died", "moved_by": {}}
+    for warnings, words in (([NO_LEAD], "“died” is 50%"), (["The table was too small.", NO_LEAD], "no reliable")):
+        assert words in said(account(replace(close, synopsis=about, warnings=warnings), SCHEMA, Options(1)))
 
 
 def test_no_risk_is_given_for_a_time_that_nobody_was_followed_to():
