@@ -167,8 +167,8 @@ def test_a_private_federation_starts_in_that_mode(study, running, visit, tmp_pat
 def test_with_a_hub_that_says_nothing_a_button_asks_for_private_votes(study, running, visit, monkeypatch):
     status = Link.status
 
-    async def older(link, timeout):
-        return replace(await status(link, timeout), permissions=None)
+    async def older(link, timeout, **keywords):
+        return replace(await status(link, timeout, **keywords), permissions=None)
 
     monkeypatch.setattr(Link, "status", older)
     study.allow(access="private", queries_per_day=500)
