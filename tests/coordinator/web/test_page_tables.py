@@ -177,7 +177,7 @@ def test_with_a_hub_that_says_nothing_a_button_asks_for_private_votes(study, run
         fill(page := visit(server), k=101)
         ask(page, "above the limit of 100")
         ask(page, "private votes only", button="Ask with k = 100")
-        ask(page, "a radius is above", button="Ask for private votes").get_by_role("button").press("Enter")
+        ask(page, "does not search so far", button="Ask for private votes").get_by_role("button").press("Enter")
         expect(field(page, "Distances to search")).to_be_focused()
         page.keyboard.type("0.3, 0.5")
         ask(page, "These counts are noisy")
