@@ -1,4 +1,4 @@
-"""The heart pages' commands run, and print what the pages say they print."""
+"""The tutorial's and the heart example's commands run, and print what the pages say."""
 
 import re
 import shutil
@@ -11,6 +11,7 @@ from tests.support.harness import ROOT, own_port
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(400)]
 
 TUTORIAL = ROOT / "docs/tutorial.md"
+HEART = ROOT / "examples/heart/README.md"
 DOWNLOADS = "https://archive.ics.uci.edu/ml/machine-learning-databases/heart-disease"
 STOP = "kill $(cat agents.pid) && rm agents.pid"
 FIGURE = re.compile(r"\d\.\d{3}")
@@ -49,8 +50,20 @@ def fits(quoted, printed, has_scores):
 
 def test_the_tutorial(tmp_path):
     output = follow(TUTORIAL, tmp_path)
-    prose = " ".join(TUTORIAL.read_text().split())
     assert_quoted(TUTORIAL, output)
+    assert "Data about individual patients leaves" in (tmp_path / "support2/ethics.html").read_text()
+    assert all((tmp_path / f"support2/{name}.html").exists() for name in ("table1", "data", "validation", "west"))
+
+
+def test_the_heart_example_and_the_reference_pages_on_its_federation(tmp_path):
+    start, heading, rest = HEART.read_text().partition("## Ask them")
+    page = tmp_path / "page.md"
+    references = (ROOT / "docs/python.md").read_text() + (ROOT / "docs/evaluate.md").read_text()
+    page.write_text(f"{start}{references}```sh\necho {heading!r}\n```\n{rest}")
+    of_references, _, output = follow(page, tmp_path).partition(heading)
+    assert "{'n_neighbors': 15}" in of_references and "gain from federating" in of_references
+    prose = " ".join(HEART.read_text().split())
+    assert_quoted(HEART, output)
     accuracy = float(re.search(r"^51 .*\] +(\d\.\d+) \[[^[]*$", output, re.MULTILINE)[1])
     together = float(re.search(r"^all sites +\d+ +(\d\.\d+)", output, re.MULTILINE)[1])
     gains = {site: float(gain) for site, gain in re.findall(r"^(\w+) .*\] +([-+]\d\.\d+) \[", output, re.MULTILINE)}
@@ -64,25 +77,12 @@ def test_the_tutorial(tmp_path):
     assert len(served) + len(held_out) == len(served | held_out) == 918
 
 
-def test_the_reference_pages_on_the_tutorial_s_federation(tmp_path):
-    start = TUTORIAL.read_text().partition("## 3.")[0]
-    page = tmp_path / "page.md"
-    page.write_text(start + (ROOT / "docs/python.md").read_text() + (ROOT / "docs/evaluate.md").read_text())
-    output = follow(page, tmp_path)
-    assert "{'n_neighbors': 15}" in output and "gain from federating" in output
-
-
 def test_the_page_on_synopses(tmp_path):
-    steps = TUTORIAL.read_text().partition("## 8.")[2]
-    prepare = steps[: steps.index("coordinator init")].replace("cd .. && ", "")
+    steps = TUTORIAL.read_text().partition("## 1.")[2]
+    prepare = steps[: steps.index("```\n\n## 2.")]
     start = steps[steps.index("coordinator init safe") : steps.index("coordinator synopsis")]
     page = tmp_path / "page.md"
     page.write_text(f"{prepare}{start}export FEDKNN_CONFIG=safe/federation.toml\n```\n")
     page.write_text(page.read_text() + (ROOT / "docs/synopsis.md").read_text())
     output = follow(page, tmp_path)
     assert "Nothing was spent" in output and "alike in predicted outcome" in output and "{'" in output
-
-
-def test_the_example_s_readme(tmp_path):
-    page = ROOT / "examples/heart/README.md"
-    assert_quoted(page, follow(page, tmp_path))
