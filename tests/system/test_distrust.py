@@ -153,7 +153,8 @@ def spoiled(trial, change):
         (lambda o: put(o.question.categories, 0, "a" * 201), "longer than"),
         (lambda o: setattr(o.question, "analyst", "\x1b[2J"), "malformed"),
         (lambda o: o.question.filters.add(feature="patient", operator="=", category="north-0-1"), "patient"),
-        (lambda o: o.question.filters.add(feature="outcome", operator="=", category="ill"), "outcome"),
+        # A condition on an outcome changes the fingerprint that the question must carry.
+        (lambda o: o.question.filters.add(feature="outcome", operator="=", category="ill"), "schema differs"),
         (lambda o: setattr(o, "k", 0), "k must be"),
         (lambda o: setattr(o, "k", 2**32 - 1), "k must be"),
         (lambda o: setattr(o, "max_distance", math.nan), "greatest distance"),
