@@ -22,7 +22,7 @@ from fedknn import cli
 from fedknn.cli import audit, cert
 
 app = cli.application(
-    "Ask hospitals for a patient's nearest neighbours, without pooling their rows.",
+    "Ask hospitals for a patient's nearest neighbours. `coordinator policy` says what leaves each of them.",
     """
     coordinator demo
     coordinator query --point q.json --k 10

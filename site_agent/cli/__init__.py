@@ -6,7 +6,7 @@ from site_agent.cli import joining, recovery, serving, steward
 from site_agent.cli.folder import DEFAULT, open_state, read_settings, verify_ledger
 
 app = cli.application(
-    "Serve one hospital's table to a fedknn federation. The rows stay here.",
+    "Serve one hospital's table to a fedknn federation. `site-agent policy` says what can leave about its patients.",
     """
     site-agent check --data patients.parquet
     site-agent serve --data patients.parquet
