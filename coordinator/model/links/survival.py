@@ -34,8 +34,9 @@ class SurvivalLink(CountingLink):
         super().__init__(layout, overview)
         self.grid = layout.scope.at
         self._outcome = layout.outcome
-        self._ways = (layout.bins.count - 1) // len(self.grid)
-        self._has_competing = self._ways > 2
+        leaving_bins = layout.bins.count - 1  # the last bin holds those who outlast the grid
+        self._ways_of_leaving = leaving_bins // len(self.grid)
+        self._has_competing = self._ways_of_leaving > 2  # the event and censoring are always two of them
         if self._has_competing:
             self.caveats = (_COMPETING,)
 
@@ -44,7 +45,7 @@ class SurvivalLink(CountingLink):
         leaving = self._by_step(self.shares[:-1])
         hazards = leaving[:, 0] / self._exposed(self.shares)
         through = hazards.cumsum()
-        by_step = np.tile((hazards / 2 - through)[:, np.newaxis], self._ways)
+        by_step = np.tile((hazards / 2 - through)[:, np.newaxis], self._ways_of_leaving)
         by_step[:, 0] = 1 - through
         scores = np.append(by_step.ravel(), -through[-1])
         scores -= scores @ self.shares
@@ -64,7 +65,7 @@ class SurvivalLink(CountingLink):
             slopes=np.zeros(chances.size),
             slope_sds=sds.ravel(),
             bend_sds=sds.ravel() / 3,
-            kinship=np.kron(_SHARED + (1 - _SHARED) * nearness, np.eye(self._ways)),
+            kinship=np.kron(_SHARED + (1 - _SHARED) * nearness, np.eye(self._ways_of_leaving)),
         )
 
     def bins(self, levels: Floats) -> Floats:
@@ -136,14 +137,14 @@ class SurvivalLink(CountingLink):
 
     def _by_step(self, numbers: Floats) -> Floats:
         """With the last axis split into steps, and ways of leaving."""
-        return numbers.reshape(*numbers.shape[:-1], len(self.grid), self._ways)
+        return numbers.reshape(*numbers.shape[:-1], len(self.grid), self._ways_of_leaving)
 
     def _hazards(self, levels: Floats) -> Floats:
         return self._by_step(np.exp(np.clip(levels, *_LEVELS)))
 
     def _entering(self, bins: Floats) -> Floats:
         """How many begin each step."""
-        return bins[::-1].cumsum()[::-1][: -1 : self._ways]
+        return bins[::-1].cumsum()[::-1][: -1 : self._ways_of_leaving]
 
     def _exposed(self, bins: Floats) -> Floats:
         """How many are at risk in each step."""

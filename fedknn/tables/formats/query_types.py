@@ -172,8 +172,8 @@ class _Typing:
                 numbers.setdefault(column, None)
         # Codes that are joined to each other must stay text together.
         codes = [column for column in numbers if column.cells.has_fractions or column.cells.changes_as_number]
-        self._leave_uncomputed(codes, _computes)
-        self._leave_uncomputed([column for column in numbers if column not in codes], _computes_or_matches)
+        self._leave_as_text_unless(codes, _computes)
+        self._leave_as_text_unless([column for column in numbers if column not in codes], _computes_or_matches)
         for column, uses in numbers.items():
             if column.kind == "number":
                 self._check_nothing_is_lost(column, uses)
@@ -181,19 +181,28 @@ class _Typing:
             others = self._those(
                 self._guessed("integer", "date", "timestamp", "boolean"), MARKED_TEXT, self._is_read_as_text
             )
-            self._leave_uncomputed([column for column, uses in others if uses], _computes_or_matches)
+            self._leave_as_text_unless([column for column, uses in others if uses], _computes_or_matches)
 
-    def _leave_uncomputed(self, columns: Sequence[Column], computes: Callable[[Uses], bool]) -> None:
+    def _leave_as_text_unless(self, columns: Sequence[Column], needs_type: Callable[[Uses], bool]) -> None:
+        """Leave each column as text, unless the query would then not run or has a use for it that `needs_type`.
+
+        All are tried together first. If that fails, each half is tried, down to single columns.
+        """
         if not columns:
             return
-        uses = self._uses(columns)
-        # Among several columns, the one that orders a list may not be the one that is listed.
-        if uses is not None and not computes(uses) and not (uses.sorts_own_list and len(columns) > 1):
+        uses_as_text = self._uses(columns)
+        are_several = len(columns) > 1
+        if uses_as_text is None or needs_type(uses_as_text):
+            can_all_be_text = False
+        else:
+            # Among several columns, the one that orders a list may not be the one that is listed.
+            can_all_be_text = not (are_several and uses_as_text.sorts_own_list)
+        if can_all_be_text:
             _leave_as_text(columns)
-        elif len(columns) > 1:
+        elif are_several:
             half = len(columns) // 2
-            self._leave_uncomputed(columns[:half], computes)
-            self._leave_uncomputed(columns[half:], computes)
+            self._leave_as_text_unless(columns[:half], needs_type)
+            self._leave_as_text_unless(columns[half:], needs_type)
 
     def _check_nothing_is_lost(self, column: Column, uses: Uses | None) -> None:
         cells = column.cells
