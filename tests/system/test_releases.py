@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import shutil
 from types import SimpleNamespace
 
 import pyarrow as pa
@@ -251,3 +252,42 @@ def test_an_older_member_needs_the_same_features_while_newer_ones_may_differ(rel
         edit_toml(mixed.home() / "schema.toml", drop_feature)
         edit_toml(site.folder / "schema.toml", drop_feature)
         assert site.reload()
+
+
+@pytest.mark.parametrize("release", RELEASES[-1:], indirect=True)
+def test_the_changelog_s_upgrade_keeps_answers_logs_and_budgets_and_a_way_back(release, tmp_path):
+    tables = {name: TABLES[name] for name in ("old", "old-out")}
+    members = {"hubs": ["hub"], "analysts": ["ana"], "dial_out": ["old-out"]}
+    pooled_votes = clinic.pooled_votes(clinic.POINT, 25, [row for table in tables.values() for row in table])
+    query = ("coordinator", "query", "--point", json.dumps(clinic.POINT), "--json")
+
+    def answer_of(program, *flags):
+        program("coordinator", "status", "--wait", 60, cwd=trial.home("ana"))
+        return json.loads(program(*query, *flags, cwd=trial.home("ana")).stdout)
+
+    with Trial(tmp_path / "trial", clinic.SCHEMA, tables, create=release.create, **members) as trial:
+        new_commands = {name: member.command for name, member in trial.members.items()}
+        site = trial["old"]
+        for member in trial.members.values():
+            release.serve(member)
+            if member.is_site:
+                member.edit(lambda settings: settings.update(privacy=PRIVACY))
+        trial.start()
+        answer_of(release.run, "--k", 1000, "--private", "--radii", 9)
+        ledger = json.loads(release.run("site-agent", "privacy", "--json", cwd=site.folder).stdout)
+        assert ledger["records_that_voted"] == len(tables["old"])
+
+        for name in ("old", "old-out", "hub"):
+            member = trial[name]
+            member.kill()
+            shutil.copytree(member.folder, tmp_path / name, ignore=shutil.ignore_patterns("*.sock*"))
+            member.command = new_commands[name]
+            del member.environment["PYTHONPATH"]
+            member.start()
+            assert answer_of(release.run, "--k", 25)["votes"] == pooled_votes
+        assert answer_of(run, "--k", 25)["votes"] == pooled_votes
+
+        assert ledger.items() <= json.loads(site.run("privacy", "--json").stdout).items()
+        assert site.usage("hub")["queries"] == 5
+        site.run("audit", "verify")
+    release.run("site-agent", "audit", "verify", cwd=tmp_path / "old")
