@@ -2,7 +2,7 @@
 
 The caller only carries messages. It cannot open a count or choose a cut, and whether a site refuses, how long a message
 is and how many rounds there are all follow from the request, the rules and the pooled counts. So they are the same at
-every site, and show no site's share.
+every site, and single out none.
 """
 
 import struct
@@ -125,9 +125,10 @@ class TotalsSession:
         opening = self._opening
         question = self._as_asked
         schema = self._schema
+        # Only names are folded. A value in another case meets no row, and would take a site out of the total.
         spelled_alike = {
             "outcome": [column.meaning for column in schema.outcome(question.outcome).columns],
-            "filters": [fold(str(condition)) for condition in question.filters],
+            "filters": [[fold(test.feature), test.operator, test.values] for test in question.filters],
             "by": [fold(question.by), self._groups],
         }
         return {

@@ -167,6 +167,21 @@ def test_sites_that_are_asked_different_things_count_nothing(roster, other):
     assert len(streams["s0"].replies) == 1
 
 
+@pytest.mark.parametrize("where", ["arm=old", "arm in old,new"])
+@pytest.mark.parametrize("respell", [str.upper, "{} ".format], ids=["case", "padding"])
+def test_a_filter_that_is_respelled_to_meet_no_row_takes_no_site_out_of_the_total(roster, where, respell):
+    opening, _ = roster.opening(POINTS, K, where=where)
+    (condition,) = opening.question.filters
+    value = tuple(map(respell, condition.value)) if condition.operator == "in" else respell(condition.value)
+    emptied = replace(opening, question=replace(opening.question, filters=(replace(condition, value=value),)))
+
+    def meddle(number, name, request):
+        return emptied if number == 0 and name != "s0" else request
+
+    with pytest.raises(Declined, match="asked something else"):
+        roster.ask(POINTS, K, meddle=meddle, where=where)
+
+
 def test_keys_must_be_those_that_the_roster_signed_for_this_stream(roster, honest):
     stranger = federation(random.Random(3), [1, 1, 1, 1])[0]
     strangers = stranger.streams()
