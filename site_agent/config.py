@@ -52,8 +52,9 @@ class ClientPolicy(Policy, frozen=True, kw_only=True):
     def check_k_of_totals(self, k: int) -> None:
         """The totals of k and of k + 1 would differ by one patient."""
         if k % self.min_k:
-            larger = k + self.min_k - k % self.min_k
-            reason = f"for totals k must be a multiple of {self.min_k}, and it is {k}. Retry with a k such as {larger}"
+            allowed = min(k + self.min_k, self.max_k) // self.min_k * self.min_k
+            advice = f"Retry with a k such as {allowed}" if allowed else "Retry once its administrator raises max_k"
+            reason = f"for totals k must be a multiple of {self.min_k}, and it is {k}. {advice}"
             raise Refusal("min_k", reason, minimum=self.min_k)
 
     def allows_role(self, role: Role) -> bool:

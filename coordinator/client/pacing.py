@@ -36,6 +36,13 @@ def answering(statuses: Sequence[Status], sites: Sequence[str] = ()) -> list[Sta
     return [status for status in statuses if not sites or fold(status.name) in map(fold, sites)]
 
 
+def k_step(rules: Sequence[Permissions], options: Options) -> int:
+    """What k must be a multiple of. It is 1 unless the answers will be totals."""
+    if options.private or not (options.totals or any(rule.totals_only for rule in rules)):
+        return 1
+    return math.lcm(*(rule.k_step for rule in rules))
+
+
 class Pace:
     """The sizes of one run's flights."""
 
@@ -176,7 +183,10 @@ def _most(members: Sequence[Permissions | None], options: Options) -> int:
 
 def _smaller_k(members: Sequence[Permissions | None], queries: int, options: Options) -> int | None:
     """The largest allowed k, below the one asked for, at which all queries are sure to fit."""
-    ks = range(max(1, *(member.min_k for member in members if member)), options.k)
+    rules = [member for member in members if member]
+    step = k_step(rules, options)
+    fewest = max(1, *(rule.min_k for rule in rules))
+    ks = range(math.ceil(fewest / step) * step, options.k, step)
     fitting = bisect.bisect(ks, False, key=lambda k: _least(members, replace(options, k=k)) < queries)
     return ks[fitting - 1] if fitting else None
 

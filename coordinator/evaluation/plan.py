@@ -6,7 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from coordinator.client.pacing import answering
+from coordinator.client.pacing import answering, k_step
 from coordinator.engine import Engine
 from coordinator.options import Options
 from coordinator.outcomes import Kind
@@ -93,9 +93,7 @@ class Plan:
         rules = [member.permissions for member in answering(statuses, self.options.sites) if member.permissions]
         most = least(rule.max_private_k if self.options.private else rule.max_k for rule in rules)
         fewest = max((rule.min_k for rule in rules), default=1)
-        step = 1
-        if self.options.totals or any(rule.totals_only for rule in rules):
-            step = math.lcm(*(rule.k_step for rule in rules))
+        step = k_step(rules, self.options)
         if most:
             most = most // step * step
         fewest = math.ceil(fewest / step) * step
