@@ -14,11 +14,11 @@ from fedknn.protocol import questions, totals, wire
 from site_agent.config import ClientPolicy
 from site_agent.exact.charges import Charges
 from site_agent.exact.session import Disclosure, Session
-from site_agent.masks.roster import Declined, whole_roster
+from site_agent.masks.roster import whole_roster
 from site_agent.server.private_steps import OUT_OF_ORDER, PrivateSteps
 from site_agent.server.served import Served
 from site_agent.server.sum_steps import SumSteps
-from site_agent.server.totals_steps import TotalsSteps
+from site_agent.server.totals_steps import TotalsSteps, keeping_to_roster
 
 Opening = m.Open | m.OpenPrivate | m.OpenSynopsis | m.OpenSums | totals.OpenTotals
 
@@ -107,10 +107,8 @@ class Conversation:
             return
         if not isinstance(self._opening, m.OpenSynopsis | m.OpenSums):
             raise Refusal("access", _SHOWS_A_SHARE)
-        try:
-            whole_roster(self._opening.roster, self._latest().roster)
-        except Declined as reason:
-            raise Refusal("roster", f"{reason}, so it gives no totals") from None
+        with keeping_to_roster(self._served, self._latest()):
+            whole_roster(self._opening.roster, self._served.roster)
         if request is not self._opening and not self._has_masks:
             raise Refusal("access", _SHOWS_A_SHARE)
 

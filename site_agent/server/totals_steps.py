@@ -1,7 +1,8 @@
 """A stream's steps for totals. The batch is charged and logged before a row is touched."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from fedknn.access.audited_call import AuditedCall
@@ -27,6 +28,17 @@ def permitted(allowed: Permissions, policy: ClientPolicy, served: Served) -> Per
     return dataclasses.replace(allowed, totals_only=True, min_k=policy.min_k, private=False)
 
 
+@contextmanager
+def keeping_to_roster(served: Served, latest: Served) -> Iterator[None]:
+    """Refuse a step that the masks decline, or whose stream began under another roster: a key on it may be stolen."""
+    try:
+        if latest.roster != served.roster:
+            raise Declined("its roster changed during the query")
+        yield
+    except Declined as reason:
+        raise Refusal("roster", f"{reason}, so it gives no totals") from None
+
+
 class TotalsSteps:
     _session: TotalsSession
 
@@ -37,9 +49,7 @@ class TotalsSteps:
         self._awaited = "opening"
 
     def answer(self, request: totals.Request, policy: ClientPolicy, hold_memory: Callable[[int], None]) -> totals.Reply:
-        try:
-            if self._latest().roster != self._served.roster:
-                raise Declined("its roster changed during the query")
+        with keeping_to_roster(self._served, self._latest()):
             match request, self._awaited:
                 case totals.OpenTotals() as opening, "opening":
                     return self._open(opening, policy, hold_memory)
@@ -51,8 +61,6 @@ class TotalsSteps:
                     if policy.min_k > self._session.rules.min_k:
                         raise Refusal("min_k", "its min_k was raised during the query. Retry", minimum=policy.min_k)
                     return self._logged(self._session.next_reply(sealed))
-        except Declined as reason:
-            raise Refusal("roster", f"{reason}, so it gives no totals") from None
         raise InputError(OUT_OF_ORDER)
 
     def _open(
