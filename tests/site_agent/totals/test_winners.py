@@ -158,7 +158,7 @@ def test_a_group_that_lies_only_at_the_edge_is_not_comparable():
         return Roster(tables).ask([{"x": 0, "y": 0}], 30, by="arm", features="x,y")[0]
 
     assert comparison(0.0).comparable
-    assert "none are much less like" in comparison(1.0).warnings[0]
+    assert "“none” are much less like" in comparison(1.0).warnings[0]
     assert not comparison(1.0).comparable
 
 
