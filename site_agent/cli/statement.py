@@ -111,13 +111,20 @@ def _totals(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
         f"outcome. {means} category or code in the point picks the patient out. With some dozens of chosen queries, "
         "the reach gives a patient's value of a feature, and chosen times give the day of an event. The cap on "
         "queries slows that and the log shows it, but nothing prevents it. If all the patients in a total had one "
-        "outcome, it shows each one's. The time that a site takes can hint at its share."
+        "outcome, it shows each one's. A total is this site's own wherever no other site has such patients, and the "
+        "time that a site takes can hint at its share."
+    )
+    withheld = " That can show one patient of a group that is withheld." if client.by else ""
+    yield (
+        "It also sees how many rounds each point takes. They show whether other patients lie about as far away as the "
+        f"last winner, and can show that all the winners are at one site, though not at which.{withheld}"
     )
     yield (
-        "Each site learns how many patients the others have together within some distances of each point. So a site "
-        "that is also the asker, or works with it, can narrow down distances and rebuild records. A site that invents "
-        "rows defeats min_k, and all the other sites together can read this site's counts. If they all give this "
-        "client neighbours, it can subtract their part, and is left with this site's share."
+        "Each site learns how many patients the others have together within some distances of each point, and in each "
+        "group of a comparison. So a site that is also the asker, or works with it, can narrow down distances and "
+        "rebuild records. A site that invents rows defeats min_k, and all the other sites together can read this "
+        "site's counts. If they all give this client neighbours, it can subtract their part, and is left with this "
+        "site's share."
     )
 
 

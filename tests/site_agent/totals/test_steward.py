@@ -39,8 +39,13 @@ def test_totals_take_a_roster_and_no_budget(site):
         "Two chosen queries can differ by one patient, and so give that patient's outcome",
         "a site that is also the asker",
         "subtract their part",
+        "how many rounds each point takes",
+        "this site's own wherever no other site has such patients",
     ):
         assert words in policy
+    assert "a group that is withheld" not in policy
+    said(site, "admit", "alpha", "--rule", "by=sex")
+    assert "one patient of a group that is withheld" in said(site, "policy")
 
 
 def test_a_budget_that_comes_later_asks_whom_to_trust_with_the_noise(site):
