@@ -202,7 +202,7 @@ def _cohorts(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     if client.access == "totals":
         yield (
             "Those figures are over all sites together, under masks, and min_k does not apply to them. They are this "
-            "site's own wherever no other site has enough such patients."
+            "site's own wherever no other site has enough such patients, or gives that outcome."
         )
     if client.filters:
         yield (
