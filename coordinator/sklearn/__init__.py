@@ -1,4 +1,4 @@
-"""scikit-learn estimators whose training rows stay at the sites."""
+"""scikit-learn estimators that ask the sites, whose rows are the training set."""
 
 import os
 import sys
