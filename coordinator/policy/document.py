@@ -64,11 +64,15 @@ def _summary(facts: Facts) -> Section:
 def _verdict(facts: Facts) -> str:
     if names := facts.sites_with(leaving.NEIGHBOURS):
         return f"Data about individual patients leaves {', '.join(names)}. Their records can be rebuilt from it."
+    if names := facts.sites_with(leaving.SMALL_TOTALS):
+        return f"Only sums leave. But the rules at {', '.join(names)} allow a total that gives single outcomes."
     if names := facts.sites_with(leaving.MODEL_SUMS):
         return f"Only sums leave. But at {', '.join(names)} the asker can make a sum hold one patient's record."
     if names := facts.sites_with(leaving.COHORTS):
         return f"Only sums leave. But at {', '.join(names)} the asker can rebuild a record by subtracting them."
-    if facts.sites_with(leaving.TOTALS) or facts.sites_with(leaving.STATISTICS):
+    if names := facts.sites_with(leaving.STATISTICS):
+        return f"Only sums leave. But at {', '.join(names)} the asker can work out single patients' values from them."
+    if facts.sites_with(leaving.TOTALS):
         return (
             "No value about one patient is sent. Exact totals are, and an asker who sets out to can work out facts "
             "about one patient from them. That is slowed and logged, and not prevented."
@@ -128,7 +132,7 @@ def _who_gets_it(facts: Facts) -> Section:
         f"All of it goes to {facts.asker}, {role}, which can keep it and pass it on. The hospitals set these limits. "
         f"{at_sites}"
     ]
-    if facts.sites_with(leaving.TOTALS):
+    if facts.sites_with(leaving.TOTALS) or facts.sites_with(leaving.SMALL_TOTALS):
         paragraphs.append(
             "For totals, each hospital also learns how many patients the others have together near the asker's "
             "patient. A hospital that works with the asker can use that to rebuild records."
@@ -156,9 +160,12 @@ def _analysts(analysts: Mapping[str, AnalystPolicy], facts: Facts) -> str:
     if not admitted:
         return "The hub admits no analysts."
     listed = _alike((name, _scope_of_analyst(rules)) for name, rules in admitted.items())
+    reach = ""
+    if any(site.access == "totals" for site in facts.sites):
+        reach = " They are told roughly how far a total's patients reach, which can give a patient's values."
     return (
         "The hub passes answers on to its analysts, whom it chooses itself. They get no distance, and are not told "
-        "which hospital a patient is at. From exact answers, an analyst who sets out to can still work out one "
+        f"which hospital a patient is at.{reach} From exact answers, an analyst who sets out to can still work out one "
         f"patient's outcome. {listed}"
     )
 
@@ -166,9 +173,10 @@ def _analysts(analysts: Mapping[str, AnalystPolicy], facts: Facts) -> str:
 def _scope_of_analyst(rules: AnalystPolicy) -> str:
     parts = [f"{rules.queries_per_day:,} questions a day, each over {rules.min_k:,} patients or more"]
     if rules.statistics:
-        parts.append("pooled statistics")
+        risk = ", and conditions with which it can rebuild records from them" if rules.filters else ""
+        parts.append(f"pooled statistics{risk}")
     if rules.adjust:
-        parts.append("pooled sums for models")
+        parts.append("pooled sums for models, which it can make hold one patient's record")
     parts.append(f"until {rules.until}" if rules.until else "with no end date")
     return "; ".join(parts)
 
@@ -192,6 +200,12 @@ def _the_log(facts: Facts) -> Section:
         "The software never deletes a log. A steward can move old entries to an archive file, and each hospital "
         "decides how long it keeps those files and its backups.",
     ]
+    with_statistics = facts.sites_with(leaving.STATISTICS) | facts.sites_with(leaving.COHORTS)
+    if any(site.access == "neighbors" and site.name in with_statistics for site in facts.sites):
+        paragraphs.append(
+            "One thing is not logged: a hospital that gives its own statistics also tells the asker which columns at "
+            "most a tenth of its patients have."
+        )
     if facts.analysts is not None:
         paragraphs.append("The hub keeps a log of its own, with what each analyst asked and was told.")
     return Section("What is logged, and for how long", paragraphs)

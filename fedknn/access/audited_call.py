@@ -90,6 +90,8 @@ class AuditedCall(Generic[P]):
         self._asked = {"statistics": "exact sums"}
         if scope:
             self._asked["outcome"] = scope.outcome
+            if scope.by:
+                self._asked["by"] = scope.by
         self._set_price(1)
 
     def note_cohort(self, analyst: str, cohort: Cohort | None = None, queries: int = 1) -> None:

@@ -173,6 +173,11 @@ class Outcome:
         return table | {"time": self.column.name, "event": self.event.name, "values": self.event.values}
 
     @property
+    def can_be_summed(self) -> bool:
+        """Totals, models and synopses need every site to count the same classes."""
+        return self.kind != "category" or bool(self.values)
+
+    @property
     def why_not_private(self) -> str | None:
         """None if private votes can count it."""
         if self.kind != "category":

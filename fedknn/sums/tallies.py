@@ -21,6 +21,8 @@ from fedknn.sums.vectors import Whole
 
 MAX_TIMES = 32
 MAX_CLASSES = 1000
+MOST_THAT_A_TOTAL_SHOWS = 2
+"""The totals of this many patients give each outcome: a sum and a sum of squares fix two numbers."""
 
 _FRACTION_BITS = 256  # every digit of a number above 1e-60 is kept
 _SHIFT = int(math.ldexp(2 * limits.MAX_MAGNITUDE, _FRACTION_BITS))  # added to each number, so that none is negative

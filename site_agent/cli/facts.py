@@ -50,6 +50,10 @@ class ClientFacts:
     """Whether it can get counts and a Table 1, which a client with totals gets only pooled."""
     adjust: bool
     min_cell: int
+    votes: bool
+    """Whether it can get private votes."""
+    synopsis: bool
+    """Whether it can get a synopsis."""
     votes_per_record: int | None
     synopsis_share: float | None
     synopsis_share_spent: float
@@ -134,13 +138,19 @@ def _client(
         with_outcome = records
 
     has_roster = len(config.roster) >= FEWEST_SITES
-    totals = policy.access != "private" and has_roster and has_an_outcome and policy.min_k <= policy.max_k
-    if exact and not with_outcome:  # its totals are charged as labels
-        totals = False
+    largest_total = policy.max_k
+    if exact:  # its totals are charged as distances and labels
+        largest_total = _capped(_capped(largest_total, policy.distances_per_day), policy.labels_per_day)
+    totals = policy.access != "private" and has_roster and names.can_sum and policy.min_k <= largest_total
     gets_sums = exact or (policy.access == "totals" and has_roster)
-    adjust = gets_sums and policy.adjust and has_an_outcome
+    adjust = gets_sums and policy.adjust and names.can_sum
     cohorts = gets_sums and policy.statistics
     gets_aggregates = adjust or cohorts
+    has_budget = config.privacy is not None
+    votes = has_budget and policy.access != "totals" and names.can_vote and policy.votes_per_record != 0
+    synopsis = (
+        has_budget and bool(policy.synopsis_share) and names.can_sum and (policy.access != "totals" or has_roster)
+    )
 
     return ClientFacts(
         access=policy.access,
@@ -165,6 +175,8 @@ def _client(
         cohorts=cohorts,
         adjust=adjust,
         min_cell=policy.min_cell,
+        votes=votes,
+        synopsis=synopsis,
         votes_per_record=policy.votes_per_record,
         synopsis_share=policy.synopsis_share,
         synopsis_share_spent=share_spent,
@@ -183,18 +195,26 @@ class _Names(NamedTuple):
     other_outcomes: list[str]
     by_outcomes: list[str]
     not_in_schema: list[str]
+    can_vote: bool
+    """Whether private votes can count one of its outcomes."""
+    can_sum: bool
+    """Whether totals, models and synopses can take one of its outcomes."""
 
 
 def _look_up_names(policy: ClientPolicy, schema: Schema | None) -> _Names:
     listed_outcomes = list(policy.outcomes or ())
     if schema is None:
-        return _Names(policy.outcomes != (), listed_outcomes, list(policy.by), [])
+        has_any = policy.outcomes != ()
+        return _Names(has_any, listed_outcomes, list(policy.by), [], can_vote=has_any, can_sum=has_any)
     allowed = policy.permissions(schema)
+    outcomes = [schema.outcome(name) for name in allowed.outcomes]
     return _Names(
         label=schema.label.name in allowed.outcomes,
         other_outcomes=[name for name in allowed.outcomes if name != schema.label.name],
         by_outcomes=[name for name in allowed.by if not groups.is_feature(schema, groups.grouping(schema, name))],
         not_in_schema=_absent(listed_outcomes, allowed.outcomes) + _absent(policy.by, allowed.by),
+        can_vote=any(outcome.why_not_private is None for outcome in outcomes),
+        can_sum=any(outcome.can_be_summed for outcome in outcomes),
     )
 
 

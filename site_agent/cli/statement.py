@@ -8,6 +8,7 @@ import textwrap
 from collections.abc import Callable, Iterator
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
+from fedknn.sums.tallies import MOST_THAT_A_TOTAL_SHOWS
 from fedknn.text import counted, printable
 from site_agent.cli.facts import ClientFacts, SiteFacts, facts
 
@@ -88,8 +89,8 @@ def _neighbours(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
 def _totals(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     if client.access == "totals" and not client.totals:
         yield (
-            "It gets no totals. They need an outcome, a max_k of at least min_k, and a roster of three or more sites, "
-            "which `site-agent set-privacy --share-with` sets."
+            "It gets no totals. They need an outcome (with `values`, if it is a category), a max_k of at least min_k, "
+            "and a roster of three or more sites, which `site-agent set-privacy --share-with` sets."
         )
     if not client.totals:
         return
@@ -103,7 +104,15 @@ def _totals(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     yield (
         f"It gets exact totals of the outcome over the nearest patients of {sites} together, and how far they reach "
         f"on a coarse scale, in {client.queries_per_day:,} queries a day. Each rests on at least {client.min_k:,} "
-        "patients, and k must be a multiple of that. It gets no distance, ID, single outcome or site's share."
+        "patients, and k must be a multiple of that."
+    )
+    if client.min_k <= MOST_THAT_A_TOTAL_SHOWS:
+        yield "It gets no distance or ID. But so small a min_k gives single outcomes, unless another site's is larger."
+    else:
+        yield "It gets no distance, ID, single outcome or site's share."
+    yield (
+        f"It is told how many patients each total rests on, or that they are too few. So it can count patients, up to "
+        f"{client.max_k:,} at a time, without the rule `statistics`."
     )
     means = "A filter, or a rare" if client.filters else "A rare"
     yield (
@@ -129,25 +138,37 @@ def _totals(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
 
 
 def _noisy_only(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
-    if client.access == "private":
-        figures = "counts and sums" if client.synopsis_share else "counts"
+    if client.access != "private":
+        return
+    if client.votes:
+        figures = "counts and sums" if client.synopsis else "counts"
         filters = "with" if client.filters else "without"
         yield f"It gets noisy {figures} only, in {client.queries_per_day:,} queries a day, {filters} filters."
+        return
+    yield "It gets no private votes. They need a category outcome with `values`, and votes_per_record above 0."
+    if client.synopsis:
+        yield "It gets noisy sums only."
 
 
 def _choices(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
-    if not _can_search(client, site):
+    asks_about_points = client.records_per_day > 0 or client.totals or client.votes
+    if not (asks_about_points or client.cohorts or client.adjust or client.synopsis):
         return
-    outcomes = "the label alone" if client.outcomes is None else ", ".join(client.outcomes)
-    yield f"It may ask for {outcomes}."
-    if client.scales:
+    if client.has_an_outcome:
+        outcomes = "the label alone" if client.outcomes is None else ", ".join(client.outcomes)
+        yield f"It may ask for {outcomes}."
+    if asks_about_points and client.scales:
         yield "It can choose its own scales, which makes probing easier."
-    else:
+    elif asks_about_points:
         yield "It cannot choose scales, but it can leave features out of a point."
     if client.by:
         yield f"It may compare patients by {', '.join(client.by)}, which works as a filter on those values."
-    if client.filters and client.by_outcomes:
-        yield f"Its filters may name {', '.join(client.by_outcomes)}, and then tell as much as a comparison."
+    if not client.by_outcomes:
+        return
+    by_outcomes = ", ".join(client.by_outcomes)
+    yield f"From any such comparison it learns about {by_outcomes}, whether or not `outcomes` allows that."
+    if client.filters and (asks_about_points or client.cohorts):
+        yield f"Its filters may name {by_outcomes}, and then tell as much as a comparison."
 
 
 def _outcomes_in_distances(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
@@ -155,19 +176,19 @@ def _outcomes_in_distances(client: ClientFacts, site: SiteFacts) -> Iterator[str
         return
     if client.by_outcomes and client.outcomes_per_day:
         yield (
-            f"So it learns each neighbour's {' and '.join(client.by_outcomes)}, whatever outcomes it may ask for, and "
+            f"So it learns each neighbour's {' and '.join(client.by_outcomes)}, and "
             "each such distance is charged as a label. A patient who is missing from one group's list is not in that "
             "group, so labels_per_day slows this and does not cap it."
         )
     elif client.by_outcomes:
-        yield f"Exact comparisons by {', '.join(client.by_outcomes)} are refused, since they need labels."
+        yield f"It gets no neighbours by {', '.join(client.by_outcomes)}, since those need labels."
     if client.other_outcomes and client.outcomes_per_day:
         yield (
             f"It learns for whom {' or '.join(client.other_outcomes)} is recorded, since only they are listed. Each "
             "such distance is charged as a label. Those who are missing from the list lack it, which no cap counts."
         )
     elif client.other_outcomes:
-        yield f"Exact queries for {', '.join(client.other_outcomes)} are refused, since they need labels."
+        yield f"It gets no neighbours for {', '.join(client.other_outcomes)}, since those need labels."
 
 
 def _statistics(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
@@ -196,8 +217,8 @@ def _cohorts(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     yield (
         f"It may count and describe {whom}. For one query each, it gets exact counts, rounded means and spreads, and "
         f"histograms, of every feature and the outcomes that it may ask for. This site withholds what rests on fewer "
-        f"than {client.min_cell:,} of its rows, and says that it did. A histogram can show exactly the value of one "
-        f"patient in every {client.min_cell:,}, though not whose it is."
+        f"than {client.min_cell:,} of its rows, and says that it did. It chooses a histogram's bins, so over many "
+        "queries it can read nearly every patient's value of a number exactly, though not whose it is."
     )
     if client.access == "totals":
         yield (
@@ -228,12 +249,14 @@ def _adjusting(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
         "cannot name that patient."
     )
     if client.access == "totals":
-        yield (
-            "Those sums are over all sites together, and min_k does not apply to them. It may also adjust totals, and "
-            "then gets the patients' scores in narrow bands. With chosen weights, those give the values of features."
-        )
+        yield "Those sums are over all sites together, and min_k does not apply to them."
     else:
         yield "It may ask for this site's sums without masks, even if there is a roster."
+    if client.totals:
+        yield (
+            "It may also adjust totals, and then gets the patients' scores in narrow bands. With chosen weights, those "
+            "give the values of features."
+        )
     if client.outcomes_per_day:
         yield (
             "It may adjust answers, and then gets a score with each neighbour's outcome. Chosen weights can pack a "
@@ -243,9 +266,7 @@ def _adjusting(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
 
 def _private_answers(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     privacy = site.privacy
-    if privacy is None or not client.has_an_outcome:
-        return
-    if client.access == "totals" and not client.synopsis_share:
+    if privacy is None or not (client.votes or client.synopsis):
         return
     yield (
         "Private votes and synopses, of all clients together, tell about a record no more than epsilon "
@@ -266,14 +287,14 @@ def _private_answers(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     votes = privacy["votes_per_record"]
     if client.votes_per_record is not None:
         votes = min(votes, client.votes_per_record)
-    if client.access != "totals":
+    if client.votes:
         yield (
             f"It may take {votes:,} of each record's {privacy['votes_per_record']:,} votes. Each count of votes has "
             f"noise with a standard deviation of {_rounded_down(privacy['sigma'])}."
         )
-    if client.synopsis_share:
+    if client.synopsis and client.synopsis_share:
         yield (
-            f"It may also spend {_percent(client.synopsis_share)} of each record's budget on synopses, and has asked "
+            f"It may spend {_percent(client.synopsis_share)} of each record's budget on synopses, and has asked "
             f"for {_percent(client.synopsis_share_spent)}. A synopsis is a file of noisy sums, which it can keep and "
             "publish. Its noise is not that of votes: the larger the share, the less it has."
         )
@@ -288,10 +309,14 @@ def _analysts(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
             "From the answers at k and k + 1, an analyst can work out one patient's class or exact value. A rare "
             "category or code in the point chooses that patient: two queries do it, without filters and despite min_k."
         )
+    if client.access == "totals" and client.totals:
+        yield "Its analysts get the totals and their reach, and so can probe as it can."
     if client.adjust:
+        yield "An analyst whom it allows to adjust gets the exact sums of all sites together."
+    if client.adjust and client.outcomes_per_day:
         yield (
-            "An analyst whom it allows to adjust gets the exact sums of all sites together. With a model of its own "
-            "making, such an analyst can read one patient's features from the answers at k and k + 1."
+            "With a model of its own making, such an analyst can read one patient's features from the answers at k and "
+            "k + 1."
         )
     if client.cohorts:
         yield "An analyst whom it allows statistics gets counts and tables of all sites together, and can subtract too."
@@ -311,13 +336,6 @@ _DISCLOSURES: tuple[Topic, ...] = (
     _private_answers,
     _analysts,
 )
-
-
-def _can_search(client: ClientFacts, site: SiteFacts) -> bool:
-    """Whether it can ask about a point, exactly or privately."""
-    if client.access == "totals":
-        return client.totals
-    return client.records_per_day > 0 or (site.privacy is not None and client.has_an_outcome)
 
 
 def _admission(client: ClientFacts) -> Iterator[str]:

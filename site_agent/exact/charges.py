@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from fedknn.protocol import messages as m
+from fedknn.protocol.totals import OpenTotals
 from fedknn.schema import Schema, filters, groups
 
 
@@ -19,13 +20,14 @@ class Charges:
     """Each winner comes with a score. Chosen weights can pack a record into one, so it is charged as a distance."""
 
     @staticmethod
-    def of(opening: m.Open, schema: Schema) -> "Charges":
+    def of(opening: m.Open | OpenTotals, schema: Schema) -> "Charges":
         question = opening.question
         choosing = set(filters.outcomes_in(question.filters, schema))
         if question.by and not groups.is_feature(schema, groups.grouping(schema, question.by)):
             choosing.add(question.by)
         other_outcome = bool(question.outcome)
-        narrowed = bool(question.filters or question.by) or other_outcome or opening.max_distance < math.inf
+        has_radius = isinstance(opening, m.Open) and opening.max_distance < math.inf
+        narrowed = bool(question.filters or question.by) or other_outcome or has_radius
         # Under an infinite scale, cosine drops the rows that are zero in all the other features.
         length_is_count = narrowed or math.inf in question.scales
         return Charges(len(choosing), other_outcome, length_is_count, scored=bool(question.scores))

@@ -1,7 +1,6 @@
 """SiteService's methods."""
 
 import asyncio
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -13,14 +12,12 @@ from fedknn.access.audited_call import AuditedCall
 from fedknn.access.control import AccessControl
 from fedknn.errors import InputError, UnavailableError
 from fedknn.protocol import declared, wire
-from fedknn.protocol.agreement import Agreement
 from fedknn.rpc.calls import CallRunner, Context
 from fedknn.v1 import site_pb2 as pb
 from site_agent.config import ClientPolicy
 from site_agent.private.pacing import PrivateQueue
-from site_agent.private.stating import guarantee
 from site_agent.private.votes import share_of
-from site_agent.server import describing, totals_steps
+from site_agent.server import describing, telling
 from site_agent.server.conversation import Conversation
 from site_agent.server.memory import ClientMemory
 from site_agent.server.served import Served
@@ -46,16 +43,9 @@ class SiteService:
             if not request.before_queries:
                 await self.runner.check_log()
             use = await asyncio.to_thread(served.votes.use, share_of(call.client, policy)) if served.votes else None
-            allowed = dataclasses.replace(
-                await asyncio.to_thread(call.permissions, served.rows.schema),
-                exact=policy.access != "private",
-                private=served.votes is not None,
-                max_radius=served.votes.privacy.max_radius if served.votes else None,
-                agreement=await asyncio.to_thread(_agreement, policy, served),
-            )
+            allowed = await asyncio.to_thread(telling.permissions, call, policy, served)
             asked = await asyncio.to_thread(declared.decode, request.declared, served.rows.schema)
-            lacks = served.lacked(policy.min_cell) if policy.statistics and policy.access == "neighbors" else []
-            allowed = totals_steps.permitted(allowed, policy, served)
+            lacks = telling.lacked_features(policy, served)
             await self._wait_in_line(call)  # a shell that began meanwhile may have held up the check
             return self.runner.status(served.rows.schema, policy.access, allowed, use, asked=asked, lacks=lacks)
 
@@ -84,20 +74,6 @@ class SiteService:
         listed = call.control.listed(call.peer)
         if listed is None or listed[1].access == "private":
             await self._private.wait()
-
-
-def _agreement(policy: ClientPolicy, served: Served) -> Agreement:
-    until = policy.until.isoformat() if policy.until else None
-    if served.votes is None or (policy.access == "totals" and not policy.synopsis_share):
-        return Agreement(until=until)
-    stated = guarantee(served.votes.privacy, served.votes.state)
-    return Agreement(
-        until=until,
-        synopsis_share=policy.synopsis_share or 0.0,
-        epsilon=stated.epsilon,
-        delta=stated.delta,
-        epsilon_if_all_collude=stated.epsilon_if_all_collude or None,
-    )
 
 
 async def _next_request(context: Context) -> object:

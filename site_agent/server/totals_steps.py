@@ -11,6 +11,7 @@ from fedknn.errors import InputError
 from fedknn.protocol import questions, totals
 from fedknn.protocol.permissions import Permissions
 from site_agent.config import ClientPolicy
+from site_agent.exact.charges import Charges
 from site_agent.masks.roster import Declined
 from site_agent.server.private_steps import OUT_OF_ORDER
 from site_agent.server.served import Served
@@ -77,7 +78,7 @@ class TotalsSteps:
         charged = {}
         if policy.access == "neighbors":  # or totals would be a way around its caps on distances and labels
             listed = points * len(opening.groups(schema)) * min(opening.longest_list, policy.max_k)
-            charged = {"distances": listed, "labels": listed}
+            charged = Charges.of(opening, rows.schema).amounts(distances=listed, winners=listed)
         with call.allowed(distances=charged.get("distances", 0), labels=charged.get("labels", 0)):
             call.record("open totals", charged=charged, shared_with=list(self._session.roster))
         self._awaited = "keys"

@@ -22,7 +22,7 @@ def words(text):
         ({"distances_per_day": 2000, "labels_per_day": 0}, "up to 2,000 distances a day, and no outcomes", "noise"),
         ({}, "Data about individual patients leaves north, south.", "No value about one patient"),
         ({"distances_per_day": 0}, "rebuild a record by subtracting them", "distances of single"),
-        ({"distances_per_day": 0, "filters": False}, "No value about one patient is sent. Exact totals", "Yes"),
+        ({"distances_per_day": 0, "filters": False}, "work out single patients' values", "No value about"),
         ({"distances_per_day": 0, "adjust": True}, "make a sum hold one patient's record", "No value about"),
         ({"queries_per_day": 0}, "Nothing about patients leaves", "is it about"),
         ({"outcomes": [], "statistics": False}, "Nothing about patients leaves", "is it about"),
