@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from coordinator.outcomes.curve import Curve
-from coordinator.outcomes.figures import Figure, Floats, Followed, Mask
+from coordinator.outcomes.figures import Figure, Floats, Mask, fates
 from coordinator.outcomes.intervals import Z, wilson
 from fedknn.protocol.messages import FollowUp
 from fedknn.protocol.runs import Ints
@@ -101,8 +101,7 @@ def of_class(name: str, shares: Floats, is_it: Mask) -> Calibration:
     def observed(rows: Ints) -> Figure:
         return Figure(float(is_it[rows].mean()), *wilson(float(is_it[rows].sum()), len(rows)))
 
-    fitted = _rows_for_slope(shares)
-    slope = _logistic_slope(np.log(shares[fitted] / (1 - shares[fitted])), is_it[fitted])
+    slope = _logistic_slope(shares, is_it, np.ones(len(shares)))
     bins = _bins(shares, lambda rows: is_it[rows].mean())
     return Calibration("risk", {"class": name}, slope, _parts(shares, observed), bins)
 
@@ -130,7 +129,11 @@ def of_number(predicted: Floats, truth: Floats) -> Calibration:
 
 
 def of_survival(time: float, survival: Floats, truth: Sequence[FollowUp], brier: Figure | None) -> Calibration:
-    """Of the risk of the event by `time`, which is 1 less `survival`. Competing events make it an incidence."""
+    """Of the risk of the event by `time`, which is 1 less `survival`. Competing events make it an incidence.
+
+    The slope is that of a logistic regression of the fate at `time`, weighted for censoring. Cox's coefficient would
+    fault true risks whenever the hazards are not proportional.
+    """
     what = f"risk by {time:g}"
     if time > known_until(truth):
         return Calibration(what, {"time": time}, None, [], [])
@@ -147,8 +150,9 @@ def of_survival(time: float, survival: Floats, truth: Sequence[FollowUp], brier:
     def observed(rows: Ints) -> Figure | None:
         return risk_among(rows) if time <= known_until([truth[row] for row in rows]) else None
 
-    fitted = _rows_for_slope(risks)
-    slope = _hazard_slope(np.log(-np.log(survival[fitted])), [truth[row] for row in fitted], time)
+    times, events, rivals = map(np.array, zip(*truth, strict=True))
+    spared, weights = fates(times, events, [time], rivals)
+    slope = _logistic_slope(risks, ~spared[:, 0], weights[:, 0])
     bins = _bins(risks, lambda rows: risk_among(rows).value)
     return Calibration(what, {"time": time}, slope, _parts(risks, observed), bins, brier)
 
@@ -169,64 +173,32 @@ def _rows_for_slope(risks: Floats) -> Ints:
     return rows if 2 * len(rows) >= len(risks) else rows[:0]
 
 
-def _logistic_slope(log_odds: Floats, is_it: Mask) -> Figure | None:
-    if not (0 < is_it.sum() < len(is_it) and np.ptp(log_odds)):
-        return None
-    terms = np.column_stack([np.ones(len(log_odds)), log_odds])
+def _logistic_slope(risks: Floats, happened: Mask, weights: Floats) -> Figure | None:
+    """Of a regression on the risks' log odds, by Newton's method. A point counts for as many as its weight.
 
-    def derivatives(weights: Floats) -> tuple[Floats, Floats]:
-        fitted = 1 / (1 + np.exp(-terms @ weights))
-        return terms.T @ (is_it - fitted), terms.T * (fitted * (1 - fitted)) @ terms
-
-    return _newton(derivatives, 2)
-
-
-def _hazard_slope(terms: Floats, truth: Sequence[FollowUp], until: float) -> Figure | None:
-    """Cox's coefficient for these terms, with Breslow's ties, from the events up to a time.
-
-    With competing events it is Fine and Gray's: whoever had one stays at risk, by its chance to be followed since.
+    None if the likelihood has no peak, as when the risks separate the truth.
     """
-    if not truth:
+    rows = _rows_for_slope(risks)
+    rows = rows[weights[rows] > 0]
+    risks, happened, weights = risks[rows], happened[rows], weights[rows]
+    if not (0 < happened.sum() < len(rows) and np.ptp(risks)):
         return None
-    longest_first = np.argsort([-label.time for label in truth], kind="stable")
-    terms = terms[longest_first]
-    times, events, competing = (np.array(column)[longest_first] for column in zip(*truth, strict=True))
-    followed = Followed(times, ~(events | competing)).up_to(times)
-    events &= times <= until
-    if not (np.ptp(terms) and events.any()):
-        return None
-    last_followed = np.searchsorted(-times, -times[events], "right") - 1
-
-    def over_those_at_risk(values: Floats) -> Floats:
-        """For each event, the sum of the values of those who were at risk of it."""
-        of_competing = (values * competing / followed).cumsum()
-        left_earlier = of_competing[-1] - of_competing[last_followed]
-        sums: Floats = values.cumsum()[last_followed] + followed[events] * left_earlier
-        return sums
-
-    def derivatives(weights: Floats) -> tuple[Floats, Floats]:
-        total, first, second = (over_those_at_risk(np.exp(weights[0] * terms) * terms**power) for power in range(3))
-        mean = first / total
-        return np.array([(terms[events] - mean).sum()]), np.array([[(second / total - mean**2).sum()]])
-
-    return _newton(derivatives, 1)
-
-
-def _newton(derivatives: Callable[[Floats], tuple[Floats, Floats]], size: int) -> Figure | None:
-    """The last weight at the likelihood's peak.
-
-    None if there is no peak, as when the predictions separate the truth.
-    """
-    weights = np.zeros(size)
+    terms = np.column_stack([np.ones(len(rows)), np.log(risks / (1 - risks))])
+    coefficients = np.zeros(2)
     with np.errstate(all="ignore"):
         for _ in range(_NEWTON_STEPS):
-            gradient, information = derivatives(weights)
+            fitted = 1 / (1 + np.exp(-terms @ coefficients))
+            variances = fitted * (1 - fitted)
+            information = terms.T * (weights * variances) @ terms
             if not np.linalg.det(information) > 1e-12:
                 break
-            step = np.linalg.solve(information, gradient)
-            weights = weights + step / max(float(np.abs(step).max()), 1)
+            inverse = np.linalg.inv(information)
+            step = inverse @ terms.T @ (weights * (happened - fitted))
+            coefficients = coefficients + step / max(float(np.abs(step).max()), 1)
             if np.abs(step).max() < 1e-9:
-                return _normal(float(weights[-1]), float(np.linalg.inv(information)[-1, -1]))
+                # A weight adds no patients, so the variance is a sandwich. With weights of 1 it is the usual one.
+                covariance = inverse @ (terms.T * (weights**2 * variances) @ terms) @ inverse
+                return _normal(float(coefficients[1]), float(covariance[1, 1]))
     return None
 
 

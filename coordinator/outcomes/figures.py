@@ -118,7 +118,14 @@ class Followed:
 def censored_brier_errors(
     times: Floats, events: Mask, grid: Sequence[float], curves: Floats, competing: Mask | None = None
 ) -> Floats:
-    """Each point's part in Graf's Brier score at each time. Like `curves`, it has a row a point and a column a time.
+    """Each point's part in Graf's Brier score at each time. Like `curves`, it has a row a point and a column a time."""
+    spared, weights = fates(times, events, grid, competing)
+    errors: Floats = (spared - curves) ** 2 * weights
+    return errors
+
+
+def fates(times: Floats, events: Mask, grid: Sequence[float], competing: Mask | None = None) -> tuple[Mask, Floats]:
+    """Whether each point was spared the event at each time, and its weight, which is 0 if that is not known.
 
     A point whose fate is known stands in for those censored earlier, by the inverse of its chance to be followed.
     The fate of one with a `competing` event is known: it is spared this event. So is that of one who is censored at the
@@ -129,8 +136,7 @@ def censored_brier_errors(
     spared = (times[:, None] > scored_times) | ~events[:, None]
     known = (times[:, None] >= scored_times) | ended[:, None]
     chance = Followed(times, ~ended).up_to(np.minimum(times[:, None], scored_times))
-    errors: Floats = np.divide((spared - curves) ** 2, chance, out=np.zeros(curves.shape), where=known)
-    return errors
+    return spared, np.divide(1, chance, out=np.zeros(chance.shape), where=known)
 
 
 def mean_error(errors: Floats) -> Figure:

@@ -1,4 +1,4 @@
-"""Calibration, against R's glm, lm, coxph and survfit."""
+"""Calibration, against R's glm, lm and survfit."""
 
 import subprocess
 
@@ -13,10 +13,12 @@ from tests.support import treated
 
 R = """
 library(survival); d <- read.csv(file("stdin")); shown <- function(fit, at) c(coef(fit)[at], confint.default(fit)[at, ])
-cox <- coxph(Surv(pmin(days, 365), dead & days <= 365) ~ log(-log(alive)), d, ties = "breslow")
+lost <- survfit(Surv(days + 0.5 * !dead, !dead) ~ 1, d); followed <- stepfun(lost$time, c(1, lost$surv))
+d$weight <- (d$dead | d$days >= 365) / followed(pmin(d$days, 365))
+fate <- glm((dead & days <= 365) ~ qlogis(1 - alive), quasibinomial, subset(d, weight > 0), weight)
 seen <- summary(survfit(Surv(days, dead) ~ 1, d), times = 365)$surv
 cat(format(digits = 12, c(shown(glm(fate == "ill" ~ qlogis(risk), binomial, d), 2), shown(lm(stay ~ mean, d), 2),
-  shown(cox, 1), (1 - seen) / mean(1 - d$alive))))
+  coef(fate)[2], (1 - seen) / mean(1 - d$alive))))
 """
 
 
@@ -36,8 +38,24 @@ def figures():
 def test_slopes_and_ratios_are_r_s():
     rows, found = figures()
     said = subprocess.run(["Rscript", "-e", R], input=rows.to_csv(), capture_output=True, text=True, check=True).stdout
-    ours = [number for each in found for number in vars(each.slope).values()] + [found[2].observed_over_expected.value]
+    of_class, of_number, of_survival = found
+    ours = [*vars(of_class.slope).values(), *vars(of_number.slope).values()]
+    ours += [of_survival.slope.value, of_survival.observed_over_expected.value]
     assert ours == pytest.approx(list(map(float, said.split())), rel=1e-4)
+
+
+def test_true_risks_have_a_slope_of_1_though_the_hazards_are_not_proportional():
+    """The sickest die in the first days, as in intensive care. Cox's coefficient is 1.35 here."""
+    rng = np.random.default_rng(0)
+    slopes = []
+    for _ in range(40):
+        risks = rng.uniform(0.05, 0.95, 400)
+        life = np.where(rng.random(400) < risks, 365 * rng.random(400) ** (20 * risks**3), np.inf)
+        followed = rng.uniform(0, 900, 400)
+        truth = list(map(FollowUp, np.minimum(life, followed).tolist(), (life <= followed).tolist()))
+        slopes.append(calibration.of_survival(365, 1 - risks, truth, None).slope)
+    assert np.mean([slope.value for slope in slopes]) == pytest.approx(1, abs=0.07)
+    assert sum(slope.low < 1 < slope.high for slope in slopes) >= 35
 
 
 def test_bins_hold_every_point_and_at_least_ten_each():

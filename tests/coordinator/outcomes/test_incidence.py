@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 from coordinator import InputError
-from coordinator.outcomes import calibration, figures, kind_of
+from coordinator.outcomes import figures, kind_of
 from coordinator.outcomes.curve import Curve
-from coordinator.outcomes.figures import Figure
 from coordinator.outcomes.life_table import LifeTable
 from coordinator.outcomes.scores import Forecast
 from fedknn.protocol.messages import FollowUp
@@ -109,13 +108,3 @@ def test_small_samples_full_of_ties_equal_cmprsk():
     samples = [(rng.integers(1, 7, size), np.append(1, rng.integers(0, 3, size - 1))) for size in range(2, 60)]
     curves = [Curve(follow_ups(*sample), competing=True) for sample in samples]
     cmprsk.assert_equal([list(map(curve.at, range(1, 7))) for curve in curves], samples)
-
-
-@pytest.mark.slow
-def test_the_calibration_slope_is_fine_and_gray_s():
-    rows = rivals.patients(400, 1)
-    rows["days"] += np.random.default_rng(1).random(400)
-    spared = 1 - rivals.incidence(rows["size"].to_numpy(), 365)
-    slope = calibration.of_survival(rows.days.max(), spared, follow_ups(rows.days, rows.status), Figure(0)).slope
-    rows["term"] = np.log(-np.log(spared))
-    assert [slope.value] == pytest.approx(cmprsk.run("cat(crr(d$days, d$status, d$term)$coef)", rows), rel=1e-5)
