@@ -48,6 +48,7 @@ class NumberShift(Shift):
         """Fewer than two neighbours show no spread, and their interval is NaN.
 
         The model does not carry a mean out of the outcome's declared range, unless the neighbours' own is outside it.
+        A duration that has no range is kept from going below zero in the same way.
         """
         low, high = self.link.span
         half = (high - low) / 2
@@ -57,7 +58,9 @@ class NumberShift(Shift):
         margins = (quantiles * np.sqrt(covariance[:, 0, 0]) * half)[:, np.newaxis]
 
         unadjusted = low + (bins[:, 1:2] / np.maximum(bins[:, :1], 1e-9) + 1) * half
-        least, most = self.layout.outcome.column.range or (-math.inf, math.inf)
+        outcome = self.layout.outcome
+        floor = np.where((unadjusted >= 0) & phrases.is_duration(outcome.unit), 0.0, -math.inf)
+        least, most = outcome.column.range or (floor, math.inf)
         ends = (np.minimum(least, unadjusted), np.maximum(most, unadjusted))
         return Reading(np.clip(means, *ends), np.clip(means - margins, *ends), np.clip(means + margins, *ends))
 
