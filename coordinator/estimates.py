@@ -7,6 +7,8 @@ An estimate does not say where it came from: neighbours, noisy votes and a synop
 from collections.abc import Mapping
 from dataclasses import dataclass
 
+_WELL_FOLLOWED = 10  # patients still at risk
+
 
 @dataclass(frozen=True)
 class CurvePoint:
@@ -93,6 +95,16 @@ class SurvivalEstimate(_Common):
 
 
 Estimate = CategoryEstimate | NumberEstimate | SurvivalEstimate
+
+
+def well_followed_times(curve: list[CurvePoint]) -> set[float]:
+    """The times at which enough patients are left for an answer to lead with one.
+
+    Of few patients, half are enough. To ask for nearly all would leave only the times before anyone had the event.
+    """
+    at_first = max((point.at_risk for point in curve), default=0)
+    enough = min(_WELL_FOLLOWED, at_first / 2)
+    return {point.time for point in curve if point.at_risk and point.at_risk >= enough}
 
 
 def shares_of(votes: Mapping[str, float]) -> dict[str, float]:

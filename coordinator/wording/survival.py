@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from coordinator.estimates import CurvePoint
+from coordinator.estimates import CurvePoint, well_followed_times
 from coordinator.outcomes import phrases
 from coordinator.outcomes.base import Compared, percent
 from coordinator.outcomes.curve import Curve
@@ -11,7 +11,6 @@ from coordinator.outcomes.survival import with_band
 from coordinator.results import Adjusted, Neighbor, Result
 from coordinator.wording.base import Finding, Passage, Wording
 
-_FEWEST_TO_LEAD = 10  # patients still at risk
 _FEWEST_TIMES = 3
 
 
@@ -60,7 +59,7 @@ class SurvivalWording(Wording):
 
     def _leading_time(self, curves: list[list[CurvePoint]]) -> float | None:
         """The last at which every curve has enough patients left, or else the first of all."""
-        followed = [{point.time for point in curve if point.at_risk >= _FEWEST_TO_LEAD} for curve in curves]
+        followed = list(map(well_followed_times, curves))
         first = min((point.time for curve in curves for point in curve), default=None)
         return max(set.intersection(*followed), default=first)
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from coordinator.estimates import CurvePoint, Estimate, IncidencePoint, SurvivalEstimate
+from coordinator.estimates import CurvePoint, Estimate, IncidencePoint, SurvivalEstimate, well_followed_times
 from coordinator.model.adjusting.base import (
     Evidence,
     LogLog,
@@ -26,7 +26,6 @@ from fedknn.sums.vectors import Floats
 _PRIOR_SD = 0.7
 _SHARED = 0.85  # of the prior's variance, that which all steps have in common
 _LEVELS = (-50, 5)  # beyond these, nobody or everybody leaves
-_FEWEST_TO_QUOTE = 10  # neighbours still at risk
 
 
 class SurvivalShift(Shift):
@@ -114,7 +113,8 @@ class SurvivalShift(Shift):
     def note(self, kind: Kind, plain: Estimate, adjusted: Estimate, gaps: Floats) -> str:
         """For the last time to which enough neighbours were followed, or else the first."""
         assert isinstance(plain, SurvivalEstimate) and isinstance(adjusted, SurvivalEstimate)
-        followed = [place for place, point in enumerate(plain.survival) if point.at_risk >= _FEWEST_TO_QUOTE]
+        times = well_followed_times(plain.survival)
+        followed = [place for place, point in enumerate(plain.survival) if point.time in times]
         place = max(followed, default=0)
         if not plain.survival[place].is_known:
             return "Too few of the similar patients were followed for long enough to say how."

@@ -111,6 +111,13 @@ def test_no_risk_is_given_for_a_time_that_nobody_was_followed_to():
     assert words.disclosed.startswith("The hub main and the sites saw this patient's values.")
 
 
+def test_few_patients_do_not_lead_with_a_time_before_anyone_died():
+    options = Options(10, outcome="death")
+    labels = [FollowUp(time, True) for time in (40.0, 50.0, 100.0, 120.0, 200.0, 210.0, 220.0, 230.0, 400.0, 410.0)]
+    words = account(answered(labels, options), SCHEMA, options)
+    assert said(words).startswith("Survival: the risk of “death” within 180 days is 40%.")
+
+
 def test_a_short_follow_up_is_read_at_round_times_and_a_risk_of_all_is_known_for_ever():
     options = Options(20, outcome="death")
     words = account(answered(lives(5, 20, until=21.0), options), SCHEMA, options)
