@@ -40,7 +40,10 @@ def demo(
         _compare(federation)
         _from_totals(federation)
         if server:
-            web.serve(server, federation)
+            note("")
+            note("Fitting a model for each outcome, with which the page adjusts its answers to the patient...")
+            with Federation.open(demo.with_models(folder)) as adjusting:
+                web.serve(server, adjusting)
         elif private:
             _from_a_synopsis(federation)
         else:
@@ -75,7 +78,8 @@ def _from_totals(federation: "Federation") -> None:
     from coordinator.options import Options
     from coordinator.setup import demo, synthetic
 
-    note("\nThat showed the asker each neighbour's distance, from which records can be rebuilt. With totals, the sites")
+    note("")
+    note("That showed the asker each neighbour's distance, from which records can be rebuilt. With totals, the sites")
     note("find the same patients among themselves, and the asker gets only their sum.")
     result = federation.query(synthetic.POINT, k=10, totals=True)
     print(f"\n{display.result(result, federation.schema, Options(10))}\n")
@@ -89,7 +93,8 @@ def _from_a_synopsis(federation: "Federation") -> None:
     from coordinator.options import Options
     from coordinator.setup import synthetic
 
-    note("\nBoth showed the patient to the sites, and gave exact figures. For an asker who is not trusted,")
+    note("")
+    note("Both showed the patient to the sites, and gave exact figures. For an asker who is not trusted,")
     note("the sites make one private synopsis instead, which answers the same question with no network.")
     result = federation.synopsis(share=1).query(synthetic.POINT)
     print(f"\n{display.result(result, federation.schema, Options(10))}")

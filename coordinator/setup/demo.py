@@ -14,6 +14,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+import tomli_w
+
 from coordinator.federation import Federation
 from coordinator.setup import synthetic, trial
 from fedknn.addresses import reserved_port
@@ -57,6 +59,18 @@ def running(prepare: Callable[[Path], None] = lambda folder: None, *, private: b
             finally:
                 abandoned.set()
         yield folder
+
+
+def with_models(folder: Path) -> Path:
+    """Fit a model for each outcome of a running demo. Returns a second configuration, which names them."""
+    config = folder / "federation.toml"
+    with Federation.open(config) as federation:
+        models = {outcome.name: f"{outcome.name}.model" for outcome in federation.schema.outcomes}
+        for outcome, name in models.items():
+            federation.fit(outcome=outcome, out=folder / name)
+    adjusting = folder / "adjusting.toml"
+    adjusting.write_text(tomli_w.dumps(tomllib.loads(config.read_text()) | {"models": models}))
+    return adjusting
 
 
 def pooled_search(point: Mapping[str, Any], k: int) -> list[tuple[float, str]]:

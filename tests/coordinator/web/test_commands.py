@@ -52,6 +52,7 @@ def test_the_manual_s_examples_ask_the_demo(tmp_path):
     with command("demo", "--web", cwd=tmp_path, TMPDIR=str(scratch)) as api:
         agents, token = psutil.Process(api.process.pid).children(), {"FEDKNN_WEB_TOKEN": api.token}
         result = api("/v1/query", {"point": synthetic.POINT, "k": 50}).json
+        assert result["adjusted"] and result["shares"]["disease"] != result["votes"]["disease"] / 50
         assert json.loads(run_page(PAGE, tmp_path, {"8750": api.port}, token)) == result
         (script,) = [text.replace("8750", str(api.port)) for language, text in blocks(PAGE) if language == "r"]
         (tmp_path / "ask.R").write_text(script + MORE_R)
@@ -65,4 +66,5 @@ def test_the_manual_s_examples_ask_the_demo(tmp_path):
         assert refused.split() == ["a", "0"] and b"Half done" in done.stderr
         assert third.split() == ["north", "south", "east"]
     assert "equal those of a search over the pooled rows" in api.output and "Traceback" not in api.output
+    assert "\\n" not in api.output
     assert len(agents) == 3 and not any(agent.is_running() for agent in agents) and not list(scratch.iterdir())
