@@ -3,11 +3,11 @@
 Programs may count on the places of the columns up to `warnings`, so the risks and their intervals come after it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from coordinator.estimates import CurvePoint, shares_of
+from coordinator.estimates import CurvePoint, IncidencePoint, shares_of
 from fedknn.schema.values import spell
 
 Row = dict[str, Any]
@@ -36,6 +36,19 @@ def flat_row(result: dict[str, Any], shape: Shape) -> Row:
     if "groups" in result:
         return _side_by_side(result, shape)
     return _answer_cells(result, shape) | {"warnings": " ".join(result["warnings"])} | _risk_cells(result, shape)
+
+
+def beyond_follow_up(result: dict[str, Any]) -> list[str]:
+    """The columns in which `flat_row` only repeats an earlier survival figure, since programs count on a number."""
+    answers = {f"{name}_": group for name, group in result["groups"].items()} if "groups" in result else {"": result}
+    return [
+        prefix + column
+        for prefix, answer in answers.items()
+        for point in answer.get("survival", ())
+        if point["probability"] and not point["at_risk"]
+        for figure, column in curve_columns(point["time"]).items()
+        if figure != "at_risk"
+    ]
 
 
 def share_columns(classes: Sequence[str]) -> dict[str, tuple[str, str]]:
@@ -79,7 +92,7 @@ def _answer_cells(result: dict[str, Any], shape: Shape) -> Row:
     row = {"prediction": result["prediction"]}
     for name in shape.voted:
         row[f"votes_{name}"] = result["votes"].get(name, 0)
-    row |= _curve_cells(result, shape.times, curve_columns)
+    row |= _curve_cells(result, shape.times)
     return row | {flag: result[flag] for flag in _FLAGS if flag in result}
 
 
@@ -93,27 +106,26 @@ def _risk_cells(result: dict[str, Any], shape: Shape) -> Row:
         else:
             low, high = intervals.get(name, (None, None))
             row[column] = low if figure == "low" else high
-    if shape.incidence:
-        row |= _curve_cells(result, shape.times, incidence_columns)
-    else:
-        curve = {point["time"]: point for point in result.get("survival", ())}
-        for time in shape.times:
-            row.update(zip(risk_columns(time), _risk_at(curve.get(time)), strict=True))
+    curve = {point["time"]: point for point in result.get("survival", ())}
+    for time in shape.times:
+        columns = incidence_columns(time).values() if shape.incidence else risk_columns(time)
+        row.update(zip(columns, _risk_at(curve.get(time), shape), strict=True))
     if shape.mean:
         row.update(zip(MEAN_COLUMNS, result.get("interval", (None, None)), strict=True))
     return row
 
 
-def _risk_at(point: dict[str, Any] | None) -> tuple[float | None, float | None, float | None]:
+def _risk_at(figures: dict[str, Any] | None, shape: Shape) -> tuple[float | None, float | None, float | None]:
     """There is none at a time to which nobody was followed, unless all had had the event by then."""
-    if point is None or (point["probability"] and not point["at_risk"]):
+    if figures is None:
         return None, None, None
-    return CurvePoint(**point).risk
+    point = IncidencePoint(**figures) if shape.incidence else CurvePoint(**figures)
+    return point.risk if point.is_known else (None, None, None)
 
 
-def _curve_cells(result: dict[str, Any], times: Sequence[float], columns_at: Callable[[float], dict[str, str]]) -> Row:
+def _curve_cells(result: dict[str, Any], times: Sequence[float]) -> Row:
     curve = {point["time"]: point for point in result.get("survival", ())}
-    return {column: curve.get(time, {}).get(figure) for time in times for figure, column in columns_at(time).items()}
+    return {column: curve.get(time, {}).get(figure) for time in times for figure, column in curve_columns(time).items()}
 
 
 def _side_by_side(result: dict[str, Any], shape: Shape) -> Row:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Any
 
 from coordinator.cohorts.figures import CohortFigures, ColumnFigures
+from coordinator.outcomes import phrases
 from coordinator.statistics import differences
 from coordinator.statistics.description import Description, Figures, column_figures
 from fedknn.schema import Column, Schema
 from fedknn.schema.filters import doubts_about
-from fedknn.schema.groups import group_names
+from fedknn.schema.groups import group_names, grouping
 from fedknn.statistics.messages import Summary
 from fedknn.sums.cohort import Cohort
 from fedknn.text import some
@@ -46,7 +47,7 @@ def count_of(parts: Sequence[CohortFigures], cohort: Cohort, notes: list[str], s
     for table in tables:
         del table["features"]
     steps = [{"condition": condition} | table for condition, table in zip(conditions, tables[1:], strict=True)]
-    places = ["all patients", *(f"those left after {condition}" for condition in conditions)]
+    places = ["all patients", *(f"those left after {phrases.quoted(condition)}" for condition in conditions)]
     warnings = _warnings(parts, places, schema) + doubts_about(cohort.conditions, schema) + notes
     return Count(tables[-1]["rows"], parts[-1].withheld, tables[0], steps, warnings)
 
@@ -55,10 +56,14 @@ def description_of(parts: Sequence[CohortFigures], cohort: Cohort, notes: list[s
     by = cohort.by
     names = group_names(schema, by)
     whole, *groups = (_table(part, schema) for part in parts)
-    warnings = _warnings(parts, ["the whole cohort", *(f"the group {name!r}" for name in names)], schema)
+    by_title = phrases.title(grouping(schema, by)) if by else ""
+    places = ["the whole cohort", *(f"those where {by_title} is {phrases.quoted(name)}" for name in names)]
+    warnings = _warnings(parts, places, schema)
     ungrouped = parts[0].rows - sum(part.rows for part in parts[1:])
     if by and ungrouped and not any(part.withheld for part in parts):
-        warnings.append(f"{ungrouped:,} of the patients have none of these values of {by}, and so are in no group.")
+        warnings.append(
+            f"{ungrouped:,} of the patients have none of these values of {by_title}, and so are in no group."
+        )
     standardised = {
         name: differences.largest([group["features"][name] for group in groups]) for name in whole["features"]
     }
@@ -106,31 +111,35 @@ def _warnings(parts: Sequence[CohortFigures], places: Sequence[str], schema: Sch
     warnings = []
     if incomplete := [place for place, part in zip(places, parts, strict=True) if part.withheld]:
         warnings.append(
-            f"At least one site has too few patients to count among {'; '.join(incomplete)}. "
+            f"At least one site has too few patients to count among {phrases.listed(incomplete)}. "
             "The figures there leave its patients out."
         )
     columns = [column for part in parts for column in part.columns]
-    if refused := _names(column for column in columns if column.refused):
+    if refused := _titles((column for column in columns if column.refused), schema):
         warnings.append(f"At least one site does not give these outcomes: {', '.join(refused)}.")
-    if withheld := _names(column for column in columns if column.withheld and not column.refused):
+    if withheld := _titles((column for column in columns if column.withheld and not column.refused), schema):
         warnings.append(
             "Some figures were withheld, as they rest on too few rows at a site or would reveal some that do: for "
             f"{', '.join(withheld)}. The pooled figures go without them."
         )
-    if rough := _names(filter(_has_rough_quartiles, columns)):
+    if rough := _titles(filter(_has_rough_quartiles, columns), schema):
         warnings.append(
             f"Some medians and quartiles of {some(rough)} are rough or left out, since few patients have a value and "
             "each site joins the bins that hold too few. The means are closer."
         )
-    if unnamed := _names(column for column in columns if _has_unnamed(column, schema)):
+    if unnamed := _titles((column for column in columns if _has_unnamed(column, schema)), schema):
         warnings.append(
             f"Some categories of {some(unnamed)} could not be counted by name. List them under `values` in the schema."
         )
     return warnings
 
 
-def _names(columns: Iterable[ColumnFigures]) -> list[str]:
-    return list(dict.fromkeys(column.name for column in columns))
+def _titles(columns: Iterable[ColumnFigures], schema: Schema) -> list[str]:
+    titles = (
+        phrases.title(schema.outcome(column.name) if column.is_outcome else schema.feature(column.name))
+        for column in columns
+    )
+    return list(dict.fromkeys(titles))
 
 
 def _has_rough_quartiles(column: ColumnFigures) -> bool:

@@ -1,16 +1,18 @@
 """A count and a Table 1 as rows of cells, for the terminal, a page, a CSV file and a workbook alike."""
 
+import io
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from coordinator.cohorts.answers import Count
+from coordinator.outcomes import phrases
 from coordinator.reports import html
 from coordinator.statistics.description import Description, Figures
 from coordinator.statistics.terminal import Rows, count_cell, mean_and_sd
 from fedknn import files, text
 from fedknn.errors import InputError
 from fedknn.schema import Column, Schema
-from fedknn.schema.columns import CENSORED
+from fedknn.schema.columns import CENSORED, EVENT
 from fedknn.schema.groups import grouping
 from fedknn.tables import writing
 
@@ -29,7 +31,9 @@ def count_cells(count: Count, schema: Schema) -> Rows:
         by_step = _outcome(steps, outcome.name, schema)
         categories = [name for name in _categories(outcome.columns[-1], by_step) if name != CENSORED]
         for category in categories[:_MOST_CLASSES]:
-            rows[0].append(f"{outcome.name}: {category}")
+            # Under a title such as Survival, a bare "event" would be taken for having survived.
+            subject = phrases.event(outcome) if outcome.event and category == EVENT else category
+            rows[0].append(f"{phrases.title(outcome)}: {subject}")
             for row, step, figures in zip(rows[1:], steps, by_step, strict=True):
                 row.append(_share(figures, category) if step["rows"] else "-")
     return rows
@@ -99,11 +103,22 @@ def write(path: Path, description: Description, schema: Schema) -> None:
     if path.suffix.lower() in _PAGES:
         files.replace(path, page(description, schema))
         return
+    names, records = _records(description, schema)
+    writing.write_table(path, names, records, dict.fromkeys(names, str))
+
+
+def as_csv(description: Description, schema: Schema) -> str:
+    file = io.StringIO()
+    writing.write_csv(file, *_records(description, schema))
+    return file.getvalue()
+
+
+def _records(description: Description, schema: Schema) -> tuple[list[str], list[dict[str, str]]]:
+    """The headings, and the rows of the table followed by its conditions, warnings and notes."""
     names, *rows = cells(description, schema)
     for sentence in ["", f"{heading(description)}.", *description.warnings, *notes(description)]:
         rows.append([sentence, *[""] * (len(names) - 1)])
-    records = [dict(zip(names, row, strict=True)) for row in rows]
-    writing.write_table(path, names, records, dict.fromkeys(names, str))
+    return names, [dict(zip(names, row, strict=True)) for row in rows]
 
 
 def page(description: Description, schema: Schema) -> str:

@@ -7,6 +7,7 @@ from datetime import datetime
 from coordinator import rows
 from coordinator.engine import Engine
 from coordinator.options import Options
+from coordinator.outcomes import phrases
 from fedknn.schema import Column, scales
 from fedknn.schema.groups import group_names, grouping
 from fedknn.schema.values import spell
@@ -114,9 +115,8 @@ class _Figures:
         self._shape = self.kind.shape()
         outcome = self.kind.outcome
         self._title = outcome.title or outcome.name
-        self._unit = f" {outcome.unit}" if outcome.unit else ""
         self._in_unit = f", in {outcome.unit}" if outcome.unit else ""
-        self._event = f"the event of {self._title}"
+        self._event = phrases.event(outcome)
         self._events = "all events (competing ones too)" if outcome.competing else self._event
         self._whose = "for this patient, as adjusted by the model" if options.adjust else "among the similar patients"
         self._noisy = options.private or engine.role == "synopsis"
@@ -188,7 +188,7 @@ class _Figures:
         columns = _with_interval(free, curve["probability"], curve["low"], curve["high"])
         columns[curve["at_risk"]] = Meaning(
             f"How many similar patients were followed for at least {when}. With few, the figures there are rough. "
-            "With none, they only repeat those of an earlier time."
+            "With none, they are empty, or only repeat those of an earlier time."
         )
         if self._shape.incidence:
             text = f"The risk of {self._event} by {when}, {self._whose}. A competing event can forestall it."
@@ -197,7 +197,7 @@ class _Figures:
         return columns | _with_interval(Meaning(text, Figure.SHARE), *rows.risk_columns(time))
 
     def _when(self, time: object) -> str:
-        return f"{spell(time)}{self._unit}" if self._unit else f"time {spell(time)}"
+        return phrases.with_unit(spell(time), self.kind.outcome) if self.kind.outcome.unit else f"time {spell(time)}"
 
 
 def _with_interval(meaning: Meaning, name: str, low: str, high: str) -> Meanings:

@@ -34,6 +34,7 @@ def for_page(asker: Asker, content: bytes) -> dict[str, Any]:
             "cells": table_one.cells(description, asker.schema),
             "notes": table_one.notes(description),
             "warnings": description.warnings,
+            "csv": table_one.as_csv(description, asker.schema),
         }
     counted = federation.count(**{name: value for name, value in body.items() if name in COUNT})
     return {

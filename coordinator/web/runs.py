@@ -25,6 +25,7 @@ from coordinator.options import Options
 from coordinator.predicting.legend import SOURCE_ROW
 from coordinator.predicting.table import Predictions, Record
 from coordinator.results import Result, Status
+from coordinator.rows import beyond_follow_up
 from coordinator.web import bodies
 from coordinator.web.kept import Answer, Kept, keys_of
 from fedknn.access import calendar
@@ -97,7 +98,8 @@ class Run:
         queries = self._table.queries(self._rows_without(usable))
         caution = {} if self._agreed else self._caution(queries)
         counts = {"rows": len(self._keys), "kept": len(usable), "redone": len(answers) - len(usable)}
-        yield self._piece([]) | counts | {"notes": self._rows.notes} | caution
+        about = {"notes": self._rows.notes, "adjusted": bool(self._options.adjust)}
+        yield self._piece([]) | counts | about | caution
         if caution:
             return
         if queries:
@@ -174,7 +176,7 @@ class Run:
 
     def _row(self, record: Record) -> Record:
         votes = "; ".join(f"{name}: {count:g}" for name, count in record["votes"].items())
-        row = self._table.row(record)
+        row = self._table.row(record) | dict.fromkeys(beyond_follow_up(record))
         warnings = (self._caveat + row["warnings"]).strip()
         return row | {SOURCE_ROW: record[SOURCE_ROW], "votes": votes, "warnings": warnings}
 

@@ -10,7 +10,6 @@ const WHEN = new Intl.DateTimeFormat("en-GB", { dateStyle: "long", timeStyle: "l
 /** `reply` is that of /page/answer. `asked` has what `Question.describe` gives, and the `patient` in words. */
 export function answer({ result, account, time, repeated }, asked) {
   const { patient, conditions, scales } = asked;
-  const unknown = `${patient.unknown} of the ${patient.of} values ${patient.unknown === 1 ? "was" : "were"} unknown. `;
   return [
     heading("Patients like this one"),
     html("p", { class: "blank printed" }, "Patient's name or number"),
@@ -18,7 +17,7 @@ export function answer({ result, account, time, repeated }, asked) {
     passages(result, account, asked.outcome),
     account.remarks.map((remark) => html("p", { class: "remark" }, remark)),
     terms([
-      ["Asked about", [patient.unknown > 0 && html("strong", {}, unknown), patient.given]],
+      ["Asked about", [patient.unknown && html("strong", {}, patient.unknown), patient.given]],
       ["Only those with", conditions.join(" · ")],
       ["Scales", scales],
     ], "question-asked"),

@@ -3,9 +3,10 @@
 import { heading, terms, when } from "./answer.js";
 import { call } from "./api.js";
 import { control, mark, offer, options, reveal, typed } from "./controls.js";
-import { byId, fill, html, notice } from "./dom.js";
+import { button, byId, fill, html, notice } from "./dom.js";
 import { Filters } from "./filters.js";
 import { plain } from "./plain.js";
+import { csvOf, save } from "./saving.js";
 import { listed, titleOf } from "./words.js";
 
 const VIEWS = [["count", "How many there are"], ["table", "What they are like (Table 1)"]];
@@ -49,20 +50,29 @@ export class Cohort {
     const reply = await call("/page/cohort", body);
     const conditions = body.where.length ? this.filters.conditions.map((condition) => condition.words) : [];
     const title = body.table ? "What these patients are like" : reply.heading;
-    if (!body.table) conditions.forEach((words, step) => (reply.cells[2 + step][0] = words)); // under the headings, and all patients
+    const asked = new Date();
+    if (!body.table) conditions.forEach((words, step) => reword(reply, step, words));
     return [
       heading(title),
       html("h2", { class: "printed" }, title),
       reply.warnings.map((warning) => notice("warning", "Warning.", plain(warning))),
       table(reply.cells, title),
+      reply.csv && html("div", { class: "buttons" }, button("Download as CSV", () => save(csvOf([reply.csv]), ["Table 1", asked], "csv"))),
       terms([
         ["Only those with", conditions.join(" · ")],
-        ["Asked on", when(Date.now())],
+        ["Asked on", when(asked)],
         ["Asked of", listed(members.map((member) => member.name))],
         ["Bear in mind", reply.notes.join(" ")],
       ]),
     ];
   }
+}
+
+/** Puts a condition of a count in the form's words, in its row and in the warnings. */
+function reword(reply, step, words) {
+  const row = reply.cells[2 + step]; // under the headings, and all patients
+  reply.warnings = reply.warnings.map((warning) => warning.replaceAll(`“${row[0]}”`, () => `“${words}”`));
+  row[0] = words;
 }
 
 /** A name that starts with a space belongs to the row above. */

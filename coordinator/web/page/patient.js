@@ -3,7 +3,9 @@
 import { call } from "./api.js";
 import { described, mark, notes, options } from "./controls.js";
 import { byId, fill, html } from "./dom.js";
-import { number, titleOf, withUnit } from "./words.js";
+import { listed, number, titleOf, withUnit } from "./words.js";
+
+const MOST_NAMED = 5; // of the values that are unknown
 
 /** As a query spells one of a feature's `values`. A name may be another's code. */
 export const codeOf = (feature, name) => feature.codes[name][0] ?? name;
@@ -82,6 +84,14 @@ export class Patient {
 
   describe() {
     const given = this.known.map(({ feature, text }) => `${titleOf(feature)}: ${withUnit(text, feature)}`);
-    return { given: given.join(" · "), unknown: this.fields.length - given.length, of: this.fields.length };
+    return { given: given.join(" · "), unknown: this.#unknownInWords() };
+  }
+
+  #unknownInWords() {
+    const { fields, known } = this;
+    const titles = fields.filter((field) => !known.includes(field)).map((field) => titleOf(field.feature));
+    if (!titles.length) return "";
+    const which = titles.length > MOST_NAMED ? `${titles.length} of the ${fields.length} values` : listed(titles);
+    return `${which} ${titles.length === 1 ? "was" : "were"} unknown. `;
   }
 }

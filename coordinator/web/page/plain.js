@@ -9,6 +9,7 @@ const REWORDED = [
   [/`row_names`/g, "--row-names"],
   [/, or (see|use) `coordinator \w+`/g, ""],
   [/; \[columns\.NAME\] in site\.toml[^.]*/g, ""],
+  [/ by the schema's scales\. Check the point's units/g, ". Check the patient's values and their units"],
 ];
 
 const optionOf = (withKey, bare) => (withKey ?? bare).replaceAll("-", "_");

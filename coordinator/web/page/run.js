@@ -4,13 +4,11 @@ import { askWith, failed, remedies } from "./advice.js";
 import { Failure, jsonLines, send, unreachable } from "./api.js";
 import { button, byId, fill, html, notice } from "./dom.js";
 import { plain } from "./plain.js";
+import { csvOf, save, stamp } from "./saving.js";
 import { count, number, titleOf } from "./words.js";
 
 /** The runs that have rows, by file and question. */
 const runs = new Map();
-
-/** In local time, as in 2025-03-01 14:05:09. */
-const stamp = (date) => date.toLocaleString("sv-SE");
 
 export const unsaved = () => [...runs.values()].some((run) => !run.saved);
 
@@ -89,26 +87,19 @@ export class Run {
         fill(said, failed(failure, "There is no workbook."));
       }
     };
-    // Without the mark, Excel garbles whatever is beyond ASCII.
-    const mark = this.pieces.some((piece) => /[^\0-\x7f]/.test(piece)) ? "\ufeff" : "";
-    const csv = () => this.#save(new Blob([mark, ...this.pieces], { type: "text/csv" }), "csv");
+    const csv = () => this.#save(csvOf(this.pieces), "csv");
     return html("div", { class: "buttons" }, button("Download for Excel", workbook, "primary"), button("Download as CSV", csv), said);
   }
 
-  #take({ rows, kept, redone, notes, done, csv, warnings }) {
-    if (this.rows == null) Object.assign(this, { rows, kept, redone, notes });
+  #take({ rows, kept, redone, notes, adjusted, done, csv, warnings }) {
+    if (this.rows == null) Object.assign(this, { rows, kept, redone, notes, adjusted });
     this.done += done;
     this.pieces.push(csv);
     for (const [warning, affected] of warnings) this.warnings.set(warning, (this.warnings.get(warning) ?? 0) + affected);
   }
 
   #save(blob, suffix) {
-    const href = URL.createObjectURL(blob);
-    const when = stamp(this.started).replaceAll(":", "");
-    const parts = [this.name.replace(/\.[^.]*$/, ""), this.sheet, ...this.#terms, when, this.failure && "unfinished"].filter(Boolean);
-    const name = parts.map((part) => part.slice(0, 40).replace(/[^\p{L}\p{M}\p{N}_]+/gu, "-")).join("-");
-    html("a", { href, download: `${name}.${suffix}` }).click();
-    setTimeout(() => URL.revokeObjectURL(href), 60_000);
+    save(blob, [this.name.replace(/\.[^.]*$/, ""), this.sheet, ...this.#terms, this.started, this.failure && "unfinished"], suffix);
     this.saved = true;
   }
 
@@ -137,7 +128,7 @@ export class Run {
       : `The ${analyst ? "hub and the " : ""}sites saw each row's features, and no other column. For each row you got ${this.#received(analyst)}.`;
     return html("dl", {}, [
       ["Asked", this.title],
-      ["Columns", "The workbook's second sheet explains each one."],
+      ["Columns", ["The workbook's second sheet explains each one.", this.warnings.size > 0 && " Each row's own warnings are in the column warnings."]],
       ["Join on", [id, "source_row, the row's number in your file."]],
       ["Not paid again", kept > 0 && `${count(kept, "row")} had been answered before.`],
       ["Asked again", redone > 0 && `${count(redone, "row")} had been answered without some sites.`],
@@ -151,7 +142,7 @@ export class Run {
     if (analyst) return "only the hub's summary";
     if (body.totals || form.state.may.totals_only) return "only totals";
     const patients = asked.by ? "each group's similar patients" : `up to ${count(body.k, "patient")}`;
-    return `the outcomes and distances of ${patients}, and a few other distances`;
+    return `the ${this.adjusted ? "outcomes, scores" : "outcomes"} and distances of ${patients}, and a few other distances`;
   }
 }
 

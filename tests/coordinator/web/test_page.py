@@ -45,7 +45,7 @@ def test_a_category_by_keyboard_alone(study, servers, visit):
     expect(answer).to_contain_text(f"Diagnosis: the chance of “ill” is {percent(result.shares['ill'])}.")
     expect(answer).to_contain_text(f"95% interval is {between(*result.intervals['ill'])}")
     expect(answer).to_contain_text(f"Of 50 similar patients, {result.votes['ill']} had “ill”.")
-    expect(answer).to_contain_text("1 of the 4 values was unknown. Age: 71.5 years · Stage: 1 · Ward <i>name</i>: a")
+    expect(answer).to_contain_text("Pressure was unknown. Age: 71.5 years · Stage: 1 · Ward <i>name</i>: a")
     expect(answer).to_be_focused()
     north = sum(each.site == "north" for each in result.neighbors)
     expect(answer).to_contain_text(f"of 50 patients ({north} from north, {50 - north} from south)")
@@ -266,7 +266,8 @@ def test_a_synopsis_needs_no_federation(visit, tmp_path):
     schema = Schema.from_tables(ward.SCHEMA)
     with inprocess.sites(tmp_path, ["only"]) as sites:
         made = {}
-        for name, rows, outcome in (("big", 4000, None), ("curve", 4000, "death"), ("tiny", 30, "stay")):
+        # The noise on a count of rows is about 9. So 60 are far from none, and from the 110 that an estimate needs.
+        for name, rows, outcome in (("big", 4000, None), ("curve", 4000, "death"), ("tiny", 60, "stay")):
             sites["only"].serve(inprocess.table(schema, ward.patients(rows, 1)), Privacy(4.0, 1e-6))
             made[name] = inprocess.synopsis(sites, outcome=outcome)
     for name, words in (("big", "the chance of “ill”"), ("curve", "the risk of"), ("tiny", "no reliable")):

@@ -1,11 +1,13 @@
 """What a newcomer does on the demo's page: totals, and a cohort's count and Table 1."""
 
+import re
+
 import pytest
 from playwright.sync_api import expect
 
 from coordinator import Federation
 from coordinator.setup import demo, synthetic
-from tests.coordinator.web.browsing import ask, field, look, sheets
+from tests.coordinator.web.browsing import DESKTOP, ask, choose, downloaded, field, look, sheets
 from tests.coordinator.web.serving import serving
 
 pytestmark = pytest.mark.slow
@@ -73,3 +75,27 @@ def test_a_cohort_is_counted_and_described(config, visit):
         expect(rows.first.locator("td")).to_have_text([str(len(older)), str(len(older) - smokers), str(smokers), ""])
         look(page, "demo-table-one")
         assert sheets(page, "demo-table-one") == 1
+        patients_row = downloaded(page)[0]
+        assert (patients_row["All patients"], patients_row["Smoker: yes"]) == (str(len(older)), str(smokers))
+
+        page.set_viewport_size(DESKTOP)
+        field(page, "Value").fill("70")
+        answer = ask(page, "those where Smoker is “no”")
+        expect(answer).to_contain_text(re.compile("medians and quartiles of Length of stay, .*Systolic pressure"))
+        assert answer.locator(".scrolling").evaluate("table => table.scrollWidth <= table.clientWidth")
+        field(page, "Show").select_option("count")
+        answer = ask(page, "those left after “Age is at least 70 years”")
+        expect(answer.locator("thead th").last).to_have_text("Survival: “death”")
+
+
+def test_a_download_has_no_figure_for_a_time_that_nobody_was_followed_to(config, visit, tmp_path):
+    (table := tmp_path / "ward.csv").write_text("age,blood_pressure\n30,110\n")
+    with serving(config) as server:
+        choose(page := visit(server), table)
+        field(page, "Outcome").select_option(label="Survival")
+        field(page, "Survival at these times").fill("12, 500")
+        ask(page, "Predictions for 1 row")
+        (row,) = downloaded(page)
+    assert float(row["survival_12"]) + float(row["risk_12"]) == pytest.approx(1)
+    assert [row[name] for name in ("survival_500", "survival_500_low", "risk_500")] == [""] * 3
+    assert row["survival_500_at_risk"] == "0"
