@@ -17,7 +17,7 @@ from fedknn.protocol import messages as m
 from fedknn.protocol import wire
 from fedknn.v1 import site_pb2 as pb
 from site_agent.server import service
-from tests.support import clinic, raw
+from tests.support import clinic, clock, raw
 from tests.support.harness import Trial
 from tests.support.listed_site import FITS, Site
 from tests.support.relay import Relay
@@ -179,16 +179,13 @@ def test_a_site_rejects_the_wrong_order_and_endless_rounds(trial):
         assert "at most 256 rounds" in raw.failure(client.converse, opening, *[probe] * limits.MAX_ROUNDS)[1]
 
 
-def test_a_site_ends_an_idle_stream(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_IDLE_SECONDS", 0.05)
-
-    def wait(deadline):
-        context = SimpleNamespace(read=lambda: asyncio.sleep(0.3, b"late"), time_remaining=lambda: deadline)
-        return asyncio.run(service._next_request(context))
+def test_a_site_ends_an_idle_stream():
+    def wait(deadline, silence):
+        context = SimpleNamespace(read=lambda: asyncio.sleep(silence, b"late"), time_remaining=lambda: deadline)
+        return clock.run(service._next_request(context))
 
     with pytest.raises(UnavailableError, match="idle"):
-        wait(None)
-    assert wait(60) == b"late"
-    monkeypatch.setattr(limits, "MAX_WAITING_SECONDS", 0.1)
+        wait(None, limits.MAX_IDLE_SECONDS + 1)
+    assert wait(3600, limits.MAX_IDLE_SECONDS + 1) == b"late"
     with pytest.raises(UnavailableError, match="idle"):
-        wait(60)
+        wait(3600, limits.MAX_WAITING_SECONDS + 1)

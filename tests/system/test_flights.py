@@ -19,7 +19,7 @@ from fedknn import files, limits
 from fedknn.access.state import fact
 from fedknn.errors import RefusedError, UnavailableError
 from fedknn.protocol import messages as m
-from tests.support import clinic, raw
+from tests.support import clinic, clock, raw
 from tests.support.harness import Trial
 
 TABLES = clinic.tables("north", "south")
@@ -126,7 +126,7 @@ def landed_despite(failures):
             raise failures.pop(0)
         return Listed(points)
 
-    landed = asyncio.run(flights.fly(ask, [["a"], ["b"], ["c"]]))
+    landed = clock.run(flights.fly(ask, [["a"], ["b"], ["c"]]))
     return [answer for answers in landed.answers for answer in answers], landed.failure
 
 

@@ -4,7 +4,6 @@ import asyncio
 import json
 import signal
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
@@ -15,10 +14,11 @@ from grpc_health.v1 import health_pb2, health_pb2_grpc
 from coordinator import InputError, UnavailableError
 from coordinator.client.faults import classify
 from coordinator.client.limiter import BatchLimiter
+from coordinator.client.retries import Retries
 from coordinator.options import Options
 from fedknn.protocol import messages as m
 from fedknn.protocol import wire
-from tests.support import clinic, raw
+from tests.support import clinic, clock, raw
 from tests.support.harness import Trial, eventually
 from tests.support.relay import Cut, Relay
 
@@ -125,15 +125,18 @@ def test_a_brief_fault_is_retried_and_the_point_is_charged_once(trial, federatio
     clinic.assert_exact(result, TABLES.values(), POINT, 30)
 
 
-def test_a_slow_site_is_waited_for_when_there_is_no_time_to_start_again(trial, federation):
-    others = [trial["north"], trial["south"]]
-    trial.relay.change = lambda reply: time.sleep(4.5 * (len(trial.relay.queries) == 1)) or reply
-    with ThreadPoolExecutor(1) as pool, frozen(others[0]), frozen(others[1]):
-        asking = pool.submit(federation.query, POINT, min_sites=2, timeout=7)
-        time.sleep(3.7)
-        for site in others:
-            site.signal(signal.SIGCONT)
-    assert asking.result().complete
+@pytest.mark.parametrize(("others_take", "answering"), [(3.7, ["north", "south", "east"]), (0.1, ["north", "south"])])
+def test_a_slow_site_is_waited_for_only_when_there_is_no_time_to_start_again(others_take, answering):
+    async def answer(seconds, _):
+        await asyncio.sleep(seconds)
+
+    async def ask():
+        seconds_by_site = {"north": others_take, "south": others_take, "east": 4.5}
+        retries = Retries(seconds_by_site, None, Options(1, min_sites=2, timeout=7))
+        answers, _ = await retries.run(lambda attempt: attempt.each(answer))
+        return list(answers)
+
+    assert clock.run(ask()) == answering
 
 
 def test_waiting_for_a_turn_counts_towards_the_timeout():
@@ -143,10 +146,10 @@ def test_waiting_for_a_turn_counts_towards_the_timeout():
             with pytest.raises(UnavailableError, match="behind other queries"):
                 await limiter.take(Options(1, timeout=0.05)).__aenter__()
             waiting = asyncio.create_task(limiter.take(Options(1, timeout=60)).__aenter__())
-            await asyncio.sleep(0.1)
-        assert (await waiting).timeout < 59.95
+            await asyncio.sleep(10)
+        assert (await waiting).timeout == pytest.approx(50)
 
-    asyncio.run(queue())
+    clock.run(queue())
 
 
 def test_retries_are_bounded(trial, federation):

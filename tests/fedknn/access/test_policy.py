@@ -229,6 +229,9 @@ def test_kills_leave_no_answer_unlogged_and_no_allowance_overspent(trial, kills=
     asker, rng, stop = Asker(trial, queries_per_day=0), random.Random(kills), threading.Event()
     opened, won = [], []
 
+    def charged_queries():
+        return asker.site.usage(asker.name).get("queries", 0)
+
     def hammer(seed):
         own = random.Random(seed)
         with asker.raw() as client:
@@ -247,16 +250,17 @@ def test_kills_leave_no_answer_unlogged_and_no_allowance_overspent(trial, kills=
         try:
             cap = used_up = 0
             for _ in range(kills):
-                cap = asker.site.usage(asker.name).get("queries", 0) + rng.randint(10, 40)
-                target = len(opened) + 1
+                cap = charged_queries() + rng.randint(10, 40)
+                first = len(opened) + 1
+                target = first + rng.randint(0, 50)
                 asker.allow(queries_per_day=cap)
-                eventually(lambda target=target: len(opened) >= target)
-                time.sleep(rng.uniform(0, 0.2))
+                eventually(lambda first=first: len(opened) >= first)
+                eventually(lambda target=target, cap=cap: len(opened) >= target or charged_queries() >= cap)
                 asker.site.kill()
-                used_up += asker.site.usage(asker.name)["queries"] == cap
+                used_up += charged_queries() == cap
                 asker.site.start()
-                assert len(opened) <= asker.site.usage(asker.name)["queries"] <= cap
-                eventually(lambda cap=cap: asker.site.usage(asker.name)["queries"] >= cap)
+                assert len(opened) <= charged_queries() <= cap
+                eventually(lambda cap=cap: charged_queries() >= cap)
         finally:
             stop.set()
     for each in hammers:
