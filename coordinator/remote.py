@@ -35,6 +35,7 @@ from fedknn.text import some
 T = TypeVar("T")
 
 STATUS_SECONDS = 5.0
+_LEAST_SILENCE_SECONDS = 2.0  # a status that fails sooner was refused, and not given up on
 _UNADJUSTED = "Unadjusted: this is how the nearest patients fared, and it understates the risk of the sickest. "
 _FOR_EXACT = "For a patient's own, run `coordinator fit` and add --adjust."
 _FOR_PRIVATE = "For a patient's own, run `coordinator synopsis` and add --synopsis."
@@ -126,10 +127,19 @@ class RemoteEngine(Engine):
         return self._wait_for(_together(map(ask, self.members.links.values())))
 
     def check_ready(self, options: Options) -> None:
+        """A hub gives its sites only a few seconds, and we give a hub no more. So after a silence we ask again."""
         members = self.members.only(options.sites)
-        troubled = members.in_the_way(self._status_of(members, options.timeout), options.min_sites)
-        if troubled:
-            raise Faults([Fault(members.kind, status.name, status.state, status.detail) for status in troubled]).error()
+        seconds_left = options.timeout
+        while True:
+            started = time.monotonic()
+            troubled = members.in_the_way(self._status_of(members, seconds_left), options.min_sites)
+            if not troubled:
+                return
+            seconds_taken = time.monotonic() - started
+            seconds_left -= seconds_taken
+            if seconds_taken < _LEAST_SILENCE_SECONDS or seconds_left < seconds_taken:
+                faults = [Fault(members.kind, status.name, status.state, status.detail) for status in troubled]
+                raise Faults(faults).error()
 
     def close(self) -> None:
         loop.run(self.members.close())

@@ -2,6 +2,7 @@
 
 import asyncio
 import pickle
+import signal
 import sys
 from types import SimpleNamespace
 
@@ -21,6 +22,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from coordinator import InputError, UnavailableError
+from coordinator.remote import RemoteEngine
 from coordinator.sklearn import FederatedKNeighborsClassifier as Classifier
 from coordinator.sklearn import FederatedKNeighborsRegressor as Regressor
 from coordinator.sklearn.classes import Classes
@@ -191,6 +193,29 @@ def test_an_analyst_gets_votes_but_no_neighbours(wine, expected):
     np.testing.assert_allclose(model.predict_proba(wine.X), expected)
     with pytest.raises(InputError, match="shows no neighbours"):
         model.kneighbors(wine.X)
+
+
+@pytest.mark.parametrize("stalled", ["north", "main"])
+def test_an_analyst_s_fit_outlasts_a_stall_within_its_timeout(wine, expected, monkeypatch, stalled):
+    """The member goes on only once a look at the statuses has given up on it."""
+    member = wine.trial[stalled]
+    status_of = RemoteEngine._status_of
+    states = []
+
+    def look_and_resume(*arguments, **keywords):
+        statuses = status_of(*arguments, **keywords)
+        states.append(statuses[0].state)
+        member.signal(signal.SIGCONT)
+        return statuses
+
+    monkeypatch.setattr(RemoteEngine, "_status_of", look_and_resume)
+    member.signal(signal.SIGSTOP)
+    try:
+        model = Classifier(wine.trial.home("ana") / "federation.toml").fit(wine.X, wine.y)
+    finally:
+        member.signal(signal.SIGCONT)
+    assert states[0] != "ok"
+    np.testing.assert_allclose(model.predict_proba(wine.X), expected)
 
 
 def test_too_few_rows_warn_in_predict_and_fail_in_kneighbors(wine):
