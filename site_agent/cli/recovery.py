@@ -13,6 +13,7 @@ from site_agent.cli.serving import Data, TableName
 
 if TYPE_CHECKING:
     from fedknn.access.backup import Kind
+    from site_agent.config import Privacy
 
 
 def _kind() -> "Kind":
@@ -20,6 +21,13 @@ def _kind() -> "Kind":
     from site_agent.config import SiteConfig
 
     return Kind("site-agent", DEFAULT.name, SiteConfig, (), "site.secret", verify_ledger)
+
+
+def _privacy_of(config: Path) -> "Privacy":
+    privacy = read_settings(config).privacy
+    if privacy is None:
+        raise InputError(f"{config} has no [privacy] table, so this site serves no private votes.")
+    return privacy
 
 
 app = group("")
@@ -38,10 +46,8 @@ def resume_votes(
     """After a restore, turn private votes on again. The decision is logged."""
     from site_agent.private import restoring, stating
 
-    privacy = read_settings(config).privacy
+    privacy = _privacy_of(config)
     state = open_state(config)
-    if privacy is None:
-        raise InputError(f"{config} has no [privacy] table, so this site serves no private votes.")
     if lost is None and (time := restoring.held_since(state)):
         raise InputError(
             f"The ledger knows of no private vote after {time}. If you are sure that none was given, add --none-lost. "
@@ -64,10 +70,8 @@ def confirm_ids(
     """After many ids have changed, turn private answers on again. The decision is logged."""
     from site_agent.private import stating, turnover
 
-    privacy = read_settings(config).privacy
+    privacy = _privacy_of(config)
     state = open_state(config)
-    if privacy is None:
-        raise InputError(f"{config} has no [privacy] table, so this site serves no private votes.")
     if same_patients is None and (doubt := turnover.open_doubt(state)):
         raise InputError(
             f"Private answers are on hold: {doubt}. If the export spells the ids in a new way, correct it and reload, "

@@ -24,7 +24,7 @@ from fedknn.sums.vectors import ONE
 from fedknn.v1 import site_pb2 as pb
 from site_agent.masks.agreement import Agreement
 from site_agent.masks.roster import Declined
-from site_agent.sums import add_up, add_up_each
+from site_agent.sums import add_up
 from tests.support import inprocess, ward
 from tests.support.harness import ROOT
 from tests.support.sums import four_sums
@@ -100,7 +100,7 @@ def test_malformed_parameters_are_refused_without_a_row(change):
 
 
 @pytest.mark.parametrize("outcome", OUTCOMES)
-def test_a_cohort_or_a_list_of_winners_adds_up_as_a_table_of_those_rows_would(outcome):
+def test_a_cohort_adds_up_as_a_table_of_those_rows_would(outcome):
     layout = layout_for(outcome, by="smoker")
     table = dataset(ROWS)
     is_old = (ROWS.age > 60).to_numpy()
@@ -108,8 +108,7 @@ def test_a_cohort_or_a_list_of_winners_adds_up_as_a_table_of_those_rows_would(ou
     for asked in four_sums(layout):
         expected = add_up(asked, layout, old_alone)
         assert expected.any() and (add_up(asked, layout, table, is_old) == expected).all()
-        for_old, for_nobody = add_up_each(asked, layout, table, [np.flatnonzero(is_old)[::-1], np.zeros(0, int)])
-        assert (for_old == expected).all() and not for_nobody.any()
+        assert not add_up(asked, layout, table, np.zeros(len(ROWS), bool)).any()
 
 
 def test_totals_need_no_feature_and_masks_need_no_budget():
