@@ -1,11 +1,13 @@
 """A soak: queries while members are killed, frozen, cut off and reloaded at random: `python -m benchmarks.faults`.
 
-Points are asked alone and in batches, a tenth of them through a hub. A batch that fails is asked again. Each site swaps
-between two tables on reload. A batch is right if all its answers are those of pooled search over one table of each site
-that it names as ok: every neighbour's distance, label and site or, from the hub, the votes.
+Points are asked alone and in tables, in every way: directly and through a hub, as neighbours and as totals, plain and
+adjusted. A table is long enough for several batches to be in flight, and one that fails goes on from its first
+unanswered row. `benchmarks.pooled_answers` says what a right answer is. At the end, the queries that each site has
+charged are compared with the answers that it took part in.
 """
 
 import argparse
+import functools
 import itertools
 import random
 import re
@@ -21,80 +23,90 @@ from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
+from benchmarks.pooled_answers import SITES, VERSIONS, Asked, Row, is_right
 from benchmarks.timing import markdown_table
-from coordinator import Federation, Result, UnavailableError
+from coordinator import Federation, FittedModel, UnavailableError
+from coordinator.asker import engine_of
+from coordinator.batches import Batch, Joined
+from coordinator.setup import trial as setup
 from tests.support import clinic
 from tests.support.harness import Member, Trial, edit_toml
 from tests.support.proxies import Proxy
 
-SITES = ("north", "south", "east", "west")
-VERSIONS = {site: [clinic.rows(site, seed=seed) for seed in (0, 1)] for site in SITES}
-TIMEOUT = 2.0
-HANG = TIMEOUT + 3
-"""A query that takes longer than this counts as hung."""
+SHORT_TIMEOUT = 3.0
+LONG_TIMEOUT = 40.0
+DELAY = 0.04
+"""Each link's seconds one way. Flights grow to several batches over slow links, if the timeout is long."""
+GRACE = 3
+"""A flight has hung if it takes this many seconds more than its timeouts allow."""
 THREADS = 4
-GROUP = 250
-"""Points: one is asked alone, and the others as one batch."""
-ANSWERS = ("exact and complete", "exact and marked incomplete", "exact through the hub")
-
-Row = dict[str, Any]
+WAYS = list(itertools.product([False, True], repeat=3))
+"""Whether through the hub, whether as totals, and whether adjusted."""
+MUST_NOT_HAPPEN = ("wrong", "hung", "failures that name nobody", "answered but not charged")
 
 
-def pooled(rows: Sequence[Row], points: Sequence[Row], k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The distances and the positions of each point's k nearest rows. Random numbers leave no ties."""
-    x, y, ward = ((np.array([[p[name]] for p in points]), np.array([r[name] for r in rows])) for name in clinic.POINT)
-    distances = np.sqrt((x[0] - x[1]) ** 2 + (y[0] - y[1]) ** 2 + (ward[0] != ward[1]))
-    nearest = distances.argsort(axis=1)[:, :k]
-    return np.take_along_axis(distances, nearest, axis=1), nearest
+def batch_sizes(answers: Batch) -> list[int]:
+    if isinstance(answers, Joined):
+        return [size for part in answers.parts for size in batch_sizes(part)]
+    return [len(answers)]
 
 
-def agrees(results: Sequence[Result], rows: Sequence[Row], points: Sequence[Row], k: int, *, hub: bool) -> bool:
-    for result, distances, nearest in zip(results, *(each.tolist() for each in pooled(rows, points, k)), strict=True):
-        due = [(rows[at]["outcome"], rows[at]["site"]) for at in nearest]
-        if Counter(result.votes) != Counter(label for label, _ in due):
-            return False
-        if not hub and (
-            [(each.label, each.site) for each in result.neighbors] != due
-            or any(abs(each.distance - d) > 1e-12 for each, d in zip(result.neighbors, distances, strict=True))
-        ):
-            return False
-    return True
+def judge(flight: Joined, points: Sequence[Row], asked: Asked) -> Counter[str]:
+    """How a flight's answers count. A site may reload between two batches, so each is judged alone."""
+    counts = Counter({"flights of several batches": int(len(flight.parts) > 1)})
+    results = list(flight)
+    start = 0
+    for size in batch_sizes(flight):
+        batch = slice(start, start + size)
+        start += size
+        if not is_right(results[batch], points[batch], asked):
+            counts["wrong"] += size
+            continue
+        first = results[batch][0]
+        kinds = {
+            "answers": True,
+            "through the hub": asked.hub,
+            "totals": asked.totals,
+            "adjusted": asked.adjuster is not None,
+            "marked incomplete": not first.complete,
+        }
+        kinds |= {f"with {site}": asked.hub or first.sites[site] == "ok" for site in SITES}
+        counts.update({kind: size for kind, applies in kinds.items() if applies})
+    return counts
 
 
-def is_right(results: Sequence[Result], points: Sequence[Row], k: int, least: int, *, hub: bool) -> bool:
-    present = SITES if hub else [site for site, state in (results[0].sites or {}).items() if state == "ok"]
-    whole = len(present) == len(SITES)
-    marked = all(r.complete == whole and r.sites == results[0].sites and (whole or r.warnings) for r in results)
-    if len(results) != len(points) or len(present) < least or not marked:
-        return False
-    choices = ([*itertools.chain(*tables)] for tables in itertools.product(*(VERSIONS[site] for site in present)))
-    return any(  # a few points rule out most choices quickly
-        agrees(results[:3], rows, points[:3], k, hub=hub) and agrees(results, rows, points, k, hub=hub)
-        for rows in choices
-    )
+def ask(
+    federation: Federation, points: Sequence[Row], rng: random.Random, totals: bool, model: FittedModel | None
+) -> Counter[str]:
+    """How these points ended, up to the first flight that failed."""
+    engine = engine_of(federation)
+    hub = engine.role == "analyst"
+    keywords: dict[str, Any] = {"totals": totals, "adjust": model or False}
+    keywords["timeout"] = rng.choice([SHORT_TIMEOUT, LONG_TIMEOUT, LONG_TIMEOUT])
+    ks = [10, 40]
+    if not hub and not totals:
+        ks.append(1)
+        keywords["min_sites"] = rng.choice([2, len(SITES)])
+        keywords["strategy"] = rng.choice(["ranks", "ranks", "gather"] + ["paper"] * (len(points) == 1))  # it is slow
+    options = engine.options(rng.choice(ks), keywords)
+    asked = Asked(options.k, options.min_sites or len(SITES), hub, totals, options.adjust)
+    # A flight may begin with a status call, and may ask about a batch again to fill a gap.
+    allowed_seconds = options.timeout * (1 if len(points) == 1 else 2.2) + GRACE
 
-
-def ask(federation: Federation, rng: random.Random, count: int, *, hub: bool) -> Counter[str]:
-    """How so many points ended. A failure counts once."""
-    points, k = [clinic.point(rng) for _ in range(count)], rng.choice([10, 40] if hub else [1, 10, 40])
-    least = rng.choice([2, len(SITES)])
-    strategy = rng.choice(["ranks", "ranks", "gather"] + ["paper"] * (count == 1))  # which is slow in a batch
-    options: dict[str, Any] = {} if hub else {"min_sites": least, "strategy": strategy}
-    results, named, started = None, False, time.monotonic()
-    try:
-        results = federation.query_many(points, k, timeout=TIMEOUT, **options)
-    except UnavailableError as error:
-        named = bool(re.search("(?i)hub" if hub else f"Site ({'|'.join(SITES)}) ", str(error)))
-    ended = Counter(hung=int(time.monotonic() - started > HANG))
-    if results is None:
-        ended["batches failed, naming the member" if named else "wrong"] += 1
-    elif is_right(results, points, k, least, hub=hub):
-        ended[ANSWERS[2 if hub else not results[0].complete]] += count
-    else:
-        ended["wrong"] += count
-    return ended
+    counts = Counter[str]()
+    flights = engine.batches(engine.points(points, options), options, whole=True)
+    while (done := counts["answers"] + counts["wrong"]) < len(points):
+        started = time.monotonic()
+        try:
+            flight = next(flights)
+        except UnavailableError as error:
+            is_named = re.search("(?i)hub" if hub else f"Site ({'|'.join(SITES)}) ", str(error))
+            counts["failures that name the member" if is_named else "failures that name nobody"] += 1
+            break
+        finally:
+            counts["hung"] += time.monotonic() - started > allowed_seconds
+        counts += judge(flight, points[done : done + len(flight)], asked)
+    return counts
 
 
 def harm(
@@ -103,7 +115,7 @@ def harm(
     """One member's faults, which overlap those of the others."""
     done: Counter[str] = Counter()
     while not stop.wait(rng.expovariate(1 / pace)):
-        fault, seconds = rng.choice(["kills", "freezes", "cuts", "reloads"]), rng.uniform(0.05, 1.5 * TIMEOUT)
+        fault, seconds = rng.choice(["kills", "freezes", "cuts", "reloads"]), rng.uniform(0.05, 1.5 * SHORT_TIMEOUT)
         done[fault] += 1
         if fault == "kills":
             member.restart()
@@ -126,58 +138,76 @@ def route(config: Path, table: str, links: dict[str, Proxy]) -> None:
     edit_toml(config, lambda c: [entry.update(address=links[name].address) for name, entry in c[table].items()])
 
 
-def run(folder: Path, answers: int, seed: int, pace: float, seconds: float) -> tuple[Counter[str], Counter[str]]:
+def charged(site: Member) -> int:
+    return sum(site.usage(client).get("queries", 0) for client in ("coordinator", "hub"))
+
+
+def run(
+    folder: Path, table_count: int, table_rows: int, seed: int, pace: float, seconds: float
+) -> tuple[Counter[str], Counter[str]]:
     """How the points ended, and the faults dealt. `pace` is the mean seconds between one member's faults.
 
-    It stops after `seconds`, even if answers are still due.
+    Of each table, one row is asked alone. It stops after `seconds`, even if answers are still due.
     """
     tables = {site: VERSIONS[site][0] for site in SITES}
+    create = functools.partial(setup.create, roster=True)
     with ExitStack() as stack:
-        trial = stack.enter_context(Trial(folder, clinic.SCHEMA, tables, hubs=["hub"], analysts=["ana"]))
+        trial = stack.enter_context(Trial(folder, clinic.SCHEMA, tables, hubs=["hub"], analysts=["ana"], create=create))
         trial.allow(queries_per_day=10**9)
         trial["hub"].edit(lambda hub: hub["analysts"]["ana"].update(queries_per_day=10**9))
-        links = {name: stack.enter_context(Proxy(member.address)) for name, member in trial.members.items()}
+        links = {name: stack.enter_context(Proxy(member.address, DELAY)) for name, member in trial.members.items()}
         route(trial.config, "sites", links)
         route(trial["hub"].config, "sites", links)
         route(trial.home("ana") / "federation.toml", "hubs", links)
         trial.start()
         direct, analyst = stack.enter_context(trial.open()), stack.enter_context(trial.open("ana"))
+        model = direct.fit()
+        charged_before = {site: charged(trial[site]) for site in SITES}
         pool, stop = stack.enter_context(ThreadPoolExecutor(len(links) + THREADS)), threading.Event()
         stack.callback(stop.set)
         harms = [pool.submit(harm, n, trial[n], links[n], random.Random(f"{seed} {n}"), stop, pace) for n in links]
         end = time.monotonic() + seconds
 
-        def group(number: int) -> Counter[str]:
-            rng, hub, ended = random.Random(f"{seed} {number}"), number % 10 == 9, Counter[str]()
-            due = [GROUP - 1, 1]
-            while due and time.monotonic() < end and not stop.is_set():
-                ended += (last := ask(analyst if hub else direct, rng, due[-1], hub=hub))
-                if last["wrong"] or last.keys() & ANSWERS:
-                    due.pop()
-                else:
-                    stop.wait(0.1)
-            return ended
+        def ask_table(number: int) -> Counter[str]:
+            rng = random.Random(f"{seed} {number}")
+            hub, totals, adjusted = WAYS[number % len(WAYS)]
+            points = [clinic.point(rng) for _ in range(table_rows)] if time.monotonic() < end else []
+            counts = Counter[str]()
+            while (done := counts["answers"] + counts["wrong"]) < len(points):
+                if time.monotonic() > end or stop.wait(0.1 if done else 0.02):
+                    break
+                due = points[done:] if done else points[:1]
+                counts += ask(analyst if hub else direct, due, rng, totals, model if adjusted else None)
+            return counts
 
-        outcomes = sum(pool.map(group, range(-(-answers // GROUP))), Counter[str]())
+        outcomes = sum(pool.map(ask_table, range(table_count)), Counter[str]())
         stop.set()
-        return outcomes, sum((each.result() for each in harms), Counter())
+        dealt = sum((harmed.result() for harmed in harms), Counter[str]())
+        unanswered = [charged(trial[site]) - charged_before[site] - outcomes.pop(f"with {site}", 0) for site in SITES]
+        outcomes["answered but not charged"] = max(-min(unanswered), 0)
+        outcomes["charged but not answered, at the worst site"] = max(unanswered)
+        return outcomes, dealt
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--answers", type=int, default=1_000_000)
+    parser.add_argument("--tables", type=int, default=200)
+    parser.add_argument("--rows", type=int, default=5000, help="in each table")
     parser.add_argument("--minutes", type=float, default=45, help="stop then, even if answers are still due")
     parser.add_argument("--pace", type=float, default=20, help="mean seconds between one member's faults")
     parser.add_argument("--seed", type=int, default=0)
-    options, started = parser.parse_args(), time.monotonic()
+    options = parser.parse_args()
+    started = time.monotonic()
     with tempfile.TemporaryDirectory() as folder:
-        outcomes, faults = run(Path(folder), options.answers, options.seed, options.pace, 60 * options.minutes)
+        seconds = 60 * options.minutes
+        outcomes, faults = run(Path(folder), options.tables, options.rows, options.seed, options.pace, seconds)
         logged = sum(file.stat().st_size for file in Path(folder).rglob("state.sqlite*"))
-    counts = {"answers": sum(map(outcomes.__getitem__, ANSWERS)), "wrong": 0, "hung": 0}
-    counts |= dict(outcomes.most_common()) | dict(faults.most_common())
+    counts = dict(outcomes.most_common()) | {kind: outcomes[kind] for kind in MUST_NOT_HAPPEN} | dict(faults)
     counts |= {"seconds": round(time.monotonic() - started), "MB of logs": logged // 10**6}
-    print(markdown_table(list(counts), [[f"{count:,}" for count in counts.values()]]))
-    sys.exit(bool(outcomes["wrong"] or outcomes["hung"] or counts["answers"] < options.answers))
+    print(markdown_table(["what", "count"], [[kind, f"{count:,}"] for kind, count in counts.items()]))
+    if outcomes["answers"] + outcomes["wrong"] < options.tables * options.rows:
+        sys.exit("The time ran out before every table was answered.")
+    sys.exit(any(outcomes[kind] for kind in MUST_NOT_HAPPEN))
 
 
 if __name__ == "__main__":

@@ -80,14 +80,14 @@ class Joined(Batch):
     """Several batches, end to end."""
 
     def __init__(self, parts: Sequence[Batch]) -> None:
-        self._parts = parts
+        self.parts = parts
         self._starts = [0, *itertools.accumulate(map(len, parts))]
         super().__init__(self._starts[-1])
 
     def _result(self, position: int) -> Result:
         part = bisect.bisect(self._starts, position) - 1
-        return self._parts[part].result(position - self._starts[part])
+        return self.parts[part].result(position - self._starts[part])
 
     def _table(self) -> "pa.Table | None":
-        tables = [part.table() for part in self._parts]
+        tables = [part.table() for part in self.parts]
         return None if any(table is None for table in tables) else joined_tables(tables)

@@ -13,11 +13,17 @@ class Proxy:
         """`upload` limits each connection's bytes a second toward `target`."""
         self._target, self._delay, self._upload = target, delay, upload
         self.cut = False
+        self._writers = set()
         self._loop = asyncio.new_event_loop()
         self._server = self._loop.run_until_complete(asyncio.start_server(self._accept, "127.0.0.1", 0))
         self.address = f"127.0.0.1:{self._server.sockets[0].getsockname()[1]}"
         self._thread = threading.Thread(target=self._loop.run_forever, daemon=True)
         self._thread.start()
+
+    def drop(self):
+        """Break the connections that are open. New ones are still taken."""
+        for writer in list(self._writers):
+            self._loop.call_soon_threadsafe(writer.transport.abort)
 
     async def _destination(self, reader, writer):
         return self._target
@@ -27,6 +33,7 @@ class Proxy:
             host, port = (await self._destination(reader, writer)).split(":")
             assert host == "127.0.0.1"
             far_reader, far_writer = await asyncio.open_connection(host, port)
+            self._writers |= {writer, far_writer}
             await asyncio.gather(self._copy(reader, far_writer, self._upload), self._copy(far_reader, writer))
         writer.close()
 
@@ -39,6 +46,7 @@ class Proxy:
                     await asyncio.sleep(0.02)
                 self._loop.call_later(self._delay, lambda data=data: writer.is_closing() or writer.write(data))
         finally:
+            self._writers.discard(writer)
             self._loop.call_later(self._delay + 0.001, writer.close)
 
     async def _stop(self):
