@@ -79,6 +79,10 @@ class Wording(ABC):
     def stated_difference(self, difference: Compared) -> Compared:
         return difference
 
+    def competing(self, about: Mapping[str, Any], figures: list[Compared]) -> float | None:
+        """From a group's figures, the chance that another event forestalls this one, if any can."""
+        return None
+
     def leading(self, subjects: list[dict[str, Any]], groups: Mapping[str, Result]) -> dict[str, Any]:
         """The subject of a comparison that is shown first."""
         return subjects[0]

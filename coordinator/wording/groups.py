@@ -36,7 +36,7 @@ class Comparison:
         for subject in subjects:
             marks = self._marks(subject, figures)
             findings = [
-                self._finding(subject, difference, marks)
+                self._finding(subject, difference, marks, figures)
                 for about, difference in differences
                 if about == subject
                 and self._result.comparable
@@ -70,16 +70,30 @@ class Comparison:
             return Finding(self._wording.headed("there is no difference to give"))
         return Finding(self._wording.headed(f"the groups by {self._by} cannot be compared for this patient"))
 
-    def _finding(self, subject: dict[str, Any], difference: Mapping[str, Any], marks: Mapping[str, Mark]) -> Finding:
+    def _finding(
+        self,
+        subject: dict[str, Any],
+        difference: Mapping[str, Any],
+        marks: Mapping[str, Mark],
+        figures: Mapping[str, list[Compared]],
+    ) -> Finding:
         wording = self._wording
         group, against = difference["group"], difference["against"]
         first, second = (wording.amount(marks[name].value) for name in (group, against))
-        both = f"{first} {self._where(group)}, and {second} where it is {phrases.quoted(against)}"
+        both = self._side_by_side(first, group, second, against)
         headline = wording.headed(f"{wording.measure(subject)} is {both}")
         gap = wording.stated_difference(
             Compared(subject, difference["estimate"], difference["low"], difference["high"])
         )
-        return Finding(headline, f"{self._size(gap, group)} {self._doubt(gap)}", (first, second))
+        detail = f"{self._size(gap, group)} {self._doubt(gap)}"
+        in_group, in_other = (wording.competing(subject, figures[name]) for name in (group, against))
+        if in_group is not None and in_other is not None:
+            both = self._side_by_side(wording.amount(in_group), group, wording.amount(in_other), against)
+            detail += f" A competing event comes first for {both}. More of those can by itself lower this risk."
+        return Finding(headline, detail, (first, second))
+
+    def _side_by_side(self, first: str, group: str, second: str, against: str) -> str:
+        return f"{first} {self._where(group)}, and {second} where it is {phrases.quoted(against)}"
 
     def _size(self, gap: Compared, group: str) -> str:
         amount, unit = self._wording.gap(abs(gap.value))

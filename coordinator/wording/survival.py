@@ -41,6 +41,12 @@ class SurvivalWording(Wording):
     def stated_difference(self, difference: Compared) -> Compared:
         return difference if self.outcome.competing else _taken_from(0, difference)
 
+    def competing(self, about: Mapping[str, Any], figures: list[Compared]) -> float | None:
+        if not self.outcome.competing:
+            return None
+        incidence_and_free = [figure.value for figure in figures if figure.about["time"] == about["time"]]
+        return max(round(1 - sum(incidence_and_free), 9), 0)
+
     def leading(self, subjects: list[dict[str, Any]], groups: Mapping[str, Result]) -> dict[str, Any]:
         time = self._leading_time(list(map(self._points, groups.values())))
         return next((subject for subject in subjects if subject["time"] == time), subjects[0])

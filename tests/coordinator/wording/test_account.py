@@ -13,6 +13,7 @@ from coordinator.results import Adjusted, Result, Shares
 from coordinator.wording.account import account
 from fedknn.protocol.messages import FollowUp
 from fedknn.schema import Schema
+from tests.support import rivals
 
 SCHEMA = Schema.from_tables(
     {
@@ -25,6 +26,7 @@ SCHEMA = Schema.from_tables(
         "outcomes": {
             "los": {"kind": "number", "title": "Stay", "unit": "days"},
             "death": {"kind": "survival", "time": "t", "event": "d", "title": "Survival", "unit": "days"},
+            "relapse": rivals.RELAPSE,
             "side": {"kind": "category", "title": "Side", "values": ["left", "right"]},
         },
     }
@@ -153,3 +155,11 @@ def test_what_moved_a_synopsis_s_answer_goes_by_titles():
         "Against the average patient, the chance of “died” is raised by this patient's Age and Smoker, "
         "and lowered by this patient's Pressure. The strongest come first."
     ]
+
+
+def test_a_group_that_dies_before_it_can_relapse_does_not_just_look_better():
+    dead = [FollowUp(5.0, False, True)] * 30
+    words = compared(lives(20, 50), dead + lives(5, 20), outcome="relapse", at=(30.0,))
+    assert "30 percentage points lower where Smoker is “yes”" in said(words)
+    assert "A competing event comes first for 60% where Smoker is “yes”, and 0% where it is “no”." in said(words)
+    assert "competing" not in said(compared(lives(20, 50), lives(5, 20), outcome="death", at=(30.0,)))
