@@ -188,6 +188,9 @@ class RemoteEngine(Engine):
         """Add those that follow from the question and from our own certificate."""
         for position, doubt in doubts(points, options.filters, self.schema):
             answers.warn(doubt, np.arange(len(points)) == position)
+        if options.adjust:
+            for warning, where in options.adjust.doubts(points, options.features, options.filters):
+                answers.warn(warning, where)
         sources = {column.name for column in self.schema.outcome(options.outcome).columns}
         for name in options.filtered_outcomes:
             if self.schema.outcome(name).column.name in sources:

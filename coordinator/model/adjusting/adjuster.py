@@ -2,7 +2,7 @@
 
 import hashlib
 import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from coordinator.model.adjusting.base import Shift
 from coordinator.model.adjusting.category import CategoryShift
+from coordinator.model.adjusting.doubts import Doubt, doubts
 from coordinator.model.adjusting.matching import scope_under
 from coordinator.model.adjusting.number import NumberShift
 from coordinator.model.adjusting.survival import SurvivalShift
@@ -21,6 +22,7 @@ from coordinator.outcomes import Kind
 from coordinator.results import Adjusted, Result
 from fedknn.model import Scores, shapes
 from fedknn.schema import Schema
+from fedknn.schema.filters import Filter
 from fedknn.schema.points import Points
 from fedknn.scoring import Scoring
 from fedknn.sums.layout import Layout
@@ -68,6 +70,9 @@ class Adjuster:
         if unused not in self._scorings:
             self._scorings[unused] = Scoring(self.scope, self.model.score, unused).encode()
         return self._scorings[unused]
+
+    def doubts(self, points: Points, used: Collection[str], filters: Iterable[Filter]) -> Iterator[Doubt]:
+        return doubts(self.model, points, self._schema, used, filters)
 
     def adjust(self, points: Points, used: Collection[str], cells: WinnerCells, *, apart: bool) -> "Adjustments":
         """`apart` says that the winners were chosen by more than nearness, such as by their treatment.

@@ -160,6 +160,44 @@ def test_a_filter_keeps_its_effect_although_the_model_knows_the_feature():
     assert drug - none == pytest.approx(treated.SHORTER_STAY, abs=0.5)
 
 
+def doubted(site, model, rows, **keywords):
+    """Each warning that some point gets, with those points' positions."""
+    options = Options.of(site.schema, 10, {"outcome": model.scope.outcome, "adjust": model} | keywords)
+    asked = points.from_rows(rows, site.schema, used=options.used(site.schema))
+    warnings = model.doubts(asked, options.features, options.filters)
+    return {warning: np.flatnonzero(where).tolist() for warning, where in warnings if where.any()}
+
+
+@pytest.mark.parametrize("condition", ["arm=drug", "arm!=none", "arm in drug"])
+def test_a_condition_that_the_model_undoes_gets_a_warning(condition):
+    site = Site(treated.SCHEMA, treated.patients(300, 0))
+    model = site.fit(outcome="stay")
+    rows = [treated.POINT | {"arm": arm} for arm in ("drug", "none", None)]
+    ((warning, positions),) = doubted(site, model, rows, where=condition).items()
+    assert "adjusted back to the patient's own arm" in warning and positions == [1]
+    assert not doubted(site, model, rows, where=condition, features=["severity"])
+
+
+def test_a_value_in_another_unit_gets_a_warning(site):
+    model = site.fit()
+    rows = [dict.fromkeys(NAMES, 0.0) | {"x1": value} for value in (4, 10, -10, None)]
+    ((warning, positions),) = doubted(site, model, rows, where="x0<=0").items()
+    assert "x1 is more than 6 standard deviations" in warning and positions == [1, 2]
+    assert not doubted(site, model, rows, features=["x0"])
+
+
+def test_a_duration_is_not_adjusted_below_zero():
+    table = patients(1000, 0)
+    table["stay"] = np.exp(1.5 * illness(table))
+
+    def lowest(unit):
+        site = Site(SCHEMA | {"outcomes": {"stay": {"kind": "number", "unit": unit}}}, table)
+        _, adjusted = site.ask(ANYONE[:50], 20, site.fit(outcome="stay"))
+        return figures(adjusted, "stay").min()
+
+    assert lowest("points") < 0 == lowest("days")
+
+
 def test_competing_events_give_the_incidence():
     site = Site(rivals.SCHEMA, rivals.patients(6000, 0))
     sizes = np.array([0.0, 0.5, 1.0])
