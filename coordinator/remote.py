@@ -38,6 +38,10 @@ STATUS_SECONDS = 5.0
 _LEAST_SILENCE_SECONDS = 2.0  # a status that fails sooner was refused, and not given up on
 _UNADJUSTED = "Unadjusted: this is how the nearest patients fared, and it understates the risk of the sickest. "
 _FOR_EXACT = "For a patient's own, run `coordinator fit` and add --adjust."
+_FOR_GROUPS = (
+    "Unadjusted: the groups can still differ in their features, which biases the difference unless they were formed "
+    "at random. To allow for that, run `coordinator fit` and add --adjust."
+)
 _FOR_PRIVATE = "For a patient's own, run `coordinator synopsis` and add --synopsis."
 
 
@@ -109,6 +113,8 @@ class RemoteEngine(Engine):
     def caveat(self, options: Options) -> str:
         if options.adjust:
             return ""
+        if options.by:
+            return _FOR_GROUPS
         return _UNADJUSTED + (_FOR_PRIVATE if options.private else _FOR_EXACT)
 
     def status(self) -> list[Status]:

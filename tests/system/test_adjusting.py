@@ -124,6 +124,19 @@ def test_a_hub_gives_the_same_answer_and_no_more_than_its_rules_allow(trial, mod
     assert direct.to_arrow().to_pylist() == type(direct)(list(direct)).to_arrow().to_pylist()
 
 
+@pytest.mark.parametrize("asker", [None, "ana"])
+def test_every_asker_is_warned_when_the_model_undoes_a_condition(trial, models, asker):
+    points = [treated.POINT | {"arm": arm} for arm in ("drug", "none")]
+    with trial.open(asker) as federation:
+        meets, fails = federation.query_many(points, 60, adjust=models["fate"], where=["arm=drug"])
+    assert not meets.warnings
+    assert "does not meet the condition arm=drug" in fails.warnings[0]
+
+
+def test_an_unadjusted_comparison_says_that_it_may_be_biased(trial):
+    assert "biases the difference" in command(trial, "query", "--point", "q.json", "--k", 50, "--by", "arm").stdout
+
+
 def test_a_hub_refuses_what_its_rules_do_not_allow(trial, models):
     with trial.open("bo") as analyst:
         for asking in (analyst.fit, lambda: analyst.query(SICK, 50, adjust=models["fate"])):
