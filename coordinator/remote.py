@@ -195,8 +195,8 @@ class RemoteEngine(Engine):
         for position, doubt in doubts(points, options.filters, self.schema):
             answers.warn(doubt, np.arange(len(points)) == position)
         if options.adjust:
-            for warning, where in options.adjust.doubts(points, options.features, options.filters):
-                answers.warn(warning, where)
+            for doubt, where in options.adjust.doubts(points, options.features, options.filters):
+                answers.warn(doubt, where)
         sources = {column.name for column in self.schema.outcome(options.outcome).columns}
         for name in options.filtered_outcomes:
             if self.schema.outcome(name).column.name in sources:
