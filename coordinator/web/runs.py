@@ -176,7 +176,7 @@ class Run:
 
     def _row(self, record: Record) -> Record:
         votes = "; ".join(f"{name}: {count:g}" for name, count in record["votes"].items())
-        row = self._table.row(record) | dict.fromkeys(beyond_follow_up(record))
+        row: Record = self._table.row(record) | dict.fromkeys(beyond_follow_up(record))
         warnings = (self._caveat + row["warnings"]).strip()
         return row | {SOURCE_ROW: record[SOURCE_ROW], "votes": votes, "warnings": warnings}
 

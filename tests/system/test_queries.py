@@ -101,7 +101,7 @@ def test_conditions_apply_before_the_search(ward, patients, where, meets):
     ("flags", "message"),
     [
         (["--where", "agee>4"], "Did you mean 'age'"),
-        (["--where", "y=ill"], "not a feature"),
+        (["--where", "y=ill"], "can name an outcome only if"),
         (["--where", "age"], "Write it like"),
         (["--where", "age>old"], "not a number"),
         (["--where", "age="], "needs a number"),

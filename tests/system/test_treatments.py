@@ -34,7 +34,7 @@ def test_a_node_negative_woman_has_no_comparable_treated_patients(tmp_path):
     with trial, trial.start().open() as federation:
         for k in (20, 50, 100):
             result = federation.query(trials.NODE_NEGATIVE, k, **ASKED)
-            assert not result.comparable and "patients of hormones are much less like" in result.warnings[0]
+            assert not result.comparable and "“hormones” are much less like" in result.warnings[0]
 
 
 def test_the_omop_example_compares_its_drugs_exactly_and_from_a_synopsis(tmp_path):

@@ -18,6 +18,8 @@ class BadCells:
 
     def __init__(self) -> None:
         self.faults: list[Fault] = []
+        self.first_cell = ""
+        """The text of the first that was found."""
         self.gave_up = False
         """Whether some column has so many that it was not read to its end."""
 
@@ -30,6 +32,7 @@ class BadCells:
             except CellError as error:
                 if "row" not in error.facts:
                     raise
+                self.first_cell = self.first_cell or error.cell
                 row = error.facts["row"]
                 blanked = source.blanked.get(cells.position, np.zeros(source.rows, dtype=bool))
                 if blanked[row]:

@@ -58,7 +58,7 @@ def read_points(source: Source, schema: Schema, used: Sequence[Column] = (), *, 
     unread = range(source.rows) if bad_cells.gave_up else [fault.row for fault in bad_cells.faults]
     if faults := bad_cells.faults + faults_of(points, schema, used, unread, allow_blank=allow_blank):
         message, facts = report(faults, source.place, source.origin)
-        raise CellError(message, **facts)
+        raise CellError(message, bad_cells.first_cell, **facts)
     return points
 
 

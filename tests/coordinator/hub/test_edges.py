@@ -86,7 +86,7 @@ def test_a_site_bars_one_analyst_of_a_hub(trial, guarded):
     with unguarded.without(trial["north"], None if guarded else "analyst rules"):
         answer = ask(trial, "eve", 5)
         assert ask(trial, "ana", 5).complete
-    assert "deny_analysts" in answer if guarded else answer.complete
+    assert "it has barred you" in answer if guarded else answer.complete
 
 
 def test_the_hub_logs_each_filter_and_the_votes_that_it_released(trial):
