@@ -73,7 +73,7 @@ def notes(description: Description) -> list[str]:
     sentences = [
         SHARES,
         "Each site rounds its means and standard deviations.",
-        "Medians and quartiles come from histograms in which each site joins the bins that hold few patients, so they "
+        "Medians and quartiles come from histograms in which each site counts several patients together, so they "
         "can be off by a few patients at each site.",
     ]
     if description.groups:

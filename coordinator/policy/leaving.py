@@ -33,8 +33,8 @@ SMALL_TOTALS = Disclosure(
 )
 STATISTICS = Disclosure(
     "Exact counts and histograms, and rounded means and spreads. Each hospital sets how small a count it withholds.",
-    "Yes, if the asker wishes. Chosen bins give single values, though not whose they are. Subtraction gives a withheld "
-    "group, and the figures from before and after one admission give that patient's values.",
+    "Yes, if the asker wishes. A histogram gives some single values, though not whose they are. Subtraction gives a "
+    "withheld group, and the figures from before and after one admission give that patient's values.",
 )
 COHORTS = Disclosure(
     "Exact counts and histograms, and rounded means and spreads, over patients whom the asker chooses by conditions. "

@@ -62,7 +62,7 @@ class ColumnSums:
     measured: int = 0
     """How many rows are in `totals`, `squares` and `histogram`."""
     rank_error: int = 0
-    """The most rows that the joining of small bins can have moved across any edge of `histogram`."""
+    """The most rows that the counting of rows in runs can have moved across any edge of `histogram`."""
     counts: list[int] = field(default_factory=list)
     histogram: list[int] = field(default_factory=list)
     totals: list[Fraction] = field(default_factory=list)

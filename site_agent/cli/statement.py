@@ -217,8 +217,8 @@ def _cohorts(client: ClientFacts, site: SiteFacts) -> Iterator[str]:
     yield (
         f"It may count and describe {whom}. For one query each, it gets exact counts, rounded means and spreads, and "
         f"histograms, of every feature and the outcomes that it may ask for. This site withholds what rests on fewer "
-        f"than {client.min_cell:,} of its rows, and says that it did. It chooses a histogram's bins, so over many "
-        "queries it can read nearly every patient's value of a number exactly, though not whose it is."
+        f"than {client.min_cell:,} of its rows, and says that it did. A histogram can show exactly the value of "
+        f"one patient in every {client.min_cell:,}, though not whose it is."
     )
     if client.access == "totals":
         yield (

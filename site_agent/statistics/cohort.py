@@ -82,18 +82,17 @@ def add_up(
 def merged(histogram: Histogram, min_cell: int) -> Histogram:
     """The histogram without small cells. It must hold at least `min_cell` rows.
 
-    Bins are joined into runs of that many rows or more, and a run's rows all go to the bin of its middle row. So fewer
-    than `min_cell` rows cross any edge.
+    The rows are taken in order, in runs of that many, and the last run also takes those that are left. A run's rows
+    all go to the bin of its middle row, so fewer than `min_cell` rows cross any edge. The runs go by rank and not by
+    bin, so that no choice of bins shows the value of another row than those middle ones.
     """
     reached = np.cumsum(histogram)
-    ends = [0]
-    for count in reached.tolist():
-        if count - ends[-1] >= min_cell and reached[-1] - count >= min_cell:
-            ends.append(count)
-    sizes = np.diff([*ends, reached[-1]])
-    middles = np.searchsorted(reached, np.array(ends) + sizes // 2, "right")
+    rows = int(reached[-1])
+    starts = np.arange(rows // min_cell) * min_cell
+    sizes = np.diff(starts, append=rows)
+    bins_of_middles = np.searchsorted(reached, starts + sizes // 2, "right")
     without_small = np.zeros_like(histogram)
-    without_small[middles] = sizes
+    np.add.at(without_small, bins_of_middles, sizes)
     return without_small
 
 

@@ -382,15 +382,16 @@ def test_a_total_can_be_a_count_or_one_outcome_and_policy_says_so(site):
     assert "gives single outcomes" not in site.admit(privacy, access="totals", min_k=3)[1]
 
 
-def test_chosen_bins_give_nearly_every_value_and_policy_says_so(site):
+def test_chosen_bins_give_only_one_value_in_each_run_and_policy_says_so(site):
     _, words = site.admit(statistics=True, min_cell=3, distances_per_day=0)
     rows_up_to = {}
     for edge in range(2, SIZE - 3):
         cohort = Cohort(summed=(Summed(name="x", grid=Grid(edge, 0.5)),))
         (column,) = cohort.read(site.schema, site.exact_sum(m.CohortSum(cohort))).columns
         rows_up_to[edge] = column.histogram[0]
-    assert rows_up_to == {edge: edge + 1 for edge in range(2, SIZE - 3)}
-    assert "nearly every patient's value" in words
+    values_seen = [edge for edge in range(3, SIZE - 3) if rows_up_to[edge] != rows_up_to[edge - 1]]
+    assert values_seen == [4, 7, 10, 13]
+    assert "one patient in every 3" in words
     assert "No value about one patient" not in document.sections(site.report())[0].paragraphs[0]
 
 
