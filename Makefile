@@ -35,7 +35,7 @@ stubs: $(VENV)/has-dev
 	$(PROTOC) --python_out=$(STUBS_TO) --mypy_out=quiet:$(STUBS_TO) proto/fedknn/v1/*.proto
 
 bench: $(VENV)/has-dev
-	for name in search codes loading batches totals links federated memory tuning paper privacy shared_noise synopsis synopsis_draws groups membership cluster web; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in search codes loading batches totals links federated memory tuning paper privacy shared_noise synopsis synopsis_draws adjusting groups membership cluster web; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 soak: $(VENV)/has-dev
 	for name in faults failover interruptions load fuzz; do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -153,6 +153,7 @@ def test_a_number_label_gives_the_mean(tmp_path):
     assert json.loads(done.stdout)["prediction"] == 2.5
 
 
+@pytest.mark.slow
 def test_the_demo_equals_pooled_search_and_leaves_nothing(tmp_path):
     done = run("coordinator", "demo", cwd=tmp_path, env={"TMPDIR": str(tmp_path)})
     assert "Prediction:" in done.stdout and "equal" in done.stdout and "synthetic" in done.stderr

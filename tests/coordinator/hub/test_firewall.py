@@ -45,6 +45,7 @@ def namespaces():
             subprocess.call(["ip", "netns", "delete", name])
 
 
+@pytest.mark.slow
 def test_a_site_that_accepts_no_connection_takes_part(tmp_path, namespaces):
     outside, walled = namespaces
     tables = clinic.tables("open", "walled")

@@ -222,6 +222,7 @@ def test_a_site_that_dials_out_needs_a_certificate_for_that_and_keeps_it_on_rene
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM], ids=lambda blow: blow.name)
+@pytest.mark.slow
 def test_losing_the_leader_during_a_predict_loses_and_repeats_no_row(trial, analyst, tmp_path, blow):
     points, leader = clinic.points(1000), trial["alpha"]
     with (tmp_path / "points.csv").open("w", newline="") as file:

@@ -110,6 +110,7 @@ def nearest(rng, sites, k, shape):
 
 @pytest.mark.parametrize("shape", ["even", "skewed", "uneven", "two sites", "one site"])
 @pytest.mark.parametrize(("sites", "k", "trips", "others"), [(4, 10, 4, 10), (16, 100, 5, 130), (16, 1000, 6, 300)])
+@pytest.mark.slow
 def test_ranks_stays_within_its_round_trips_and_disclosures(sites, k, trips, others, shape):
     rng = np.random.default_rng(k)
     runs = [federate(nearest(rng, sites, k, shape), k, "ranks") for _ in range(2000 // k + 15)]

@@ -125,6 +125,7 @@ def test_a_site_renews_without_a_restart_after_a_warning_and_an_expiry(trial):
         assert federation.query(clinic.POINT).warnings == []
 
 
+@pytest.mark.slow
 def test_revoking_a_client_ends_its_open_stream(trial):
     site = trial.start()["north"]
     with raw.Client(site, trial.folder, trial.schema) as client, client.stream() as stream:
@@ -154,6 +155,7 @@ def test_revoking_a_site_ends_the_coordinator_s_use_of_it(trial):
         assert federation.query(clinic.POINT).complete
 
 
+@pytest.mark.slow
 def test_an_institution_s_ca_with_an_intermediate_works_and_revokes(trial):
     root = pki.certify("Hospital Root", authority=True)
     middle = pki.certify("Hospital Issuing", root, authority=True)

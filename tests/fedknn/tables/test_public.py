@@ -54,6 +54,7 @@ def test_check_finds_the_heart_sites_undeclared_missing_codes():
     assert "No warnings" in report(heart("cleveland", missing=[]), "")
 
 
+@pytest.mark.slow
 def test_support2_loads_under_its_own_draft():
     path = public.need(public.SUPPORT2)
     source = open_table(path, TableOptions())

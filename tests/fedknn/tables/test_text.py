@@ -228,6 +228,7 @@ def test_western_words_full_of_accents_need_no_setting(table):
 
 @pytest.mark.parametrize("rows_above", [0, 1, 70_000])
 @pytest.mark.parametrize("quote", ["", '"'])
+@pytest.mark.slow
 def test_a_cell_that_is_too_long_is_named(tmp_path, rows_above, quote):
     above = "age,y\n" + "63,a\n" * (rows_above - 1) if rows_above else ""
     (tmp_path / "t.csv").write_text(f"{above}63,{quote}{'x' * (2**24 + 1)}{quote}\n")

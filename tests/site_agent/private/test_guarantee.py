@@ -85,26 +85,28 @@ def audit(folder, privacy, streams, lives):
 # Large budgets, because a small loss takes far more lives to measure. The conversion from rho to epsilon leaves
 # slack, so showing a breach of epsilon itself takes more lives than one of rho.
 RHO, EPSILON = Privacy(8.0, 1e-6, VOTES), Privacy(3.0, 0.01, VOTES)
-SLOW = [pytest.mark.slow, pytest.mark.timeout(900)]
+LONG = pytest.mark.timeout(900)
 CASES = pytest.mark.parametrize(
     ("measure", "privacy", "streams", "lives", "sabotage"),
     [
         ("rho", RHO, WITHIN_THE_BUDGET, 800, halve_the_noise),
         ("rho", RHO, PAST_THE_BUDGET, 500, bypass_the_ledger),
-        pytest.param("epsilon", EPSILON, WITHIN_THE_BUDGET, 11_000, halve_the_noise, marks=SLOW),
-        pytest.param("epsilon", EPSILON, PAST_THE_BUDGET, 5000, bypass_the_ledger, marks=SLOW),
+        pytest.param("epsilon", EPSILON, WITHIN_THE_BUDGET, 11_000, halve_the_noise, marks=LONG),
+        pytest.param("epsilon", EPSILON, PAST_THE_BUDGET, 5000, bypass_the_ledger, marks=LONG),
     ],
     ids=["rho-noise", "rho-ledger", "epsilon-noise", "epsilon-ledger"],
 )
 
 
 @CASES
+@pytest.mark.slow
 def test_no_loss_above_the_stated_bound_is_found(tmp_path, measure, privacy, streams, lives, sabotage):
     proved, stated = audit(tmp_path, privacy, streams, lives)
     assert proved["rho"] <= stated["rho"] and proved["epsilon"] <= stated["epsilon"]
 
 
 @CASES
+@pytest.mark.slow
 def test_the_same_audit_catches_a_broken_mechanism(tmp_path, monkeypatch, measure, privacy, streams, lives, sabotage):
     sabotage(monkeypatch)
     proved, stated = audit(tmp_path, privacy, streams, lives)

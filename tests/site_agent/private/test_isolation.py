@@ -48,6 +48,7 @@ def read(path, rows, kind, *, delimiter=",", isolated=True, decimal=None):
 @pytest.mark.parametrize("isolated", [True, False], ids=["guarded", "unguarded"])
 @pytest.mark.parametrize(("kind", "cells"), [("number", NUMBERS), ("category", CATEGORIES)])
 @pytest.mark.parametrize("delimiter", [",", ";", "\t"])
+@pytest.mark.slow
 def test_a_cell_has_one_meaning_whatever_the_other_rows_hold(tmp_path, delimiter, kind, cells, isolated):
     meanings = {}
     for held in itertools.chain(*(itertools.combinations(cells, size) for size in (1, 2, 3))):

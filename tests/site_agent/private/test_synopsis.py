@@ -180,6 +180,7 @@ BROKEN = {
 
 
 @pytest.mark.parametrize("broken", BROKEN)
+@pytest.mark.slow
 def test_an_audit_finds_no_loss_above_the_bound_unless_a_guard_is_taken_out(tmp_path, monkeypatch, broken):
     """An asker makes several synopses of one record, or of none, and adds up what each sum should show of it.
 

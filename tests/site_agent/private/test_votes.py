@@ -360,6 +360,7 @@ def test_new_ids_hold_the_votes_over_a_restart_until_the_steward_decides(fresh):
     assert fresh.stated().epsilon > 100 and fresh.ask(8.5) == [0, 12, 0]
 
 
+@pytest.mark.slow
 def test_changing_the_settings_refunds_nothing_and_the_largest_budget_is_stated(fresh):
     fresh.serve(crowd(9.0, 5) + crowd(10.0, 7))
     assert fresh.ask(9, 9, 10) == [0, 5, 0, 0, 5, 0, 0, 7, 0]
@@ -455,6 +456,7 @@ UNDECLARED = SCHEMA | {"label": {"name": "outcome"}}
         pytest.param(SCHEMA, TWO, None, "needs a [privacy] table", marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_an_agent_that_cannot_keep_the_guarantee_does_not_start(tmp_path, schema, rows, privacy, message):
     with private_trial(tmp_path, {"only": rows}, privacy or USUAL, schema) as trial:
         if privacy is None:

@@ -253,6 +253,7 @@ def test_a_pinned_role_keeps_out_another_member_of_that_name(trial, admit, guard
 
 
 @both_ways
+@pytest.mark.slow
 def test_setting_the_clock_back_renews_neither_an_allowance_nor_access(tmp_path, guarded):
     with Trial(tmp_path, clinic.SCHEMA, {"north": ROWS}) as trial:
         site, asking = trial["north"], raw.opening(trial.schema, clinic.POINT, 1)
