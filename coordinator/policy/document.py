@@ -144,12 +144,12 @@ def _who_gets_it(facts: Facts) -> Section:
 
 def _scope_at(site: Status, schema: Schema) -> str:
     rules = leaving.rules_of(site, schema)
-    parts = [f"the outcomes {' and '.join(rules.outcomes)}" if rules.outcomes else "no outcome"]
+    parts = [f"the outcomes {', '.join(rules.outcomes)}" if rules.outcomes else "no outcome"]
     if queries := rules.allowances.get("queries"):
         parts.append(f"{queries.per_day:,} questions a day")
     parts.append("with conditions on patients" if rules.filters else "without conditions on patients")
     if rules.by:
-        parts.append(f"comparing groups by {' or '.join(rules.by)}, which shows those values too")
+        parts.append(f"comparing groups by {', '.join(rules.by)}, which shows those values too")
     if rules.agreement:
         parts.append(f"until {rules.agreement.until}" if rules.agreement.until else "with no end date")
     return "; ".join(parts)
