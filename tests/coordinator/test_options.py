@@ -22,11 +22,9 @@ NOT_FOR_HUBS = {"max_distance", "weights", "explain", "sites", "features"}
 
 def test_every_option_has_a_field_a_flag_a_keyword_and_help():
     fields = {each.name for each in dataclasses.fields(Options)}
-    assert (
-        fields - {"k", "filters", "filtered_outcomes", "group", "groups", "group_limit", "ignored"}
-        == OPTIONS.keys() - {"where"}
-        and all(hasattr(Options(1), name) for name in OPTION_NAMES)
-    )
+    not_options = {"k", "filters", "filtered_outcomes", "group", "groups", "group_limit", "ignored"}
+    assert fields - not_options == OPTIONS.keys() - {"where"}
+    assert all(hasattr(Options(1), name) for name in OPTION_NAMES)
     assert OPTIONS.keys() <= {each.name for each in typer.main.get_command(app).commands["query"].params}
     assert OPTIONS.keys() <= inspect.signature(Federation.query).parameters.keys()
     assert all(f"{name}: " in Federation.query.__doc__ for name in OPTIONS)
