@@ -29,6 +29,8 @@ from coordinator.sklearn.classes import Classes
 from fedknn.schema import Schema
 from tests.support.harness import Trial
 
+pytestmark = pytest.mark.slow
+
 
 def load(name):
     """Two sites share a bundled data set, but for the 54 rows in X and y."""

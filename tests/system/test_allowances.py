@@ -16,6 +16,8 @@ from site_agent.cli.joining import _CAPS
 from tests.support.harness import Trial
 from tests.support.pair import call
 
+pytestmark = pytest.mark.slow
+
 SCHEMA = {
     "id": "patient",
     "label": {"name": "y", "values": ["a", "b"]},
@@ -84,14 +86,12 @@ def test_an_analyst_gets_the_days_200_rows_and_the_rest_the_next_day(trial, tmp_
     assert trial["main"].usage("ana") == {"queries": 100}
 
 
-@pytest.mark.slow
 def test_an_analyst_wastes_little_when_a_site_runs_out_first(trial, tmp_path):
     done = run(trial, "predict", tmp_path, 200, "--k", 80, analyst="ana", status=3)
     assert "perhaps only 62" in done.stderr and answered(done) > 100
     assert trial["main"].usage("ana") == {"queries": answered(done) + 1}
 
 
-@pytest.mark.slow
 def test_an_evaluation_goes_on_the_next_day_and_scores_the_same(trial, tmp_path):
     said = run(trial, "evaluate", tmp_path, 100, "--json", analyst="ana", status=3).stderr
     assert "200 of these 300 queries" in said and "200 answers are kept" in said

@@ -22,6 +22,8 @@ from fedknn.protocol import messages as m
 from tests.support import clinic, clock, raw
 from tests.support.harness import Trial
 
+pytestmark = pytest.mark.slow
+
 TABLES = clinic.tables("north", "south")
 POINTS = clinic.points(2500)
 

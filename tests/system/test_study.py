@@ -23,6 +23,8 @@ from tests.support.pair import CATEGORY, NUMBER, call, schema_of
 from tests.support.relay import Relay
 from tests.support.study import POINT
 
+pytestmark = pytest.mark.slow
+
 TABLES = {site: study.rows(site) for site in ("north", "south", "east")}
 POOLED = list(TABLES.values())
 SHARP = {"epsilon": 100.0, "delta": 0.01, "votes_per_record": 2, "max_radius": 4.0}  # too little noise to move a count

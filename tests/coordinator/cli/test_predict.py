@@ -18,6 +18,8 @@ import pytest
 from tests.support.harness import command, environment
 from tests.support.pair import NUMBER, Pair, schema_of
 
+pytestmark = pytest.mark.slow
+
 SCHEMA = schema_of({"values": ["low", "high"]}, x=NUMBER, settings={"id": "patient"})
 ROWS = "patient,x,y\n1,0,low\n2,1,low\n", "patient,x,y\n1,10,high\n2,11,high\n"
 SHARES = "share_low,share_low_low,share_low_high,share_high,share_high_low,share_high_high"

@@ -22,6 +22,8 @@ from tests.support import clinic, clock, raw
 from tests.support.harness import Trial, eventually
 from tests.support.relay import Cut, Relay
 
+pytestmark = pytest.mark.slow
+
 TABLES = clinic.tables("north", "south", "east")
 WITHOUT_EAST = [TABLES["north"], TABLES["south"]]
 POINT = clinic.POINT

@@ -22,6 +22,8 @@ from coordinator.cli import app
 from fedknn.protocol.permissions import Allowance
 from tests.support.harness import Trial
 
+pytestmark = pytest.mark.slow
+
 STORED_SYNOPSIS = min((Path(__file__).parents[2] / "stored").rglob("*.synopsis"))
 FEATURES = ["a", "b", "c"]
 MARKUP = '<script>alert("x")</script> & [1]'

@@ -21,6 +21,8 @@ from tests.support.harness import Trial, edit_toml, eventually
 from tests.support.proxies import ConnectProxy, Proxy
 from tests.support.relay import Relay
 
+pytestmark = pytest.mark.slow
+
 TABLES = clinic.tables("north", "south", "east")
 POOLED = [row for rows in TABLES.values() for row in rows]
 POINT = clinic.POINT
@@ -222,7 +224,6 @@ def test_a_site_that_dials_out_needs_a_certificate_for_that_and_keeps_it_on_rene
 
 
 @pytest.mark.parametrize("blow", [signal.SIGKILL, signal.SIGSTOP, signal.SIGTERM], ids=lambda blow: blow.name)
-@pytest.mark.slow
 def test_losing_the_leader_during_a_predict_loses_and_repeats_no_row(trial, analyst, tmp_path, blow):
     points, leader = clinic.points(1000), trial["alpha"]
     with (tmp_path / "points.csv").open("w", newline="") as file:

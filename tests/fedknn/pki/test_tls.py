@@ -13,6 +13,8 @@ from fedknn.protocol import messages as m
 from tests.support import clinic, pki, raw
 from tests.support.harness import Trial, edit_toml
 
+pytestmark = pytest.mark.slow
+
 COORDINATOR, NORTH = "coordinator.client.fedknn.internal", "north.site.fedknn.internal"
 TABLES = clinic.tables("north", "south")
 
@@ -93,7 +95,6 @@ def test_a_site_from_a_foreign_ca_is_not_trusted(shared, trial):
         assert federation.status()[0].state == "untrusted certificate"
 
 
-@pytest.mark.slow
 def test_a_certificate_that_expires_on_an_open_connection_stops_working(trial):
     trial.start()
     with trial.open() as federation:
@@ -108,7 +109,6 @@ def test_a_certificate_that_expires_on_an_open_connection_stops_working(trial):
     assert "expired on" in trial.run("status", status=2).stderr
 
 
-@pytest.mark.slow
 def test_a_site_renews_without_a_restart_after_a_warning_and_an_expiry(trial):
     site = trial["north"]
     pki.reissue(trial, site.folder, NORTH, pki.SERVER, timedelta(days=29))
@@ -125,7 +125,6 @@ def test_a_site_renews_without_a_restart_after_a_warning_and_an_expiry(trial):
         assert federation.query(clinic.POINT).warnings == []
 
 
-@pytest.mark.slow
 def test_revoking_a_client_ends_its_open_stream(trial):
     site = trial.start()["north"]
     with raw.Client(site, trial.folder, trial.schema) as client, client.stream() as stream:
@@ -155,7 +154,6 @@ def test_revoking_a_site_ends_the_coordinator_s_use_of_it(trial):
         assert federation.query(clinic.POINT).complete
 
 
-@pytest.mark.slow
 def test_an_institution_s_ca_with_an_intermediate_works_and_revokes(trial):
     root = pki.certify("Hospital Root", authority=True)
     middle = pki.certify("Hospital Issuing", root, authority=True)

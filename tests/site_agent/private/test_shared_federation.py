@@ -22,6 +22,8 @@ from tests.support.harness import Trial, edit_toml, eventually
 from tests.support.pair import call
 from tests.support.relay import Cut, Relay
 
+pytestmark = pytest.mark.slow
+
 NAMES = ("north", "south", "west")
 ADDRESSES = [f"--site={name}=127.0.0.1:{7001 + number}" for number, name in enumerate(NAMES)]
 OWN = {"epsilon": 1.0, "delta": 1e-6}

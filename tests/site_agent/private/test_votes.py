@@ -26,6 +26,8 @@ from tests.support import inprocess, oracle, raw
 from tests.support.harness import Trial, edit_toml
 from tests.support.sites import confirm_other_patients
 
+pytestmark = pytest.mark.slow
+
 NOISE_WARNING = "These votes cannot be told from noise."
 SCHEMA = {
     "id": "patient",
@@ -312,7 +314,6 @@ def test_spent_votes_survive_a_kill(watched):
     assert watched.ask(5, 5) == [0, 5, 0, *NOTHING]
 
 
-@pytest.mark.slow
 def test_the_same_site_started_twice_gives_other_noise(fresh):
     draws = []
     for _ in range(2):
@@ -360,7 +361,6 @@ def test_new_ids_hold_the_votes_over_a_restart_until_the_steward_decides(fresh):
     assert fresh.stated().epsilon > 100 and fresh.ask(8.5) == [0, 12, 0]
 
 
-@pytest.mark.slow
 def test_changing_the_settings_refunds_nothing_and_the_largest_budget_is_stated(fresh):
     fresh.serve(crowd(9.0, 5) + crowd(10.0, 7))
     assert fresh.ask(9, 9, 10) == [0, 5, 0, 0, 5, 0, 0, 7, 0]
@@ -406,7 +406,6 @@ def test_an_open_stream_survives_a_reload_but_not_a_change_of_settings(watched):
     assert watched.ask(12, 12) == [0, 7, 0] * 2
 
 
-@pytest.mark.slow
 def test_another_id_column_is_refused_and_all_new_ids_earn_a_warning(fresh):
     rows = [row | {"visit": f"v{i}"} for i, row in enumerate(crowd(13.0, 5))]
     fresh.serve(rows)
@@ -456,7 +455,6 @@ UNDECLARED = SCHEMA | {"label": {"name": "outcome"}}
         pytest.param(SCHEMA, TWO, None, "needs a [privacy] table", marks=pytest.mark.slow),
     ],
 )
-@pytest.mark.slow
 def test_an_agent_that_cannot_keep_the_guarantee_does_not_start(tmp_path, schema, rows, privacy, message):
     with private_trial(tmp_path, {"only": rows}, privacy or USUAL, schema) as trial:
         if privacy is None:

@@ -19,6 +19,8 @@ from tests.support import clinic, oracle, pki, raw, unguarded
 from tests.support.harness import Trial
 from tests.support.pair import call
 
+pytestmark = pytest.mark.slow
+
 ROWS = clinic.rows("north")
 LOOSE = {"epsilon": 1.0, "delta": 1e-6, "votes_per_record": 1000}
 both_ways = pytest.mark.parametrize("guarded", [True, False], ids=["guarded", "unguarded"])
@@ -253,7 +255,6 @@ def test_a_pinned_role_keeps_out_another_member_of_that_name(trial, admit, guard
 
 
 @both_ways
-@pytest.mark.slow
 def test_setting_the_clock_back_renews_neither_an_allowance_nor_access(tmp_path, guarded):
     with Trial(tmp_path, clinic.SCHEMA, {"north": ROWS}) as trial:
         site, asking = trial["north"], raw.opening(trial.schema, clinic.POINT, 1)
