@@ -20,7 +20,7 @@ test: $(VENV)/has-test
 
 test-slow: $(VENV)/has-dev
 	@$(KERNELS)
-	$(BIN)/pytest -n 3 --dist loadfile -m slow
+	$(BIN)/pytest -n 4 --dist loadfile -m 'slow and not soak'
 
 lint: $(VENV)/has-dev
 	$(BIN)/ruff check .
@@ -38,6 +38,7 @@ bench: $(VENV)/has-dev
 	for name in search codes loading batches totals links federated memory tuning paper privacy shared_noise synopsis synopsis_draws adjusting groups membership cluster web; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 soak: $(VENV)/has-dev
+	$(BIN)/pytest -n 2 -m soak
 	for name in faults failover interruptions load fuzz; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 $(BIN)/pip:

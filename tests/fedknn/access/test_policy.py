@@ -224,7 +224,8 @@ def test_nothing_is_answered_while_the_log_cannot_be_written(trial):
 
 @pytest.mark.slow
 @pytest.mark.timeout(900)
-def test_kills_leave_no_answer_unlogged_and_no_allowance_overspent(trial, kills=50):
+@pytest.mark.parametrize("kills", [15, pytest.param(50, marks=pytest.mark.soak)])
+def test_kills_leave_no_answer_unlogged_and_no_allowance_overspent(trial, kills):
     """The allowance grows after each kill, and the clients race to use it up, so that kills come on both sides."""
     asker, rng, stop = Asker(trial, queries_per_day=0), random.Random(kills), threading.Event()
     opened, won = [], []

@@ -85,7 +85,7 @@ def audit(folder, privacy, streams, lives):
 # Large budgets, because a small loss takes far more lives to measure. The conversion from rho to epsilon leaves
 # slack, so showing a breach of epsilon itself takes more lives than one of rho.
 RHO, EPSILON = Privacy(8.0, 1e-6, VOTES), Privacy(3.0, 0.01, VOTES)
-LONG = pytest.mark.timeout(900)
+LONG = [pytest.mark.soak, pytest.mark.timeout(900)]
 CASES = pytest.mark.parametrize(
     ("measure", "privacy", "streams", "lives", "sabotage"),
     [
