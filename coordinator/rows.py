@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from coordinator.estimates import CurvePoint, IncidencePoint, shares_of
+from coordinator.intervals import with_band
 from fedknn.schema.values import spell
 
 Row = dict[str, Any]
@@ -120,7 +121,9 @@ def _risk_at(figures: dict[str, Any] | None, shape: Shape) -> tuple[float | None
     if figures is None:
         return None, None, None
     point = IncidencePoint(**figures) if shape.incidence else CurvePoint(**figures)
-    return point.risk if point.is_known else (None, None, None)
+    if not point.is_known:
+        return None, None, None
+    return with_band(*point.risk, point.at_risk) if point.probability else point.risk
 
 
 def _curve_cells(result: dict[str, Any], times: Sequence[float]) -> Row:

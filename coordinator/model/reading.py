@@ -10,9 +10,9 @@ from statistics import NormalDist
 
 import numpy as np
 
+from coordinator.intervals import Z
 from coordinator.model.curves import FittedCurve
 from coordinator.model.links.base import Link, Reading
-from coordinator.outcomes.intervals import Z
 from fedknn.model import shapes
 from fedknn.sums.vectors import Floats
 

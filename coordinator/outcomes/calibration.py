@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from coordinator.intervals import Z, wilson
 from coordinator.outcomes.curve import Curve
 from coordinator.outcomes.figures import Figure, Floats, Mask, fates
-from coordinator.outcomes.intervals import Z, wilson
 from fedknn.protocol.messages import FollowUp
 from fedknn.protocol.runs import Ints
 

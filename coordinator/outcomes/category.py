@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator import rows
+from coordinator import intervals, rows
 from coordinator.estimates import CategoryEstimate, shares_of
-from coordinator.outcomes import intervals
 from coordinator.outcomes.base import Columns, Compared, Kind, spelled
 from coordinator.outcomes.scorers import CategoryScorer
 from coordinator.outcomes.scores import Forecast, Scorer

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from coordinator.estimates import CurvePoint, IncidencePoint
-from coordinator.outcomes.intervals import Z
+from coordinator.intervals import Z
 from fedknn.protocol.messages import FollowUp
 
 _HALF = 0.5 + 1e-12  # a product of fractions may miss an exact half by its rounding

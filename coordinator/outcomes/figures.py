@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator.outcomes.intervals import Z, wilson
+from coordinator.intervals import Z, wilson
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]

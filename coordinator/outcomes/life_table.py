@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from coordinator import intervals
 from coordinator.estimates import CurvePoint, IncidencePoint
-from coordinator.outcomes import intervals
 from coordinator.outcomes.figures import Floats
 
 _COARSE = 0.04  # a step's share of events times its share of censorings, past which their order within it matters

@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from coordinator import rows
+from coordinator import intervals, rows
 from coordinator.estimates import NumberEstimate
-from coordinator.outcomes import intervals
 from coordinator.outcomes.base import Columns, Compared, Kind
 from coordinator.outcomes.scorers import NumberScorer
 from coordinator.outcomes.scores import Forecast, Scorer

@@ -12,7 +12,8 @@ import numpy as np
 
 from coordinator import rows
 from coordinator.estimates import CurvePoint, SurvivalEstimate
-from coordinator.outcomes import drawing, intervals, phrases
+from coordinator.intervals import with_band
+from coordinator.outcomes import drawing, phrases
 from coordinator.outcomes.base import Compared, Kind
 from coordinator.outcomes.curve import Curve, median
 from coordinator.outcomes.scorers import SurvivalScorer, within_follow_up
@@ -204,13 +205,6 @@ class Survival(Kind):
 
     def _curve_of(self, neighbors: Sequence[Neighbor]) -> Curve:
         return Curve(list(map(self.label_of, neighbors)), competing=self.outcome.competing)
-
-
-def with_band(chance: float, low: float | None, high: float | None, patients: int) -> tuple[float, float, float]:
-    """Where a curve is 1 or 0 it has no band, and Wilson's interval for the patients that it rests on stands in."""
-    if low is None or high is None:
-        low, high = intervals.wilson(chance * patients, patients)
-    return chance, low, high
 
 
 def beyond_follow_up(points: Sequence[CurvePoint], outcome: Outcome) -> tuple[str, ...]:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from coordinator import intervals
 from coordinator.estimates import Estimate, NumberEstimate, SurvivalEstimate
-from coordinator.outcomes import intervals, phrases
+from coordinator.outcomes import phrases
 from coordinator.outcomes.base import Kind
 from coordinator.outcomes.curve import median
 from coordinator.outcomes.life_table import LifeTable

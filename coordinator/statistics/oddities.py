@@ -4,7 +4,7 @@ import math
 import statistics
 from collections.abc import Iterator, Mapping, Sequence
 
-from coordinator.outcomes.intervals import wilson
+from coordinator.intervals import wilson
 from coordinator.statistics import pooling
 from fedknn.schema import Schema
 from fedknn.statistics.messages import Aggregates, Summary

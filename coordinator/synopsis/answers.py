@@ -13,12 +13,12 @@ import msgspec
 import numpy as np
 
 from coordinator.estimates import Estimate
+from coordinator.intervals import Z
 from coordinator.model.curves import FittedCurve
 from coordinator.model.links.base import Reading, Support
 from coordinator.model.model import Model
 from coordinator.model.reading import Reader
 from coordinator.outcomes import Kind, comparison
-from coordinator.outcomes.intervals import Z
 from coordinator.results import Result
 from coordinator.synopsis.content import Provenance
 from fedknn.sums.vectors import Flags, Floats

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from coordinator.estimates import CurvePoint, well_followed_times
+from coordinator.intervals import with_band
 from coordinator.outcomes import phrases
 from coordinator.outcomes.base import Compared, percent
 from coordinator.outcomes.curve import Curve
-from coordinator.outcomes.survival import with_band
 from coordinator.results import Adjusted, Neighbor, Result
 from coordinator.wording.base import Finding, Passage, Wording
 

@@ -1,6 +1,8 @@
-"""A flat row at a time that nobody was followed to."""
+"""A flat row's survival figures, where the curve has no band or nobody was followed."""
 
 from dataclasses import asdict
+
+import pytest
 
 from coordinator import rows
 from coordinator.estimates import CurvePoint, IncidencePoint, SurvivalEstimate
@@ -26,3 +28,14 @@ def test_a_figure_is_a_mere_repeat_unless_all_had_the_event():
     repeats = ["survival_90", "survival_90_low", "survival_90_high"]
     assert rows.beyond_follow_up(lost) == repeats
     assert rows.beyond_follow_up({"groups": {"a": all_died, "b": lost}}) == [f"b_{column}" for column in repeats]
+
+
+def test_a_risk_of_zero_has_the_interval_of_the_patients_still_followed():
+    spared = CurvePoint(30.0, 1.0, None, None, 20)
+    row = rows.flat_row(answer(spared), rows.Shape(times=(30.0,)))
+    assert [row[f"risk_30{end}"] for end in ("", "_low", "_high")] == [0, 0, pytest.approx(0.1611, abs=1e-4)]
+    assert row["survival_30_low"] is None  # as released
+
+    only_competing = IncidencePoint(30.0, 0.8, 0.6, 0.9, 20, 0.0, None, None)
+    row = rows.flat_row(answer(only_competing), rows.Shape(times=(30.0,), incidence=True))
+    assert [row[f"incidence_30{end}"] for end in ("", "_low", "_high")] == [0, 0, pytest.approx(0.1611, abs=1e-4)]

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coordinator.estimates import Estimate
+from coordinator.intervals import Z
 from coordinator.model.links.base import Reading
 from coordinator.model.model import Model
 from coordinator.outcomes import Kind
-from coordinator.outcomes.intervals import Z
 from fedknn.sums.vectors import Floats
 
 Evidence = Callable[[Floats], tuple[Floats, Floats]]

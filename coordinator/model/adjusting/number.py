@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from coordinator import rows
 from coordinator.estimates import Estimate, NumberEstimate
+from coordinator.intervals import student
 from coordinator.model.adjusting.base import Shift, compared_with_patient
 from coordinator.model.links.base import Reading
 from coordinator.model.links.number import NumberLink
 from coordinator.outcomes import Kind, phrases
-from coordinator.outcomes.intervals import student
 from fedknn.sums.vectors import Floats
 
 _PRIOR_PATIENTS = 4  # the prior counts for as much as this many neighbours whose residual is 0

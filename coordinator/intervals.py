@@ -69,6 +69,13 @@ def wilson_of_many(counts: Ints, totals: Ints) -> tuple[Floats, Floats]:
     return ends[places, 0], ends[places, 1]
 
 
+def with_band(chance: float, low: float | None, high: float | None, patients: int) -> tuple[float, float, float]:
+    """Where a curve is 1 or 0 it has no band, and Wilson's interval for the patients that it rests on stands in."""
+    if low is None or high is None:
+        low, high = wilson(chance * patients, patients)
+    return chance, low, high
+
+
 def of_mean(numbers: Sequence[float], weights: Sequence[float], mean: float) -> list[float] | None:
     """Student's. None for a single neighbour, or if one carries nearly all the weight."""
     voters = effective_size(weights)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from coordinator.outcomes import intervals
+from coordinator import intervals
 
 
 @pytest.mark.parametrize(("count", "total"), [(7, 10), (700, 1000), (0, 5), (5, 5), (1, 1), (0, 1), (1, 100_000)])
