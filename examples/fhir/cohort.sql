@@ -3,9 +3,11 @@
 
 WITH
 -- A resource may have several codings, in any order. A date may be only a year or a month; such a result is left out.
+-- Any other date that is not FHIR's stops the load.
 results AS (
     SELECT regexp_extract(subject ->> 'reference', '(?:^|/)Patient/([^/]+)', 1) AS patient,
-           TRY_CAST(left(coalesce(effectiveDateTime, effectiveInstant, effectivePeriod ->> 'start'), 10) AS date) AS day,
+           coalesce(effectiveDateTime, effectiveInstant, effectivePeriod ->> 'start') AS taken,
+           CASE WHEN NOT regexp_full_match(taken, '\d{4}(-\d\d)?') THEN CAST(left(taken, 10) AS date) END AS day,
            coding.value ->> 'code' AS loinc,
            valueQuantity ->> 'code' AS unit,
            CAST(valueQuantity ->> 'value' AS double) AS amount
@@ -49,7 +51,7 @@ history AS (
 )
 
 SELECT p.id,
-       year(index_date) - CAST(left(p.birthDate, 4) AS integer) AS age,
+       year(index_date) - year(CAST(left(p.birthDate || '-01-01', 10) AS date)) AS age,
        CASE WHEN p.gender IN ('female', 'male') THEN p.gender END AS sex,
        hba1c,
        bmi,

@@ -297,3 +297,17 @@ def test_the_fhir_example_gives_one_row_for_each_patient_in_any_order_and_under_
     site_config(tmp_path, tomllib.loads((FHIR / "schema.toml").read_text()), data, privacy=PRIVACY)
     report = call("site-agent", "check", cwd=tmp_path).stdout
     assert "4 rows" in report and "backwards" not in report
+
+
+@pytest.mark.parametrize(
+    ("name", "date", "misspelt"),
+    [("Patient", "1958-04-12", "12.04.1958"), ("Observation.001", "2021-05-17", "17/05/2021")],
+)
+def test_the_fhir_example_stops_at_a_date_in_another_form(tmp_path, name, date, misspelt):
+    shutil.copytree(FHIR / "export", tmp_path, dirs_exist_ok=True)
+    path = tmp_path / f"{name}.ndjson"
+    path.write_text(path.read_text().replace(date, misspelt))
+    types = tomllib.loads((FHIR / "data.toml").read_text())["data"]["types"]
+    with pytest.raises(InputError, match="failed on the rows") as caught:
+        rows(tmp_path, query_file=FHIR / "cohort.sql", types=types)
+    assert misspelt in caught.value.in_full()
