@@ -24,6 +24,7 @@ def result(answer: Result, schema: Schema, options: Options) -> str:
     sentences = [
         text for passage in passages for finding in passage.findings for text in (finding.headline, finding.detail)
     ]
+    sentences += [remark for passage in passages for remark in passage.remarks]
     sentences += [*words.remarks, answer.caveat or ""]
     blocks = ["\n".join(printable(sentence) for sentence in sentences if sentence)]
     if answer.groups is None:

@@ -45,7 +45,11 @@ def cells(description: Description, schema: Schema) -> Rows:
     tables = [description.to_dict(), *groups.values()]
     by = _title(description.by, grouping(schema, description.by)) if description.by else ""
     rows = [
-        ["Characteristic", "All patients", *(f"{by}: {name}" for name in groups)],
+        [
+            "Characteristic",
+            "All of these" if description.where else "All patients",
+            *(f"{by}: {name}" for name in groups),
+        ],
         ["Patients", *map(_patients, tables)],
     ]
     sizes: dict[int, float | None] = {}

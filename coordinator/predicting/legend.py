@@ -169,11 +169,12 @@ class _Figures:
 
     def _of_curve(self) -> Meanings:
         event = "any event" if self._shape.incidence else self._event
-        known = "It is known" if self._on_grid else "If the sites give you only totals, it is known"
+        it_is = "It is" if self._on_grid else "If the sites give you only totals, it is"
         columns = {
             "prediction": Meaning(
                 f"The median time to {event}{self._in_unit}, {self._whose}. "
-                f"{known} only to the next time of a fixed grid. It is empty if the curve does not fall to a half."
+                f"{it_is} rounded up to the next time of a fixed grid, so the true median can be much earlier. "
+                "It is empty if the curve does not fall to a half."
             ),
             "survival": Meaning(f"The whole curve of the chance of being free of {self._events}, as JSON."),
         }

@@ -1,7 +1,7 @@
 """A whole answer in words: what it found, what to beware of, and where it came from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from coordinator.options import Options
@@ -25,7 +25,10 @@ _WORDINGS: dict[str, type[Wording]] = {
 _MOST_MOVERS = 5
 _INCOMPLETE = "Incomplete answer"
 _NO_DIAGNOSIS = "This is no diagnosis. A 95% interval says how far off a figure may be by chance alone. "
-_FROM_A_MODEL = "The estimate rests on the values above, and on nothing else about your patient."
+_FROM_A_MODEL = (
+    "The estimate uses a statistical model of the sites' patients. It knows the values above, and nothing else about "
+    "your patient."
+)
 _UNADJUSTED = (
     "It does not cover how these patients differ from yours, so the risk of the sickest is understated. "
     "Whoever runs this page can name a model that adjusts for that."
@@ -70,8 +73,9 @@ def account(result: Result, schema: Schema, options: Options) -> Account:
         passages = wording.unreliable()
     else:
         passages = [Passage([Finding(wording.headed("there is no answer"))])]
+    lead = next((place for place, passage in enumerate(passages) if passage.leads), 0)
     if adjusted := result.extra(Adjusted):
-        remarks += adjusted.lines()
+        passages[lead] = replace(passages[lead], remarks=adjusted.lines())
     has_figures = any(passage.marks for passage in passages)
     if result.synopsis:
         remarks.append(result.synopsis["note"])
@@ -82,7 +86,7 @@ def account(result: Result, schema: Schema, options: Options) -> Account:
     return Account(
         cautions=_cautions(result, parts),
         passages=passages,
-        lead=next((place for place, passage in enumerate(passages) if passage.leads), 0),
+        lead=lead,
         choice=wording.choice,
         remarks=list(filter(None, remarks)),
         source=_source(result, parts),

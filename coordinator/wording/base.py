@@ -43,6 +43,8 @@ class Passage:
     time: float | None = None
     leads: bool = False
     """Whether it is the one to show first."""
+    remarks: list[str] = field(default_factory=list)
+    """They hold for this subject alone."""
 
 
 class Wording(ABC):

@@ -6,7 +6,7 @@ from typing import Any
 
 from coordinator.outcomes import phrases
 from coordinator.outcomes.base import Compared
-from coordinator.results import Result
+from coordinator.results import Adjusted, Result
 from coordinator.wording.base import Finding, Passage, Wording
 
 
@@ -15,7 +15,8 @@ class NumberWording(Wording):
         if result.conclusive is False:
             return self.unreliable()
         (figure,) = self.kind.compared(result)
-        mean = self.mark("mean", figure, result)
+        measure = "mean expected for this patient" if result.extra(Adjusted) else "mean"
+        mean = self.mark(measure, figure, result)
         if mean.interval:
             detail = f"The mean's 95% interval is {self.span(*mean.interval)}."
         elif result.interval:
@@ -27,7 +28,7 @@ class NumberWording(Wording):
         if len(values) > 1:
             detail += f" Single patients ranged from {self.span(min(values), max(values))}."
         amount = self.amount(figure.value)
-        return [Passage([Finding(self.headed(f"the mean is {amount}"), detail, (amount,))], [mean])]
+        return [Passage([Finding(self.headed(f"the {measure} is {amount}"), detail, (amount,))], [mean])]
 
     def measure(self, about: Mapping[str, Any]) -> str:
         return "the mean"

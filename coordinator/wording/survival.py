@@ -77,7 +77,8 @@ class SurvivalWording(Wording):
             competing = percent(max(round(1 - point.probability - risk, 9), 0))
             sentences.append(f"Another {competing} have a competing event first, which rules this one out.")
         followed = f"about {point.at_risk:,}" if result.privacy else f"{point.at_risk:,}"
-        sentences.append(f"{self.basis(result)}, of whom {followed} were still being followed at that time.")
+        were = "was" if point.at_risk == 1 else "were"
+        sentences.append(f"{self.basis(result)}, of whom {followed} {were} still being followed at that time.")
         marks = [self.mark("this patient", Compared(about, risk, low, high), result)]
         if result.neighbors and result.extra(Adjusted):
             theirs, _, _ = self._curve_of(result.neighbors).at(point.time).risk
@@ -85,7 +86,7 @@ class SurvivalWording(Wording):
             marks.append(self.mark("the similar patients", Compared(about, theirs), result))
         sentences.append(self._median(result))
         headline = self.headed(f"{self.measure(about)} is {percent(risk)}")
-        finding = Finding(headline, " ".join(filter(None, sentences)), (percent(risk),))
+        finding = Finding(headline, " ".join(filter(None, sentences)), (self.label(about), percent(risk)))
         return Passage([finding], marks, self.label(about), point.time, leads)
 
     def _median(self, result: Result) -> str:
@@ -94,7 +95,7 @@ class SurvivalWording(Wording):
         event = "any event" if self.outcome.competing else phrases.event(self.outcome)
         median = phrases.duration(float(result.prediction), self.outcome)
         is_exact = result.neighbors and not result.extra(Adjusted)
-        return f"The median time to {event} is {median if is_exact else f'at most {median}'}."
+        return f"The risk of {event} reaches a half {'at' if is_exact else 'no later than'} {median}."
 
 
 def _taken_from(whole: float, figure: Compared) -> Compared:

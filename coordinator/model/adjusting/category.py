@@ -21,6 +21,7 @@ from coordinator.model.links.category import CategoryLink
 from coordinator.outcomes import Kind, phrases
 from coordinator.outcomes.base import percent
 from fedknn.sums.vectors import Floats
+from fedknn.text import counted
 
 _PRIOR_SD = 1.0
 
@@ -80,11 +81,12 @@ class CategoryShift(Shift):
         assert isinstance(plain, CategoryEstimate) and isinstance(adjusted, CategoryEstimate)
         name = phrases.classes_of_interest(adjusted.shares, kind.outcome)[0]
         if kind.weights == "uniform":
-            counted = f"Of the {sum(plain.votes.values()):,} similar patients, {plain.votes.get(name, 0):,}"
+            patients = counted(round(sum(plain.votes.values())), "similar patient")
+            how_many = f"Of the {patients}, {plain.votes.get(name, 0):,}"
         else:
-            counted = f"Of the similar patients, {percent(plain.shares.get(name, 0))} by weight"
+            how_many = f"Of the similar patients, {percent(plain.shares.get(name, 0))} by weight"
         how = compared_with_patient(gaps[self.link.classes.index(name)], 0.005)
         return (
-            f"{counted} had {phrases.quoted(name)}. By the model their chance of that was {how} this "
+            f"{how_many} had {phrases.quoted(name)}. The model expected their chance to be {how} this "
             f"patient's, which is {percent(adjusted.shares[name])}."
         )

@@ -79,6 +79,6 @@ class NumberShift(Shift):
             phrases.with_unit(phrases.rounded(mean), kind.outcome) for mean in (plain.prediction, adjusted.prediction)
         )
         return (
-            f"The similar patients had a mean of {theirs}. By the model their mean was expected to be {how} this "
+            f"The similar patients had a mean of {theirs}. The model expected their mean to be {how} this "
             f"patient's, which is {patients}."
         )

@@ -124,7 +124,7 @@ class SurvivalShift(Shift):
         return (
             f"Among the similar patients, the risk within {phrases.duration(time, kind.outcome)} was "
             f"{percent(plain.survival[place].risk[0])}. "
-            f"By the model their risk was {compared_with_patient(risk_gap, 0.005)} this patient's, which is "
+            f"The model expected their risk to be {compared_with_patient(risk_gap, 0.005)} this patient's, which is "
             f"{percent(adjusted.survival[place].risk[0])}."
         )
 

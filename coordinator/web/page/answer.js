@@ -15,7 +15,7 @@ export function answer({ result, account, time, repeated }, asked) {
     html("p", { class: "blank printed" }, "Patient's name or number"),
     account.cautions.map(({ title, text }) => notice("warning", title, plain(text))),
     passages(result, account, asked.outcome),
-    account.remarks.map((remark) => html("p", { class: "remark" }, remark)),
+    paragraphs(account.remarks),
     terms([
       ["Asked about", [patient.unknown && html("strong", {}, patient.unknown), patient.given]],
       ["Only those with", conditions.join(" · ")],
@@ -39,9 +39,12 @@ export const heading = (title) =>
 export const terms = (entries, kind) =>
   html("dl", { class: kind }, entries.map(([term, words]) => words && [html("dt", {}, term), html("dd", {}, words)]));
 
+const paragraphs = (remarks) => remarks.map((remark) => html("p", { class: "remark" }, remark));
+
 /** One passage is on show. If there are more, for other times or classes, a list chooses among them. */
 function passages(result, account, outcome) {
   const [findings, plot] = [html("div", { class: "findings" }), html("div", { class: "plot" })];
+  const remarks = html("div", { class: "remarks" });
   const labels = account.passages.map(({ label }, place) => [place, label]);
   const choice = html("select", { id: "subject", change: () => show() }, options(labels));
 
@@ -52,6 +55,7 @@ function passages(result, account, outcome) {
       detail && html("p", { class: "sure" }, detail),
     ]));
     fill(plot, passage.marks.length > 0 && plotOf(result, passage, outcome));
+    fill(remarks, paragraphs(passage.remarks));
   }
 
   choice.value = account.lead;
@@ -61,12 +65,14 @@ function passages(result, account, outcome) {
     result.comparable && notice("warning", "This may not be a cause.", result.caveat),
     labels.length > 1 && html("div", { class: "choice" }, html("label", { for: "subject" }, account.choice), choice),
     plot,
+    remarks,
   ];
 }
 
-/** Each figure follows the word "is" or "and", which tells it from a name or a time that reads the same. */
+/** Each figure follows the word "within", "is" or "and", which tells it from a name that reads the same. */
 function stressed(sentence, [figure, ...later]) {
-  const before = [` is ${figure}`, ` and ${figure}`].map((words) => sentence.indexOf(words)).find((place) => place >= 0);
+  const places = ["within", "is", "and"].map((word) => sentence.indexOf(` ${word} ${figure}`));
+  const before = places.find((place) => place >= 0);
   if (figure == null || before == null) return sentence;
   const start = sentence.indexOf(figure, before);
   return [sentence.slice(0, start), html("strong", {}, figure), stressed(sentence.slice(start + figure.length), later)];

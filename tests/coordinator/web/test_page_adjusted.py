@@ -45,7 +45,10 @@ def test_the_models_of_the_configuration_adjust_the_page_and_the_api(tmp_path, v
 
             field(page, "Outcome").select_option("death")
             answer = ask(page, "adjusted for how this patient differs")
+            expect(answer).to_contain_text("Adjusted: Among the similar patients, the risk within")
             page.get_by_label("Give the risk within").select_option(label="a time of 180")
+            expect(answer.locator(".headline strong").first).to_have_text("a time of 180")
+            expect(answer).not_to_contain_text("Adjusted: ")  # which spoke of another time
             (point,) = query(outcome="death", at=[180])["survival"]
             expect(answer).to_contain_text(f"within a time of 180 is {percent(1 - point['probability'])}")
             (theirs,) = query(outcome="death", at=[180], adjust=False)["survival"]

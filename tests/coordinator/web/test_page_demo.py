@@ -76,7 +76,7 @@ def test_a_cohort_is_counted_and_described(config, visit):
         look(page, "demo-table-one")
         assert sheets(page, "demo-table-one") == 1
         patients_row = downloaded(page)[0]
-        assert (patients_row["All patients"], patients_row["Smoker: yes"]) == (str(len(older)), str(smokers))
+        assert (patients_row["All of these"], patients_row["Smoker: yes"]) == (str(len(older)), str(smokers))
 
         page.set_viewport_size(DESKTOP)
         field(page, "Value").fill("70")

@@ -75,7 +75,8 @@ def test_an_adjusted_chance_stands_beside_the_neighbours_own():
     plain = answered(["died"] * 10 + ["survived"] * 40, Options(50))
     result = plain.with_extra(Shares({"died": 0.3, "survived": 0.7})).with_extra(Adjusted(True, "Both."))
     words = account(result, SCHEMA, Options(50))
-    assert [bar.value for bar in words.passages[0].marks] == [0.3, 0.2] and words.remarks == ["Adjusted: Both."]
+    assert [bar.value for bar in words.passages[0].marks] == [0.3, 0.2]
+    assert words.passages[0].remarks == ["Adjusted: Both."]
 
 
 @pytest.mark.parametrize(
