@@ -21,6 +21,7 @@ from coordinator.client.tunnelled import status_through
 from coordinator.config import FederationConfig
 from coordinator.engine import Engine
 from coordinator.fitted.choosing import Models
+from coordinator.model.adjusting.doubts import Asked
 from coordinator.options import Options
 from coordinator.results import Result, Status
 from coordinator.statistics import lacking
@@ -195,7 +196,8 @@ class RemoteEngine(Engine):
         for position, doubt in doubts(points, options.filters, self.schema):
             answers.warn(doubt, np.arange(len(points)) == position)
         if options.adjust:
-            for doubt, where in options.adjust.doubts(points, options.features, options.filters):
+            asked = Asked(options.features, options.filters, options.by, options.at)
+            for doubt, where in options.adjust.doubts(points, asked):
                 answers.warn(doubt, where)
         sources = {column.name for column in self.schema.outcome(options.outcome).columns}
         for name in options.filtered_outcomes:

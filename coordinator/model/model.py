@@ -16,6 +16,9 @@ from fedknn.model import Score, Scores, as_matrix
 from fedknn.sums.layout import Layout
 from fedknn.sums.vectors import Floats
 
+ENOUGH_KNOWN = 2 / 3
+"""Of the score's variance."""
+
 _MISFIT = 0.17  # how far a linear regression's weight tends to be from that of the true model, as a share of it
 _STEADYING = 0.02  # of each term's variance is added to it, so that no term follows wholly from the others
 
@@ -69,6 +72,10 @@ class Model:
     @property
     def score_variance(self) -> float:
         return _variance(self.score)
+
+    def known(self, scores: Scores) -> Floats:
+        """The share of the score's variance that each patient's known values account for."""
+        return np.clip(1 - scores.open_variances / self.score_variance, 0, 1)
 
     def score_errors(self, scores: Scores) -> Floats:
         """The variance of each score that comes from the error in the weights.

@@ -9,13 +9,14 @@ from typing import Any
 
 from coordinator.outcomes import phrases
 from coordinator.outcomes.base import Compared, Kind
-from coordinator.results import Extra, Result
+from coordinator.results import Adjusted, Extra, Result
 from fedknn.schema.groups import unlike_beyond
 
 CAVEAT = (
     "The groups may differ in ways that the features do not hold. A difference shows a cause only if the group was as "
     "good as random among patients with these features."
 )
+UNADJUSTED = "These figures are not adjusted, so the groups may also differ in the features themselves."
 EQUAL_K = (
     "This comparison took the k nearest of each group, as older versions do. A smaller group then reaches farther, "
     "which can show a difference where there is none. Upgrade the hub if there is one, and ask again."
@@ -106,6 +107,7 @@ def compare(by: str, groups: dict[str, Result], kind: Kind, obstacles: list[str]
     warnings = obstacles + _warnings_of(groups)
     if not (differences or obstacles):
         warnings.append("No time suits all the curves. Choose some with --at.")
+    by_model = any(result.synopsis or result.extra(Adjusted) for result in groups.values())
     return Result(
         prediction=None,
         votes={},
@@ -118,7 +120,7 @@ def compare(by: str, groups: dict[str, Result], kind: Kind, obstacles: list[str]
         groups=groups,
         differences=differences,
         comparable=not obstacles,
-        caveat=CAVEAT,
+        caveat=CAVEAT if by_model else f"{CAVEAT} {UNADJUSTED}",
     )
 
 

@@ -9,13 +9,32 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from coordinator import intervals
 from coordinator.estimates import CurvePoint, IncidencePoint
 from coordinator.outcomes.figures import Floats
 
-_COARSE = 0.04  # a step's share of events times its share of censorings, past which their order within it matters
+_COARSE = 0.02  # by how much the order within the steps may move the curve before that is worth a warning
+_NOBODY = 1e-12
 _FEWEST_AT_RISK = 5
+
+
+def coarse_steps(bins: Floats, steps: int) -> NDArray[np.bool_]:
+    """The steps at whose end the curve may be too high, since the order of events and losses within a step is unknown.
+
+    The curve takes each loss to be at risk for half of its step. It is set against the curve that follows if events and
+    losses each come at a steady rate. The last axis has the bins, as counts or shares, and becomes the steps.
+    """
+    leaving = bins[..., :-1].reshape(*bins.shape[:-1], steps, -1)
+    from_each_bin = np.flip(np.flip(bins, -1).cumsum(axis=-1), -1)
+    entering = np.maximum(from_each_bin[..., : -1 : leaving.shape[-1]], _NOBODY)
+    events = leaving[..., :-1].sum(axis=-1) / entering
+    lost = leaving[..., -1] / entering
+    free_by_halves = 1 - events / (1 - lost / 2)
+    free_at_steady_rates = np.maximum(1 - events - lost, 0) ** (events / np.maximum(events + lost, _NOBODY))
+    coarse: NDArray[np.bool_] = free_by_halves.cumprod(axis=-1) - free_at_steady_rates.cumprod(axis=-1) > _COARSE
+    return coarse
 
 
 @dataclass(frozen=True)
@@ -41,11 +60,6 @@ class LifeTable:
             low, high = self._band(chance, chances[step], margins[step])
             points.append(CurvePoint(time, chance, low, high, at_risk=max(round(self._from(step + 1).sum()), 1)))
         return self._with_incidence(points) if self.competing else points
-
-    def is_coarse(self, step: int) -> bool:
-        """Whether so many were censored in this step, beside its events, that the curve may be too high from there."""
-        *events, censored = self._steps()[step]
-        return bool(sum(events) * censored > _COARSE * self._from(step).sum() ** 2)
 
     def _with_incidence(self, points: Sequence[CurvePoint]) -> list[CurvePoint]:
         """The incidence never falls, and never rises by more than the chance of being free of all events falls."""

@@ -12,7 +12,7 @@ from coordinator.estimates import Estimate, NumberEstimate, SurvivalEstimate
 from coordinator.outcomes import phrases
 from coordinator.outcomes.base import Kind
 from coordinator.outcomes.curve import median
-from coordinator.outcomes.life_table import LifeTable
+from coordinator.outcomes.life_table import LifeTable, coarse_steps
 from coordinator.outcomes.survival import beyond_follow_up
 from fedknn.sums.tallies import MAX_TIMES, ClassTally, NumberTally, SurvivalTally, Tally
 
@@ -58,7 +58,8 @@ def _of_survival(kind: Kind, grid: Sequence[float], line: NDArray[Any]) -> Survi
     on_grid = table.curve(grid)
     points = [point for point in on_grid if point.time in (kind.at or grid)]
     warnings = beyond_follow_up(points, kind.outcome)
-    coarse_times = [point.time for step, point in enumerate(on_grid) if point.at_risk and table.is_coarse(step)]
+    is_coarse = coarse_steps(table.bins, len(grid))
+    coarse_times = [point.time for step, point in enumerate(on_grid) if point.at_risk and is_coarse[step]]
     if coarse_times and coarse_times[0] <= points[-1].time:
         warnings += (phrases.lost_early(coarse_times[0], kind.outcome),)
     return SurvivalEstimate(median(on_grid), points, warnings=warnings)

@@ -23,9 +23,6 @@ from coordinator.results import Result
 from coordinator.synopsis.content import Provenance
 from fedknn.sums.vectors import Flags, Floats
 
-ENOUGH_KNOWN = 2 / 3
-"""Of the score's variance."""
-
 _LEAST_PATIENTS = 30  # times the noise on a count. With fewer, noise alone can move a share by some 10 points
 _NEAR = 0.75  # standard deviations of the score
 _OFF_CENTRE = 0.25  # the most by which a group's patients near a score may lie to one side of the others

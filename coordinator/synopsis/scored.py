@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from coordinator.batches import Batch
-from coordinator.model.model import Model
+from coordinator.model.model import ENOUGH_KNOWN, Model
 from coordinator.results import Result, Results
-from coordinator.synopsis.answers import ENOUGH_KNOWN, Answers, Position, positions
+from coordinator.synopsis.answers import Answers, Position, positions
 from fedknn.model import Scores
 
 if TYPE_CHECKING:
@@ -28,7 +28,7 @@ class Scored(Batch):
         self._model = model
         self._scores = scores
         self._date = date
-        self._known = np.clip(1 - scores.open_variances / model.score_variance, 0, 1)
+        self._known = model.known(scores)
 
         little_known = self._known < ENOUGH_KNOWN
         self.warn(_LITTLE_KNOWN + (_FILLED_IN if model.fills_in else _AVERAGE), little_known)

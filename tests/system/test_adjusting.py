@@ -133,6 +133,16 @@ def test_every_asker_is_warned_when_the_model_undoes_a_condition(trial, models, 
     assert "does not meet the condition arm=drug" in fails.warnings[0]
 
 
+@pytest.mark.parametrize("asker", [None, "ana"])
+def test_every_asker_gets_the_caveats_in_the_result_itself(trial, models, asker):
+    with trial.open(asker) as federation:
+        assert "lacks values that weigh much" in str(
+            federation.query({"severity": None, "age": 0, "arm": None}, 60, adjust=models["fate"]).warnings
+        )
+        assert "not adjusted" in federation.query(treated.POINT, 60, by="arm").to_dict()["caveat"]
+        assert "not adjusted" not in federation.query(treated.POINT, 60, by="arm", adjust=models["fate"]).caveat
+
+
 def test_an_unadjusted_comparison_says_that_it_may_be_biased(trial):
     assert "biases the difference" in command(trial, "query", "--point", "q.json", "--k", 50, "--by", "arm").stdout
 

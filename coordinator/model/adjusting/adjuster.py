@@ -2,15 +2,15 @@
 
 import hashlib
 import math
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator.model.adjusting.base import Shift
+from coordinator.model.adjusting.base import FARTHEST_SCORE, Shift
 from coordinator.model.adjusting.category import CategoryShift
-from coordinator.model.adjusting.doubts import Doubt, doubts
+from coordinator.model.adjusting.doubts import Asked, Doubt, doubts
 from coordinator.model.adjusting.matching import scope_under
 from coordinator.model.adjusting.number import NumberShift
 from coordinator.model.adjusting.survival import SurvivalShift
@@ -22,7 +22,6 @@ from coordinator.outcomes import Kind
 from coordinator.results import Adjusted, Result
 from fedknn.model import Scores, shapes
 from fedknn.schema import Schema
-from fedknn.schema.filters import Filter
 from fedknn.schema.points import Points
 from fedknn.scoring import Scoring
 from fedknn.sums.layout import Layout
@@ -30,7 +29,6 @@ from fedknn.sums.vectors import Floats
 from fedknn.text import printable
 
 _SHIFTS: dict[str, type[Shift]] = {"category": CategoryShift, "number": NumberShift, "survival": SurvivalShift}
-_FARTHEST_SCORE = 12
 _MISFIT = 0.25  # how far off the model's step from the neighbours to the patient tends to be, as a share of that step
 _LOOSENESS_APART = 4
 _NODES, _NODE_WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
@@ -71,8 +69,8 @@ class Adjuster:
             self._scorings[unused] = Scoring(self.scope, self.model.score, unused).encode()
         return self._scorings[unused]
 
-    def doubts(self, points: Points, used: Collection[str], filters: Iterable[Filter]) -> Iterator[Doubt]:
-        return doubts(self.model, points, self._schema, used, filters)
+    def doubts(self, points: Points, asked: Asked) -> Iterator[Doubt]:
+        return doubts(self.model, points, self._schema, asked)
 
     def adjust(self, points: Points, used: Collection[str], cells: WinnerCells, *, apart: bool) -> "Adjustments":
         """`apart` says that the winners were chosen by more than nearness, such as by their treatment.
@@ -82,8 +80,8 @@ class Adjuster:
         model = self.model
         curve = model.fitted.curve
         patients = score_points(model.score, model.layout, self._schema, points, used or self.scope.features)
-        scores = np.clip(patients.values, -_FARTHEST_SCORE, _FARTHEST_SCORE)
-        cell_scores = np.clip(cells.scores, -_FARTHEST_SCORE, _FARTHEST_SCORE)
+        scores = np.clip(patients.values, -FARTHEST_SCORE, FARTHEST_SCORE)
+        cell_scores = np.clip(cells.scores, -FARTHEST_SCORE, FARTHEST_SCORE)
         cell_shapes = shapes(cell_scores)
         offsets = self._offsets(patients._replace(values=scores))
         cell_levels = cell_shapes @ np.transpose(curve.coefficients) + offsets[:, np.newaxis]

@@ -17,6 +17,9 @@ from fedknn.sums.vectors import Floats
 Evidence = Callable[[Floats], tuple[Floats, Floats]]
 """From each point's shift to the gradient and the information of its cells' likelihood."""
 
+FARTHEST_SCORE = 12
+"""Scores are cut to this many standard deviations."""
+
 _MOST_STEPS = 40
 _SETTLED = 1e-4
 _NUDGE = 1e-4

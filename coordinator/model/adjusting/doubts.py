@@ -1,11 +1,17 @@
 """Warnings about an adjusted answer that follow from the question alone, so that every asker can give them."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from coordinator.model.model import Model
+from coordinator.model.adjusting.base import FARTHEST_SCORE
+from coordinator.model.model import ENOUGH_KNOWN, Model
+from coordinator.model.points import score_points
+from coordinator.outcomes import phrases
+from coordinator.outcomes.life_table import coarse_steps
+from fedknn.model import Scores
 from fedknn.schema import Schema
 from fedknn.schema.filters import IN, OPERATORS, Filter
 from fedknn.schema.points import Points
@@ -15,15 +21,48 @@ Doubt = tuple[str, NDArray[np.bool_]]
 """A warning, and the points that it is for."""
 
 _FARTHEST_SDS = 6
+_LITTLE_KNOWN = (
+    "This patient lacks values that weigh much in the prediction. The answer and its interval are for the average of "
+    "all who share the known values, and this patient's own risk may be far outside it. Give more values."
+)
 
 
-def doubts(
-    model: Model, points: Points, schema: Schema, used: Collection[str], filters: Iterable[Filter]
-) -> Iterator[Doubt]:
-    """`used` names the query's features. With none named, it uses all."""
-    scored = [name for name in model.layout.scope.features if name in used or not used]
-    yield from _unmet_conditions(points, schema, [condition for condition in filters if condition.feature in scored])
+class Asked(NamedTuple):
+    """The options of a query that bear on its warnings."""
+
+    features: Collection[str]
+    """With none named, it uses all."""
+    filters: Iterable[Filter]
+    by: str
+    at: Sequence[float]
+
+
+def doubts(model: Model, points: Points, schema: Schema, asked: Asked) -> Iterator[Doubt]:
+    scored = [name for name in model.layout.scope.features if name in asked.features or not asked.features]
+    conditions = [condition for condition in asked.filters if condition.feature in scored]
+    scores = score_points(model.score, model.layout, schema, points, scored)
+    yield from _unmet_conditions(points, schema, conditions)
     yield from _extreme_values(model, points, schema, scored)
+    wanted = [name for name in model.layout.scope.features if name != asked.by]  # that one is meant to be open
+    has_wanted = [points.have(name, schema) & (name in scored) for name in wanted]
+    yield _LITTLE_KNOWN, (model.known(scores) < ENOUGH_KNOWN) & ~np.all(has_wanted, axis=0)
+    if asked.at:
+        yield from _coarse_grid(model, scores, max(asked.at))
+    for caveat in model.link.caveats:
+        yield caveat, np.ones(len(points), np.bool_)
+
+
+def _coarse_grid(model: Model, scores: Scores, last_time: float) -> Iterator[Doubt]:
+    """Each point is warned of the first time at which the losses that the model expects make its risk doubtful."""
+    grid = model.layout.scope.at
+    bins = model.link.bins(model.fitted.curve.at(np.clip(scores.values, -FARTHEST_SCORE, FARTHEST_SCORE)))
+    coarse = coarse_steps(bins, len(grid))
+    for step, time in enumerate(grid):
+        if time <= last_time:
+            warning = (
+                f"{phrases.lost_early(time, model.layout.outcome)} A model with more times before that would help."
+            )
+            yield warning, coarse[:, step] & ~coarse[:, :step].any(axis=1)
 
 
 def _unmet_conditions(points: Points, schema: Schema, conditions: Iterable[Filter]) -> Iterator[Doubt]:

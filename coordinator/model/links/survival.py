@@ -16,16 +16,17 @@ from coordinator.model.links.base import CountingLink, Prior, Reading, Support
 from coordinator.model.totals import Overview
 from coordinator.outcomes import phrases
 from coordinator.outcomes.curve import median
+from coordinator.outcomes.life_table import coarse_steps
 from fedknn.model import Curve
 from fedknn.sums.layout import Layout
 from fedknn.sums.vectors import Floats
 
-_COARSE = 0.04  # a step's share of events times its share of censorings, past which their order within it matters
 _LEVELS = (-50, 5)  # beyond these, nobody or everybody leaves
 _SHARED = 0.8  # how nearly the score is expected to act alike in all steps, as in Cox's model
 _COMPETING = (
-    "The score ranks patients by the event. The competing event is counted as it is among all who have this score, "
-    "so the answer can be off for a patient at unusually high or low risk of it."
+    "The model goes by a patient's risk of the event, and not by that of the competing event. If the competing event "
+    "is unusually likely, as for a very old patient, the answer can be much too high. If it is unusually rare, the "
+    "answer can be too low."
 )
 
 
@@ -116,8 +117,7 @@ class SurvivalLink(CountingLink):
         return IncidencePoint(self.grid[step], free, low, high, at_risk, *incidence)
 
     def _warnings(self, points: list[CurvePoint], near: Floats, last_time: float) -> tuple[str, ...]:
-        shares = self._by_step(near[:-1]) / np.maximum(self._entering(near), 1)[:, np.newaxis]
-        coarse = shares[:, :-1].sum(axis=1) * shares[:, -1] > _COARSE
+        coarse = coarse_steps(near, len(self.grid))
         warnings = []
         for point in points:
             if not point.at_risk and point.time <= last_time:

@@ -16,6 +16,7 @@ from coordinator.client.adjusted import AdjustedBatch, cells_of
 from coordinator.fitted import job
 from coordinator.model import file
 from coordinator.model.adjusting.adjuster import Adjuster, WinnerCells
+from coordinator.model.adjusting.doubts import Asked
 from coordinator.options import Options
 from fedknn.protocol import runs
 from fedknn.schema import Schema, points
@@ -164,7 +165,7 @@ def doubted(site, model, rows, **keywords):
     """Each warning that some point gets, with those points' positions."""
     options = Options.of(site.schema, 10, {"outcome": model.scope.outcome, "adjust": model} | keywords)
     asked = points.from_rows(rows, site.schema, used=options.used(site.schema))
-    warnings = model.doubts(asked, options.features, options.filters)
+    warnings = model.doubts(asked, Asked(options.features, options.filters, options.by, options.at))
     return {warning: np.flatnonzero(where).tolist() for warning, where in warnings if where.any()}
 
 
@@ -183,7 +184,46 @@ def test_a_value_in_another_unit_gets_a_warning(site):
     rows = [dict.fromkeys(NAMES, 0.0) | {"x1": value} for value in (4, 10, -10, None)]
     ((warning, positions),) = doubted(site, model, rows, where="x0<=0").items()
     assert "x1 is more than 6 standard deviations" in warning and positions == [1, 2]
-    assert not doubted(site, model, rows, features=["x0"])
+    assert "x1 is more" not in str(doubted(site, model, rows, features=["x0"]))
+
+
+def test_a_patient_who_lacks_weighty_values_is_told_that_the_interval_is_for_a_mean(site):
+    model = site.fit()
+    known = dict.fromkeys(NAMES, 0.0)
+    rows = [known, known | {"x0": None}, known | dict.fromkeys(NAMES[:4])]
+    ((warning, positions),) = doubted(site, model, rows).items()
+    assert "average of all who share the known values" in warning and positions == [2]
+    assert doubted(site, model, rows[:1], features=NAMES[:4]) == {warning: [0]}
+
+
+def test_the_feature_that_makes_the_groups_is_no_missing_value():
+    table = treated.patients(1000, 0, chance=lambda severity: 0.5)
+    site = Site(treated.SCHEMA, table.assign(stay=table.stay + 15 * (table.arm == "drug")))
+    model = site.fit(outcome="stay")
+    rows = [treated.POINT | {"arm": None}]
+    assert doubted(site, model, rows) and not doubted(site, model, rows, by="arm")
+
+
+def test_a_grid_that_is_too_coarse_for_the_losses_gets_a_warning_and_a_finer_one_the_true_risk():
+    table = patients(20_000, 0)
+    rng = np.random.default_rng(1)
+    life = rng.exponential(500 / np.exp(0.8 * illness(table)))
+    followed = rng.exponential(250, len(table))
+    site = Site(SCHEMA, table.assign(days=np.minimum(life, followed), dead=1 * (life <= followed)))
+    asked = ANYONE[np.abs(illness(ANYONE)) < 1]
+    rows = asked.to_dict("records")
+    truth = np.mean(1 - np.exp(-0.73 * np.exp(0.8 * illness(asked))))
+
+    def risk_and_warnings(at):
+        model = site.fit(outcome="death", at=at)
+        _, adjusted = site.ask(asked, 200, model)
+        return np.mean([result.survival[-1].risk[0] for result in adjusted]), doubted(site, model, rows, at=at)
+
+    risk, warnings = risk_and_warnings([365])
+    ((warning, positions),) = warnings.items()
+    assert risk < truth - 0.05 and "may be understated" in warning and len(positions) == len(rows)
+    risk, warnings = risk_and_warnings([45, 90, 135, 180, 225, 270, 315, 365])
+    assert risk == pytest.approx(truth, abs=0.025) and not warnings
 
 
 def test_a_duration_is_not_adjusted_below_zero():
@@ -206,6 +246,7 @@ def test_competing_events_give_the_incidence():
     truth = rivals.incidence(sizes, 730)
     assert [result.survival[-1].incidence for result in adjusted] == pytest.approx(truth, abs=0.035)
     assert plain[0].survival[-1].incidence > truth[0] + 0.1
+    assert "not by that of the competing event" in str(doubted(site, model, [{"size": 0.5, "arm": None}]))
 
 
 @pytest.mark.parametrize("outcome", KINDS)
