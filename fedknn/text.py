@@ -101,5 +101,11 @@ def some(texts: Iterable[str], most: int = 8) -> str:
     return f"{shown} and {len(every) - most} more" if len(every) > most else shown
 
 
+def significant(number: float, digits: int) -> str:
+    """Rounded to this many digits, and written as 60120 and not as 6.012e+04."""
+    rounded = float(f"{number:.{digits}g}")
+    return f"{rounded:.15g}"
+
+
 def counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"

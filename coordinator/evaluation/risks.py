@@ -3,6 +3,7 @@
 from coordinator.outcomes.base import percent
 from coordinator.outcomes.calibration import ALL, Calibration, Part
 from coordinator.outcomes.scores import Score
+from fedknn.text import significant
 
 _CLASSES_IN_WORDS = 6
 _MEANINGS = {
@@ -101,4 +102,4 @@ def _compared(part: Part, calibration: Calibration) -> str:
 
 def _spelled(value: float, calibration: Calibration) -> str:
     """A risk is in percent. The calibration of a number is about no class and no time."""
-    return percent(value) if calibration.about else f"{value:.4g}"
+    return percent(value) if calibration.about else significant(value, 4)

@@ -14,7 +14,7 @@ from coordinator.outcomes.scores import Figures, Forecast, Score, Scorer
 from fedknn.errors import InputError
 from fedknn.protocol.messages import FollowUp
 from fedknn.schema import Outcome
-from fedknn.text import some
+from fedknn.text import significant, some
 
 
 class CategoryScorer(Scorer):
@@ -107,7 +107,7 @@ class NumberScorer(Scorer):
         return Forecast(statistics.fmean(self._truth), {}, {})
 
     def describe_baseline(self, scored: str) -> str:
-        return f"Baseline, always the mean, {self.baseline().prediction:.4g}: {scored}."
+        return f"Baseline, always the mean, {significant(statistics.fmean(self._truth), 4)}: {scored}."
 
 
 def within_follow_up(truth: Sequence[FollowUp], times: Sequence[float]) -> list[float]:

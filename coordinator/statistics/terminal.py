@@ -7,7 +7,7 @@ from coordinator.client.private import guarantees
 from coordinator.statistics.description import Description, Figures
 from coordinator.statistics.tuning import Tuning
 from fedknn.statistics.messages import ROUNDING
-from fedknn.text import columns, printable
+from fedknn.text import columns, printable, significant
 
 Rows = list[list[str]]
 
@@ -101,8 +101,10 @@ def mean_and_sd(figures: Figures) -> str:
     if isinstance(mean, list):
         return "in --json"
     if "mean_error" in figures:
-        return f"{mean:.4g} ± {figures['mean_error']:.2g} ({sd:.3g} ± {figures['sd_error']:.2g})"
+        mean_error = significant(figures["mean_error"], 2)
+        sd_error = significant(figures["sd_error"], 2)
+        return f"{significant(mean, 4)} ± {mean_error} ({significant(sd, 3)} ± {sd_error})"
     digits = 4
     if mean and sd:  # a mean that dwarfs its spread needs more
         digits += min(11, max(0, int(math.log10(abs(mean) / sd)) - 1))
-    return f"{mean:.{digits}g} ({sd:.3g})"
+    return f"{significant(mean, digits)} ({significant(sd, 3)})"
