@@ -88,7 +88,7 @@ export function spread(values, { value: mean, interval }, axis, adjusted) {
       line(x(mean), 32, x(mean), bottom, "guide"),
       interval && line(x(interval[0]), 32, x(interval[1]), 32, "range"),
       svg("circle", { cx: x(mean), cy: 32, r: 5, class: "dot" }),
-      text(Math.min(Math.max(x(mean), 44), width - 44), 18, "middle", "mean", "strong"),
+      text(Math.min(Math.max(x(mean), 44), width - 44), 18, "middle", adjusted ? "this patient" : "mean", "strong"),
     ];
   });
 }
