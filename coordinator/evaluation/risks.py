@@ -1,5 +1,6 @@
 """Whether the risks can be believed, in words and as a table. Every form of an evaluation leads with this."""
 
+from coordinator.outcomes import phrases
 from coordinator.outcomes.base import percent
 from coordinator.outcomes.calibration import ALL, Calibration, Part
 from coordinator.outcomes.scores import Score
@@ -15,7 +16,17 @@ _MODERATE_ERROR = 1.25  # a factor between what is observed and what is expected
 
 def sentences(score: Score) -> list[str]:
     """What is clearly wrong with the predictions, or that nothing is."""
-    return [sentence for calibration in _leading(score) for sentence in _judged(calibration)]
+    judged = [sentence for calibration in _leading(score) for sentence in _judged(calibration)]
+    return judged + _at_other_times(score)
+
+
+def _at_other_times(score: Score) -> list[str]:
+    faults = [
+        f"{' and '.join(calibration.verdicts)} at {calibration.about['time']:g}"
+        for calibration in score.calibrations[1:]
+        if "time" in calibration.about and calibration.verdicts
+    ]
+    return [f"At other times, the risks are {phrases.listed(faults)}."] if faults else []
 
 
 def of_group(where: str, calibration: Calibration) -> list[str]:

@@ -57,6 +57,23 @@ def test_a_known_fault_is_named(kind, spoil, verdict):
     assert len(said) == 1 and verdict in said[0]
 
 
+def test_a_fault_at_another_time_than_the_main_one_is_named():
+    rng = np.random.default_rng(0)
+    hazards = np.exp(rng.normal(-4, 1, 3000))
+    truth = [FollowUp(life, True) for life in rng.exponential(1 / hazards).tolist()]
+
+    def said(late_factor):
+        seeming_times = {10: 10, 30: 30, 90: 90 * late_factor}
+        curves = [{time: np.exp(-hazard * seeming) for time, seeming in seeming_times.items()} for hazard in hazards]
+        forecasts = [Forecast(None, {}, curve) for curve in curves]
+        return risks.sentences(SurvivalScorer(truth, [10, 30, 90]).score(1, forecasts))
+
+    (when_true,) = said(1)
+    main, other = said(0.6)
+    assert "no clear sign" in when_true and main == when_true
+    assert other.startswith("At other times, the risks are too low") and other.endswith(" at 90.")
+
+
 def test_a_fault_among_the_sickest_alone_is_shown_apart():
     true_risks, died = patients(10_000, mean=-3.1)
     cap = np.sort(true_risks)[-200]
