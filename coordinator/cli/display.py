@@ -20,7 +20,9 @@ def result(answer: Result, schema: Schema, options: Options) -> str:
     """The whole answer, with its sentences first. One by groups then shows each group's own figures."""
     words = account(answer, schema, options)
     kind = options.kind(schema)
-    passages = words.passages if answer.comparable else [words.passages[words.lead]]
+    passages = [words.passages[words.lead]]
+    if answer.comparable and len(kind.outcome.values or ()) != 2:  # the second of two classes only mirrors the first
+        passages = words.passages
     sentences = [
         text for passage in passages for finding in passage.findings for text in (finding.headline, finding.detail)
     ]

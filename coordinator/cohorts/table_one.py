@@ -196,7 +196,7 @@ def _median(figures: Figures) -> str:
     if "median" not in figures:
         return "withheld" if figures.get("withheld") else "-"
     if figures["quartiles"] is None:
-        return f"{figures['median']:.12g} [withheld]"
+        return f"roughly {figures['median']:.12g} [withheld]"
     lower, upper = figures["quartiles"]
     return f"{figures['median']:.12g} [{lower:.12g}, {upper:.12g}]"
 

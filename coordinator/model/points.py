@@ -8,9 +8,14 @@ from fedknn.model import Score, Scores
 from fedknn.schema import Schema
 from fedknn.schema.points import Points
 from fedknn.sums.layout import Layout
+from fedknn.sums.vectors import Floats
 
 
 def score_points(score: Score, layout: Layout, schema: Schema, points: Points, used: Collection[str]) -> Scores:
+    return score.of(layout, inputs_of(layout, schema, points, used))
+
+
+def inputs_of(layout: Layout, schema: Schema, points: Points, used: Collection[str]) -> Floats:
     """A feature that is not among those `used` is unknown, even where a missing value would be a sign."""
     codes = {}
     lines = list(points.numbers.T)
@@ -21,4 +26,4 @@ def score_points(score: Score, layout: Layout, schema: Schema, points: Points, u
     for term in layout.terms:
         if term.variable.feature.name not in used:
             inputs[term.input] = np.nan
-    return score.of(layout, inputs)
+    return inputs

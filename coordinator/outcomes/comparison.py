@@ -17,6 +17,10 @@ CAVEAT = (
     "good as random among patients with these features."
 )
 UNADJUSTED = "These figures are not adjusted, so the groups may also differ in the features themselves."
+AVERAGED = (
+    "A synopsis gives the average difference among all patients with this predicted outcome. It cannot show who gains "
+    "and who loses, as when a treatment helps only one sex."
+)
 EQUAL_K = (
     "This comparison took the k nearest of each group, as older versions do. A smaller group then reaches farther, "
     "which can show a difference where there is none. Upgrade the hub if there is one, and ask again."
@@ -107,7 +111,6 @@ def compare(by: str, groups: dict[str, Result], kind: Kind, obstacles: list[str]
     warnings = obstacles + _warnings_of(groups)
     if not (differences or obstacles):
         warnings.append("No time suits all the curves. Choose some with --at.")
-    by_model = any(result.synopsis or result.extra(Adjusted) for result in groups.values())
     return Result(
         prediction=None,
         votes={},
@@ -120,8 +123,16 @@ def compare(by: str, groups: dict[str, Result], kind: Kind, obstacles: list[str]
         groups=groups,
         differences=differences,
         comparable=not obstacles,
-        caveat=CAVEAT if by_model else f"{CAVEAT} {UNADJUSTED}",
+        caveat=_caveat(list(groups.values())),
     )
+
+
+def _caveat(groups: Sequence[Result]) -> str:
+    if any(group.synopsis for group in groups):
+        return f"{CAVEAT} {AVERAGED}"
+    if any(group.extra(Adjusted) for group in groups):
+        return CAVEAT
+    return f"{CAVEAT} {UNADJUSTED}"
 
 
 def _warnings_of(groups: Mapping[str, Result]) -> list[str]:

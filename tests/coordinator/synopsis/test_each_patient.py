@@ -138,3 +138,33 @@ def test_with_competing_events_it_gives_the_incidence():
         for point in result.survival:
             assert point.incidence_low < rivals.incidence(size, point.time) < point.incidence_high
             assert point.incidence_high - point.incidence_low < 0.2 and point.incidence + point.probability < 1
+
+
+def test_a_patient_with_a_rare_value_is_told_that_its_effect_may_be_lost():
+    table = ward.patients(6000)
+    is_rare = np.arange(len(table)) < 80
+    rows = inprocess.table(WARD, table.assign(smoker=np.where(is_rare, "yes", "no")))
+    for seed in range(5):
+        rare, usual, unknown = simulated.synopsis(rows, seed).query_many(
+            [ward.OLD | {"smoker": smoker} for smoker in ("yes", "no", None)]
+        )
+        assert "value of smoker is too rare" in str(rare.warnings)
+        assert "smoker" not in str(usual.warnings + unknown.warnings)
+
+
+@pytest.mark.parametrize(("sign", "cut"), [(1, "higher than 30 as 30"), (-1, "lower than -30 as -30")])
+def test_only_those_near_the_end_of_the_range_are_told_that_their_mean_is_cut(sign, cut):
+    table = treated.patients(6000)
+    stays = np.random.default_rng(0).gamma(4, 2 * np.exp(0.5 * table.severity))
+    outcomes = {"stay": {"kind": "number", "range": sorted([0, 30 * sign])}}
+    rows = inprocess.table(Schema.from_tables(treated.SCHEMA | {"outcomes": outcomes}), table.assign(stay=sign * stays))
+    for seed in range(3):
+        mild, sick = simulated.synopsis(rows, seed, outcome="stay").query_many([[-0.5, 0, None], [2.5, 0, None]])
+        assert abs(sick.prediction) < 8 * np.exp(1.25) - 2 and cut in str(sick.warnings)
+        assert not mild.warnings
+
+
+def test_a_comparison_says_that_it_is_an_average_in_its_table_too(ward_rows):
+    answers = simulated.synopsis(ward_rows, 0, by="smoker").query_many([ward.OLD], by="smoker")
+    assert "cannot show who gains" in answers[0].caveat
+    assert "cannot show who gains" in answers.to_pandas().warnings[0]
