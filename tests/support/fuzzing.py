@@ -30,6 +30,9 @@ from fedknn.protocol import messages as m
 from fedknn.protocol import wire
 from fedknn.schema import Schema, points
 from fedknn.schema.filters import Filter
+from fedknn.sums.cohort import Cohort, Grid, Summed
+from fedknn.sums.scope import Scope
+from fedknn.sums.totals import Totals
 from fedknn.tables.cells.queries import read_points
 from fedknn.tables.formats import number_formats
 from fedknn.tables.opening import from_memory, open_table
@@ -44,7 +47,7 @@ from tests.support import clinic, exports
 SCHEMA = Schema.from_tables(clinic.SCHEMA)
 KIND = kind_of(SCHEMA.outcome(), "distance")
 QUESTION = m.Question(points.from_rows(clinic.points(2), SCHEMA), (Filter.parse("x>0.1", SCHEMA),), "ana", b"t" * 16)
-POLICY = ClientPolicy(access="neighbors", filters=True)
+POLICY = ClientPolicy(access="neighbors", filters=True, statistics=True, adjust=True)
 BREAK = b"\xfe<>\xfe"
 """Parts one message from the next."""
 
@@ -62,7 +65,10 @@ def _conversation():
 
     control = SimpleNamespace(state=SimpleNamespace(key=lambda _: bytes(32)))
     peer = SimpleNamespace(names={tls_name("hub", "hub")})
-    steps = {"note": note, "allowed": lambda **_: nullcontext(), "record": lambda *_, **__: None}
+    steps = {"note": note, "allowed": lambda **_: nullcontext()}
+    steps |= dict.fromkeys(
+        ["record", "note_sums", "note_cohort", "note_synopsis", "begin_another"], lambda *_, **__: None
+    )
     call = SimpleNamespace(control=control, client="hub", peer=peer, **steps)
     return Conversation(call, lambda: Served(_table(), None), lambda weight: None)
 
@@ -163,7 +169,7 @@ def seeds():
     votes = [wire.encode_reply(each) for each in (m.Guarantee(1, 1e-6, 3), m.NoisyVotes([4, -1, 9, 2]))]
     verdict = Result("ill", {"ill": 3}, False, standard_error=1, privacy={"a": {"epsilon": 1, "delta": 0.1}})
     return {
-        requests: asked,
+        requests: [*asked, *_requests_for_sums()],
         replies: [*answered, b"\3" + BREAK.join(votes)],
         hub_messages: [b"\1" + hub.encode_ask(QUESTION, Options(5), SCHEMA, 9), b"\0" + hub.encode_answer([verdict])],
         query_json: [json.dumps(clinic.POINT).encode(), '[1e3, "2", null]'.encode("utf-16")],
@@ -171,6 +177,17 @@ def seeds():
         sheets: [BREAK.join(_parts()[name] for name in _FUZZED_PARTS)],
         cells: [b'="0389"', rb"b'\x31.5'", b"np.float64(5.397605e-79)", b"000.00"],
     }
+
+
+def _requests_for_sums():
+    scope = Scope(outcome=SCHEMA.label.name, features=("x", "y"), ranges=(-5.0, 5.0, -5.0, 5.0))
+    summed = (Summed(name="x", grid=Grid(-2.5, 0.01)), Summed(name="ward", categories=("a", "b")))
+    cohort = Cohort(conditions=QUESTION.filters, summed=summed)
+    streams = [
+        [m.OpenSums(), m.ExactSum(scope, Totals())],
+        [m.OpenSums(of_cohorts=True), m.CohortSum(cohort)],
+    ]
+    return [BREAK.join(wire.encode_request(request, SCHEMA) for request in stream) for stream in streams]
 
 
 def _files():

@@ -83,8 +83,8 @@ def test_small_files_that_claim_much(tmp_path):
     assert all(expected[name] in message for name, message in found.items()), found
 
 
-@pytest.mark.parametrize("target", [fuzzing.sheets, fuzzing.cells])
-def test_damaged_sheets_and_cells_are_read_or_refused(target):
+@pytest.mark.parametrize("target", [fuzzing.sheets, fuzzing.cells, fuzzing.requests])
+def test_damaged_sheets_cells_and_requests_are_read_or_refused(target):
     rng, refused = random.Random(0), 0
     for seed in fuzzing.seeds()[target]:
         target(seed)
