@@ -49,12 +49,15 @@ class Figures(NamedTuple):
 
     @property
     def term_units(self) -> list[float]:
-        """Sites clip a number at 3 units. One whose mean is near an end of its range has a long tail, and gets 6."""
+        """Sites clip a number at 3 units, which keeps the noise small. It gets 6 if there is no noise, or if its mean
+        is near an end of its range, which is the sign of a long tail.
+        """
         if not isinstance(self.variable, NumberVariable):
             return self.units
         (unit,) = self.units
         from_end = 1 - abs(self.means[0]) + 2 * self.error
-        return [2 * unit if from_end < 0.75 * unit else unit]
+        has_long_tail = from_end < 0.75 * unit
+        return [2 * unit if has_long_tail or not self.error else unit]
 
 
 class Overview:

@@ -15,7 +15,7 @@ from coordinator.asker import Asker
 from coordinator.batches import Batch
 from coordinator.engine import Engine
 from coordinator.model.model import Model
-from coordinator.model.points import inputs_of
+from coordinator.model.points import score_points
 from coordinator.model.sums import Noise
 from coordinator.model.totals import rows_needed
 from coordinator.options import OPTIONS, Options
@@ -168,10 +168,9 @@ class SynopsisEngine(Engine):
         used = [feature.name for feature in options.used(self.schema)]
         for start in range(0, len(points), _POINTS_AT_ONCE):
             part = points[start : start + _POINTS_AT_ONCE]
-            inputs = inputs_of(self.layout, self.schema, part, used)
-            scores = self.model.score.of(self.layout, inputs)
+            scores = score_points(self.model.score, self.layout, self.schema, part, used)
             scored = Scored(self.model, answers, scores, str(self.content.date), too_small=self.too_small)
-            for warning, where in doubts(self.model, inputs, scores):
+            for warning, where in doubts(self.model, part, self.schema, used, scores):
                 scored.warn(warning, where)
             if self.content.plan.by and not options.by:
                 scored.warn(

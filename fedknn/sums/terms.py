@@ -9,7 +9,7 @@ from fedknn.sums.base import Sum, check_positive, check_sizes, malformed
 from fedknn.sums.layout import Layout
 from fedknn.sums.vectors import Floats
 
-_CLIP = 3.0  # on a standard score
+CLIP = 3.0  # on a standard score
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,7 +38,7 @@ class Terms:
         for line, place in zip(lines, self.terms, strict=True):
             term = layout.terms[place]
             standard_scores = (inputs[term.input] - self.centres[term.input]) / self.units[term.input]
-            line[:] = term.shape(np.clip(standard_scores, -_CLIP, _CLIP))
+            line[:] = term.shape(np.clip(standard_scores, -CLIP, CLIP))
         lines[np.isnan(lines)] = 0
         return lines
 

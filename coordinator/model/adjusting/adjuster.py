@@ -10,10 +10,11 @@ from numpy.typing import NDArray
 
 from coordinator.model.adjusting.base import FARTHEST_SCORE, Shift
 from coordinator.model.adjusting.category import CategoryShift
-from coordinator.model.adjusting.doubts import Asked, Doubt, doubts
+from coordinator.model.adjusting.doubts import Asked, doubts
 from coordinator.model.adjusting.matching import scope_under
 from coordinator.model.adjusting.number import NumberShift
 from coordinator.model.adjusting.survival import SurvivalShift
+from coordinator.model.doubts import Doubt
 from coordinator.model.file import ModelFile
 from coordinator.model.links.base import Reading
 from coordinator.model.model import Model

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from coordinator.model.adjusting.base import FARTHEST_SCORE
+from coordinator.model.doubts import Doubt, unusual_values
 from coordinator.model.model import ENOUGH_KNOWN, Model
 from coordinator.model.points import score_points
 from coordinator.outcomes import phrases
@@ -15,12 +16,7 @@ from fedknn.model import Scores
 from fedknn.schema import Schema
 from fedknn.schema.filters import IN, OPERATORS, Filter
 from fedknn.schema.points import Points
-from fedknn.sums.variables import NumberVariable
 
-Doubt = tuple[str, NDArray[np.bool_]]
-"""A warning, and the points that it is for."""
-
-_FARTHEST_SDS = 6
 _LITTLE_KNOWN = (
     "This patient lacks values that weigh much in the prediction. The answer and its interval are for the average of "
     "all who share the known values, and this patient's own risk may be far outside it. Give more values."
@@ -42,14 +38,29 @@ def doubts(model: Model, points: Points, schema: Schema, asked: Asked) -> Iterat
     conditions = [condition for condition in asked.filters if condition.feature in scored]
     scores = score_points(model.score, model.layout, schema, points, scored)
     yield from _unmet_conditions(points, schema, conditions)
-    yield from _extreme_values(model, points, schema, scored)
-    wanted = [name for name in model.layout.scope.features if name != asked.by]  # that one is meant to be open
-    has_wanted = [points.have(name, schema) & (name in scored) for name in wanted]
-    yield _LITTLE_KNOWN, (model.known(scores) < ENOUGH_KNOWN) & ~np.all(has_wanted, axis=0)
+    yield from unusual_values(model, points, schema, scored)
+    if asked.by:
+        yield from _unbalanced(model, points, schema, scored, asked.by)
+    else:
+        yield _LITTLE_KNOWN, model.known(scores) < ENOUGH_KNOWN
     if asked.at:
         yield from _coarse_grid(model, scores, max(asked.at))
     for caveat in model.link.caveats:
         yield caveat, np.ones(len(points), np.bool_)
+
+
+def _unbalanced(model: Model, points: Points, schema: Schema, scored: Collection[str], by: str) -> Iterator[Doubt]:
+    """Neighbours are matched and scored only on the values that the patient has."""
+    for name in model.layout.scope.features:
+        if name == by or name in model.ignored:
+            continue
+        warning = (
+            f"The question has no value for {name}, so the groups are not made alike in it. If it bears on both the "
+            "group and the outcome, the difference is biased."
+        )
+        is_a_sign = name in model.layout.scope.informative_missing
+        is_known = (points.have(name, schema) | is_a_sign) & (name in scored)
+        yield warning, ~is_known
 
 
 def _coarse_grid(model: Model, scores: Scores, last_time: float) -> Iterator[Doubt]:
@@ -86,23 +97,3 @@ def _meet(condition: Filter, points: Points, schema: Schema) -> NDArray[np.bool_
     if condition.operator == IN:
         return np.array([value in condition.values for value in values], np.bool_)
     return np.array([OPERATORS[condition.operator](value, condition.value) for value in values], np.bool_)
-
-
-def _extreme_values(model: Model, points: Points, schema: Schema, scored: Collection[str]) -> Iterator[Doubt]:
-    """Distances may not show such a value, since the rows that lack the feature are then the nearest."""
-    for figures in model.overview.figures:
-        variable = figures.variable
-        feature = variable.feature
-        if not isinstance(variable, NumberVariable) or feature.size > 1:
-            continue
-        if feature.name not in scored or feature.name in model.ignored:
-            continue
-        low, high = variable.span
-        half = (high - low) / 2
-        mean = low + (figures.means.item() + 1) * half
-        _, sd = figures.sd_bounds
-        warning = (
-            f"This patient's {feature.name} is more than {_FARTHEST_SDS} standard deviations from the mean, where the "
-            "model has few patients to go by. Check the value and its unit."
-        )
-        yield warning, np.abs(points.block(feature, schema)[:, 0] - mean) > _FARTHEST_SDS * sd * half

@@ -182,9 +182,10 @@ def test_a_condition_that_the_model_undoes_gets_a_warning(condition):
 def test_a_value_in_another_unit_gets_a_warning(site):
     model = site.fit()
     rows = [dict.fromkeys(NAMES, 0.0) | {"x1": value} for value in (4, 10, -10, None)]
-    ((warning, positions),) = doubted(site, model, rows, where="x0<=0").items()
-    assert "x1 is more than 6 standard deviations" in warning and positions == [1, 2]
-    assert "x1 is more" not in str(doubted(site, model, rows, features=["x0"]))
+    (below, too_low), (above, too_high) = doubted(site, model, rows, where="x0<=0").items()
+    assert "x1 is so unusual that the model counts it as -" in below and too_low == [2]
+    assert "x1 is so unusual" in above and too_high == [1]
+    assert "x1 is so" not in str(doubted(site, model, rows, features=["x0"]))
 
 
 def test_a_patient_who_lacks_weighty_values_is_told_that_the_interval_is_for_a_mean(site):
@@ -202,6 +203,29 @@ def test_the_feature_that_makes_the_groups_is_no_missing_value():
     model = site.fit(outcome="stay")
     rows = [treated.POINT | {"arm": None}]
     assert doubted(site, model, rows) and not doubted(site, model, rows, by="arm")
+    ((warning, positions),) = doubted(site, model, [*rows, rows[0] | {"severity": None}], by="arm").items()
+    assert "no value for severity, so the groups are not made alike in it" in warning and positions == [1]
+
+
+def test_a_value_four_standard_deviations_out_keeps_its_effect_and_a_rare_category_gets_a_warning():
+    features = {"x0": {"kind": "number", "scale": 2}, "frailty": {"kind": "number", "scale": 1.5}}
+    features["mark"] = {"kind": "category", "values": ["no", "yes"]}
+    frailest = pd.DataFrame({"x0": [0.0], "frailty": [4], "mark": ["no"]})
+    risks = []
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        table = pd.DataFrame({"x0": rng.normal(size=3000), "mark": ["yes"] * 20 + ["no"] * 2980})
+        table["frailty"] = rng.choice(5, len(table), p=[0.75, 0.18, 0.04, 0.02, 0.01])
+        table["died"] = rng.binomial(1, expit(-2 + 0.5 * table.x0 + 0.9 * table.frailty))
+        site = Site({"label": SCHEMA["label"], "features": features}, table)
+        model = site.fit()
+        _, (adjusted,) = site.ask(frailest, 100, model)
+        risks.append(adjusted.shares["1"])
+    assert np.mean(risks) == pytest.approx(expit(1.6), abs=0.05)
+
+    (usual,) = frailest.to_dict("records")
+    ((warning, positions),) = doubted(site, model, [usual, usual | {"mark": "yes"}]).items()
+    assert "value of mark is too rare" in warning and positions == [1]
 
 
 def test_a_grid_that_is_too_coarse_for_the_losses_gets_a_warning_and_a_finer_one_the_true_risk():

@@ -168,3 +168,12 @@ def test_a_comparison_says_that_it_is_an_average_in_its_table_too(ward_rows):
     answers = simulated.synopsis(ward_rows, 0, by="smoker").query_many([ward.OLD], by="smoker")
     assert "cannot show who gains" in answers[0].caveat
     assert "cannot show who gains" in answers.to_pandas().warnings[0]
+
+
+def test_an_extreme_value_gets_a_warning_only_if_its_feature_matters():
+    features = {name: {"kind": "number", "scale": 2, "range": [-9, 9]} for name in ("severity", "age")}
+    schema = Schema.from_tables(treated.SCHEMA | {"features": features})
+    synopsis = simulated.synopsis(inprocess.table(schema, treated.patients(6000)), 0)
+    usual, severe, old = synopsis.query_many([[2, 0], [5, 0], [2, 4]])
+    assert "severity is so unusual" in str(severe.warnings)
+    assert not usual.warnings and not old.warnings
