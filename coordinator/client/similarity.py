@@ -60,23 +60,34 @@ def _lacks_scales(schema: Schema) -> bool:
 def share_patients(lengths: Ints, distances: Floats, sites: Sequence[str], labels: Sequence[Any]) -> bool:
     """Whether neighbours from different sites match in distance and label far more often than chance would have it.
 
-    Coarse features give ties of every sort. Neighbours that lie two places apart show how often a tie would then join
-    two sites and one label.
+    A shared patient is a tie whose neighbours have one label, and each another site. Coarse features give ties of every
+    sort. Neighbours that lie two places apart show how often a tie would then join two sites and one label.
     """
-    tied = distances[1:] == distances[:-1]
+    points = runs.owners(lengths)
+    tied = (distances[1:] == distances[:-1]) & (points[1:] == points[:-1])
     if np.count_nonzero(tied) < _FEWEST_TWINS:
         return False
-    points = runs.owners(lengths)
-    site = np.fromiter(sites, object, len(sites))
-    label = np.fromiter(labels, object, len(labels))
+    # Within a tie the order is random, so it is set by the sites and labels.
+    ties = np.append(0, np.cumsum(~tied))
+    site = _numbered(sites)
+    label = _numbered(labels)
+    order = np.lexsort((label, site, ties))
+    site = site[order]
+    label = label[order]
 
-    def pairs(gap: int) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-        """For neighbours that many places apart: whether they are one point's, and whether they could be twins."""
-        return points[gap:] == points[:-gap], (site[gap:] != site[:-gap]) & (label[gap:] == label[:-gap])
+    def could_be_twins(gap: int) -> NDArray[np.bool_]:
+        """For neighbours that many places apart."""
+        return np.asarray((site[gap:] != site[:-gap]) & (label[gap:] == label[:-gap]))
 
-    adjacent, alike = pairs(1)
-    twins = np.count_nonzero(tied & adjacent & alike)
-    other_ties = np.count_nonzero(tied & adjacent & ~alike)
-    apart, alike_by_chance = pairs(2)
-    odds = (np.count_nonzero(apart & alike_by_chance) + 1) / (np.count_nonzero(apart & ~alike_by_chance) + 1)
+    mixed_ties = ties[1:][tied & ~could_be_twins(1)]
+    other_ties = np.count_nonzero(tied & np.isin(ties[1:], mixed_ties))
+    twins = np.count_nonzero(tied) - other_ties
+    apart = points[2:] == points[:-2]
+    odds = (np.count_nonzero(apart & could_be_twins(2)) + 1) / (np.count_nonzero(apart & ~could_be_twins(2)) + 1)
     return bool(twins >= max(_FEWEST_TWINS, _FAR_MORE * odds * (other_ties + 0.5)))
+
+
+def _numbered(values: Sequence[Any]) -> Ints:
+    """Each value's place among the distinct ones."""
+    places = {value: place for place, value in enumerate(sorted(set(values)))}
+    return runs.ints(map(places.__getitem__, values))

@@ -67,6 +67,17 @@ def test_coarse_features_are_rarely_taken_for_shared_patients(sites, digits):
     assert alarms <= 6
 
 
+@pytest.mark.parametrize(("distances", "is_shared"), [([1] * 8, False), ([1, 1, 2, 2, 3, 3, 4, 4], True)])
+def test_the_order_within_a_tie_does_not_decide_whether_patients_seem_shared(distances, is_shared):
+    distances = np.array(distances, float)
+    sites = np.array(["north", "south"] * 4)
+    labels = np.array(["ill"] * 8 if not is_shared else ["ill", "ill", "well", "well"] * 2)
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        order = np.lexsort((rng.random(8), distances))
+        assert share_patients(np.array([8]), distances, sites[order].tolist(), labels[order].tolist()) == is_shared
+
+
 def compared(distances, k):
     """`distances` has each group's, within one reach."""
     kind = kind_of(SCHEMA.outcome("fate"))
