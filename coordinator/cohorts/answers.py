@@ -124,8 +124,8 @@ def _warnings(parts: Sequence[CohortFigures], places: Sequence[str], schema: Sch
         )
     if rough := _titles(filter(_has_rough_quartiles, columns), schema):
         warnings.append(
-            f"Some medians and quartiles of {some(rough)} are rough or left out. Sites blur them to protect single "
-            "patients, which shows when the patients are few. The means are closer."
+            f"Some medians and quartiles of {some(rough)} are rough or left out. Each site counts several patients "
+            "together, which blurs them when the patients are few. The means are closer."
         )
     if unnamed := _titles((column for column in columns if _has_unnamed(column, schema)), schema):
         warnings.append(
