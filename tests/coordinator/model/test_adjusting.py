@@ -185,7 +185,8 @@ def test_a_value_in_another_unit_gets_a_warning(site):
     (below, too_low), (above, too_high) = doubted(site, model, rows, where="x0<=0").items()
     assert "x1 is so unusual that the model counts it as -" in below and too_low == [2]
     assert "x1 is so unusual" in above and too_high == [1]
-    assert "x1 is so" not in str(doubted(site, model, rows, features=["x0"]))
+    (only_warning,) = doubted(site, model, rows, features=["x0"])
+    assert only_warning.startswith("This patient lacks values")
 
 
 def test_a_patient_who_lacks_weighty_values_is_told_that_the_interval_is_for_a_mean(site):

@@ -310,4 +310,4 @@ def test_the_fhir_example_stops_at_a_date_in_another_form(tmp_path, name, date, 
     types = tomllib.loads((FHIR / "data.toml").read_text())["data"]["types"]
     with pytest.raises(InputError, match="failed on the rows") as caught:
         rows(tmp_path, query_file=FHIR / "cohort.sql", types=types)
-    assert misspelt in caught.value.in_full()
+    assert misspelt in caught.value.in_full() and misspelt not in str(caught.value)
