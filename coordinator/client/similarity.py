@@ -63,10 +63,11 @@ def share_patients(lengths: Ints, distances: Floats, sites: Sequence[str], label
     A shared patient is a tie whose neighbours have one label, and each another site. Coarse features give ties of every
     sort. Neighbours that lie two places apart show how often a tie would then join two sites and one label.
     """
-    points = runs.owners(lengths)
-    tied = (distances[1:] == distances[:-1]) & (points[1:] == points[:-1])
+    tied = distances[1:] == distances[:-1]
     if np.count_nonzero(tied) < _FEWEST_TWINS:
         return False
+    points = runs.owners(lengths)
+    tied &= points[1:] == points[:-1]
     # Within a tie the order is random, so it is set by the sites and labels.
     ties = np.append(0, np.cumsum(~tied))
     site = _numbered(sites)

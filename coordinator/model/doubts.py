@@ -4,10 +4,11 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from coordinator.model.model import Model
-from coordinator.model.points import inputs_of
+from coordinator.model.links.number import NumberLink
+from coordinator.model.model import Model, least_patients
 from fedknn.schema import Schema
 from fedknn.schema.points import Points
+from fedknn.schema.values import spell
 from fedknn.sums.terms import CLIP
 from fedknn.sums.variables import CategoryVariable, NumberVariable, straight
 from fedknn.sums.vectors import Flags, Floats
@@ -18,18 +19,21 @@ Doubt = tuple[str, Flags]
 
 _RARE = 0.05  # of the rows that have the feature
 _ENOUGH_PATIENTS = 40  # to learn a strong effect from, without noise
-_ENOUGH_TIMES_THE_NOISE = 30
 _LOST_SCORE = 0.25  # standard deviations
+_TAIL_SDS = 2.5
 
 
-def unusual_values(model: Model, points: Points, schema: Schema, used: Collection[str]) -> Iterator[Doubt]:
-    yield from _rare_categories(model, inputs_of(model.layout, schema, points, used))
+def unusual_values(
+    model: Model, points: Points, schema: Schema, used: Collection[str], inputs: Floats
+) -> Iterator[Doubt]:
+    """`inputs` are the points' own, as `inputs_of` gives them."""
+    yield from _rare_categories(model, inputs)
     yield from _extreme_numbers(model, points, schema, used)
 
 
 def _rare_categories(model: Model, inputs: Floats) -> Iterator[Doubt]:
     """Where few patients show a value's effect, its weight is drawn toward 0. A rare value's true one can be large."""
-    enough = max(_ENOUGH_PATIENTS, _ENOUGH_TIMES_THE_NOISE * model.noise.cells)
+    enough = max(_ENOUGH_PATIENTS, least_patients(model.noise.cells))
     ends = np.cumsum([figures.variable.input_count for figures in model.overview.figures])
     for figures, of_variable in zip(model.overview.figures, np.split(inputs, ends[:-1]), strict=True):
         name = figures.variable.feature.name
@@ -69,3 +73,16 @@ def _extreme_numbers(model: Model, points: Points, schema: Schema, used: Collect
                 "so may understate its effect. Check the value and its unit."
             )
             yield warning, excess * abs(weight) > _LOST_SCORE * unit
+
+
+def cut_tail(link: NumberLink, levels: Floats) -> Doubt:
+    """For a synopsis that answers alone. A number's long tail is at the end of its range that is far from its mean."""
+    low, high = link.span
+    side, end, beyond = (1, high, "higher") if link.lean() > 0 else (-1, low, "lower")
+    places, log_variances = levels.T
+    tail_ends = side * places + _TAIL_SDS * np.exp(np.minimum(log_variances, 0) / 2)
+    warning = (
+        f"The synopsis counts any value {beyond} than {spell(end)} as {spell(end)}, and patients like this one come "
+        f"near that. If some go beyond it, the true mean is {beyond} than this."
+    )
+    return warning, tail_ends > 1

@@ -19,8 +19,17 @@ from fedknn.sums.vectors import Floats
 ENOUGH_KNOWN = 2 / 3
 """Of the score's variance."""
 
+_LEAST_PATIENTS = 30  # times the noise on a count. With fewer, noise alone can move a share by some 10 points
 _MISFIT = 0.17  # how far a linear regression's weight tends to be from that of the true model, as a share of it
 _STEADYING = 0.02  # of each term's variance is added to it, so that no term follows wholly from the others
+
+
+def least_patients(noise: float) -> int:
+    """The fewest patients on whom any estimate is shown, where each count has this noise.
+
+    It holds for the whole table, for each group near a patient's score, and for those at risk at each time.
+    """
+    return max(round(_LEAST_PATIENTS * noise), 10)
 
 
 class Model:

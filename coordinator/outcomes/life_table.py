@@ -20,6 +20,12 @@ _NOBODY = 1e-12
 _FEWEST_AT_RISK = 5
 
 
+def entering(bins: Floats, steps: int) -> Floats:
+    """How many begin each step. The last axis has the bins, and becomes the steps."""
+    from_each_bin = np.flip(np.flip(bins, -1).cumsum(axis=-1), -1)
+    return from_each_bin[..., : -1 : (bins.shape[-1] - 1) // steps]
+
+
 def coarse_steps(bins: Floats, steps: int) -> NDArray[np.bool_]:
     """The steps at whose end the curve may be too high, since the order of events and losses within a step is unknown.
 
@@ -27,10 +33,9 @@ def coarse_steps(bins: Floats, steps: int) -> NDArray[np.bool_]:
     losses each come at a steady rate. The last axis has the bins, as counts or shares, and becomes the steps.
     """
     leaving = bins[..., :-1].reshape(*bins.shape[:-1], steps, -1)
-    from_each_bin = np.flip(np.flip(bins, -1).cumsum(axis=-1), -1)
-    entering = np.maximum(from_each_bin[..., : -1 : leaving.shape[-1]], _NOBODY)
-    events = leaving[..., :-1].sum(axis=-1) / entering
-    lost = leaving[..., -1] / entering
+    entered = np.maximum(entering(bins, steps), _NOBODY)
+    events = leaving[..., :-1].sum(axis=-1) / entered
+    lost = leaving[..., -1] / entered
     free_by_halves = 1 - events / (1 - lost / 2)
     free_at_steady_rates = np.maximum(1 - events - lost, 0) ** (events / np.maximum(events + lost, _NOBODY))
     coarse: NDArray[np.bool_] = free_by_halves.cumprod(axis=-1) - free_at_steady_rates.cumprod(axis=-1) > _COARSE
@@ -98,7 +103,7 @@ class LifeTable:
         return self.bins[self._width * step :]
 
     def _at_risk(self) -> Floats:
-        entered = self.bins[::-1].cumsum()[::-1][: -1 : self._width]
+        entered = entering(self.bins, len(self._steps()))
         at_risk: Floats = np.maximum(entered - self._steps()[:, -1] / 2, 1)
         return at_risk
 

@@ -14,8 +14,10 @@ import msgspec
 from coordinator.asker import Asker
 from coordinator.batches import Batch
 from coordinator.engine import Engine
-from coordinator.model.model import Model
-from coordinator.model.points import score_points
+from coordinator.model.doubts import cut_tail, unusual_values
+from coordinator.model.links.number import NumberLink
+from coordinator.model.model import Model, least_patients
+from coordinator.model.points import inputs_of
 from coordinator.model.sums import Noise
 from coordinator.model.totals import rows_needed
 from coordinator.options import OPTIONS, Options
@@ -23,8 +25,7 @@ from coordinator.outcomes import kind_of
 from coordinator.statistics.description import Description
 from coordinator.statistics.tuning import Tuning
 from coordinator.synopsis import content, describing
-from coordinator.synopsis.answers import Answers, least_patients
-from coordinator.synopsis.doubts import doubts
+from coordinator.synopsis.answers import Answers
 from coordinator.synopsis.scored import Scored
 from fedknn import files, text
 from fedknn.errors import InputError
@@ -168,10 +169,13 @@ class SynopsisEngine(Engine):
         used = [feature.name for feature in options.used(self.schema)]
         for start in range(0, len(points), _POINTS_AT_ONCE):
             part = points[start : start + _POINTS_AT_ONCE]
-            scores = score_points(self.model.score, self.layout, self.schema, part, used)
+            inputs = inputs_of(self.layout, self.schema, part, used)
+            scores = self.model.score.of(self.layout, inputs)
             scored = Scored(self.model, answers, scores, str(self.content.date), too_small=self.too_small)
-            for warning, where in doubts(self.model, part, self.schema, used, scores):
+            for warning, where in unusual_values(self.model, part, self.schema, used, inputs):
                 scored.warn(warning, where)
+            if isinstance(self.model.link, NumberLink):
+                scored.warn(*cut_tail(self.model.link, self.model.fitted.curve.at(scores.values)))
             if self.content.plan.by and not options.by:
                 scored.warn(
                     f"This answer is for all groups together, whatever the patient's {self.content.plan.by}. "

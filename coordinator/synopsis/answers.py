@@ -16,14 +16,13 @@ from coordinator.estimates import Estimate
 from coordinator.intervals import Z
 from coordinator.model.curves import FittedCurve
 from coordinator.model.links.base import Reading, Support
-from coordinator.model.model import Model
+from coordinator.model.model import Model, least_patients
 from coordinator.model.reading import Reader
 from coordinator.outcomes import Kind, comparison
 from coordinator.results import Result
 from coordinator.synopsis.content import Provenance
 from fedknn.sums.vectors import Flags, Floats
 
-_LEAST_PATIENTS = 30  # times the noise on a count. With fewer, noise alone can move a share by some 10 points
 _NEAR = 0.75  # standard deviations of the score
 _OFF_CENTRE = 0.25  # the most by which a group's patients near a score may lie to one side of the others
 _SCORE_STEP = 0.02
@@ -31,14 +30,6 @@ _OPEN_STEP = 0.05
 _ERROR_RATIO = 1.15
 _LEAST_ERROR = 0.01
 _MOST_KEPT = 50_000
-
-
-def least_patients(noise: float) -> int:
-    """The fewest patients on whom any estimate is shown, where each count has this noise.
-
-    It holds for the whole table, for each group near a patient's score, and for those at risk at each time.
-    """
-    return max(round(_LEAST_PATIENTS * noise), 10)
 
 
 class Position(NamedTuple):

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from coordinator.model.adjusting.base import FARTHEST_SCORE
 from coordinator.model.doubts import Doubt, unusual_values
 from coordinator.model.model import ENOUGH_KNOWN, Model
-from coordinator.model.points import score_points
+from coordinator.model.points import inputs_of
 from coordinator.outcomes import phrases
 from coordinator.outcomes.life_table import coarse_steps
 from fedknn.model import Scores
@@ -36,9 +36,10 @@ class Asked(NamedTuple):
 def doubts(model: Model, points: Points, schema: Schema, asked: Asked) -> Iterator[Doubt]:
     scored = [name for name in model.layout.scope.features if name in asked.features or not asked.features]
     conditions = [condition for condition in asked.filters if condition.feature in scored]
-    scores = score_points(model.score, model.layout, schema, points, scored)
+    inputs = inputs_of(model.layout, schema, points, scored)
+    scores = model.score.of(model.layout, inputs)
     yield from _unmet_conditions(points, schema, conditions)
-    yield from unusual_values(model, points, schema, scored)
+    yield from unusual_values(model, points, schema, scored, inputs)
     if asked.by:
         yield from _unbalanced(model, points, schema, scored, asked.by)
     else:

@@ -20,6 +20,7 @@ from coordinator.model.model import Model
 from coordinator.outcomes import Kind, phrases
 from coordinator.outcomes.base import percent
 from coordinator.outcomes.curve import median
+from coordinator.outcomes.life_table import entering
 from fedknn.sums.bins import Observed
 from fedknn.sums.vectors import Floats
 
@@ -93,8 +94,8 @@ class SurvivalShift(Shift):
 
     def read(self, levels: Floats, covariance: Floats, bins: Floats) -> Reading:
         """Once the last neighbour has left, the curve only repeats itself, as theirs does."""
-        entering = bins[:, ::-1].cumsum(axis=1)[:, ::-1][:, : -1 : self._ways]
-        levels = np.where(entering.repeat(self._ways, axis=1) > 1e-9, levels, 2 * _LEVELS[0])
+        entered = entering(bins, self._steps)
+        levels = np.where(entered.repeat(self._ways, axis=1) > 1e-9, levels, 2 * _LEVELS[0])
         return chances_with_intervals(self.link.figures, levels, covariance, LogLog())
 
     def estimate(self, reading: Reading, plain: Estimate) -> SurvivalEstimate:

@@ -16,7 +16,7 @@ from coordinator.model.links.base import CountingLink, Prior, Reading, Support
 from coordinator.model.totals import Overview
 from coordinator.outcomes import phrases
 from coordinator.outcomes.curve import median
-from coordinator.outcomes.life_table import coarse_steps
+from coordinator.outcomes.life_table import coarse_steps, entering
 from fedknn.model import Curve
 from fedknn.sums.layout import Layout
 from fedknn.sums.vectors import Floats
@@ -55,7 +55,7 @@ class SurvivalLink(CountingLink):
 
     def prior(self, totals: Floats, error: float, trend: Floats | None) -> Prior:
         counts = self.above_zero(totals, error)
-        chances = self._by_step(counts[:-1]) / self._entering(counts)[:, np.newaxis]
+        chances = self._by_step(counts[:-1]) / entering(counts, len(self.grid))[:, np.newaxis]
         steps = np.arange(len(self.grid))
         nearness = 0.7 ** np.abs(steps[:, np.newaxis] - steps)
         sds = np.ones_like(chances)
@@ -97,7 +97,7 @@ class SurvivalLink(CountingLink):
             return SurvivalEstimate(prediction=None, survival=[], conclusive=False, warnings=(warning,))
 
         near = support.bins * support.patients
-        remaining = np.append(self._entering(near)[1:], near[-1])
+        remaining = np.append(entering(near, len(self.grid))[1:], near[-1])
         points = [self._point(reading, step, max(round(remaining[step]), 1)) for step in range(followed)]
         points += [_repeated(points[-1], time) for time in self.grid[followed:]]
         shown = [point for point in points if point.time in at]
@@ -142,13 +142,9 @@ class SurvivalLink(CountingLink):
     def _hazards(self, levels: Floats) -> Floats:
         return self._by_step(np.exp(np.clip(levels, *_LEVELS)))
 
-    def _entering(self, bins: Floats) -> Floats:
-        """How many begin each step."""
-        return bins[::-1].cumsum()[::-1][: -1 : self._ways_of_leaving]
-
     def _exposed(self, bins: Floats) -> Floats:
         """How many are at risk in each step."""
-        return self._entering(bins) - self._by_step(bins[:-1])[:, -1] / 2
+        return entering(bins, len(self.grid)) - self._by_step(bins[:-1])[:, -1] / 2
 
 
 def _chances(hazards: Floats) -> Floats:
